@@ -1,0 +1,73 @@
+"""MagmaClust in PyTorch: cluster short, irregular series and forecast new ones.
+
+The names in `__all__` are the public interface; the modules beneath are private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import plot
+    from .data.cohort import Cohort
+    from .data.files.reader import read_cohort
+    from .data.loading import CohortDataset, collate
+    from .data.simulation import simulate
+    from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
+    from .metrics import evaluate
+    from .model import MagmaClust, load
+    from .prediction.mixture import Prediction
+    from .selection.clusters import select_n_clusters
+    from .selection.result import Selection
+    from .selection.search import select_model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cohort",
+    "CohortDataset",
+    "MagmaClust",
+    "Prediction",
+    "Selection",
+    "VaryingNoiseLikelihood",
+    "VaryingScaleKernel",
+    "collate",
+    "evaluate",
+    "load",
+    "plot",
+    "read_cohort",
+    "select_model",
+    "select_n_clusters",
+    "simulate",
+]
+
+# Names are imported on first use, so that `magmaclust --help` does not wait for torch.
+_MODULES = {
+    "Cohort": "data.cohort",
+    "CohortDataset": "data.loading",
+    "MagmaClust": "model",
+    "Prediction": "prediction.mixture",
+    "Selection": "selection.result",
+    "VaryingNoiseLikelihood": "kernels.varying",
+    "VaryingScaleKernel": "kernels.varying",
+    "collate": "data.loading",
+    "evaluate": "metrics",
+    "load": "model",
+    "read_cohort": "data.files.reader",
+    "select_model": "selection.search",
+    "select_n_clusters": "selection.clusters",
+    "simulate": "data.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

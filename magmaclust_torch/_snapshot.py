@@ -1,0 +1,41 @@
+"""Putting modules back as they were, and stepping out of inference mode."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+
+import torch
+from torch import nn
+
+_CONTAINERS = ("_parameters", "_buffers", "_modules", "started")
+
+
+class Snapshot:
+    """The structure and values of some modules. Restoring keeps the identity of every object."""
+
+    def __init__(self, *roots: nn.Module) -> None:
+        modules = [module for root in roots for module in root.modules()]
+        self._attributes = [(module, _attributes(module)) for module in modules]
+        tensors = chain(*(chain(m._parameters.values(), m._buffers.values()) for m in modules))
+        self._values = [(t, t.detach().clone()) for t in tensors if t is not None]
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        for module, attributes in self._attributes:
+            vars(module).update(attributes)
+        for tensor, value in self._values:
+            tensor.copy_(value)
+
+
+def _attributes(module: nn.Module) -> dict[str, object]:
+    own = vars(module)
+    return own | {name: own[name].copy() for name in _CONTAINERS if isinstance(own.get(name), dict)}
+
+
+@contextmanager
+def grad_mode(enabled: bool) -> Iterator[None]:
+    """Set the grad mode outside inference mode, whose tensors no optimiser could use."""
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+        yield

@@ -1,0 +1,1 @@
+"""Cohorts: checks, batching, files and simulation."""

@@ -1,0 +1,133 @@
+"""Packing individuals into padded chunks, so that no loop runs over individuals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .cohort import Cohort, take
+
+# What one more chunk costs in calls, as a number of matrix entries worked through.
+_CHUNK_OVERHEAD = 30_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """P sets of inputs, padded to n points, each measured on up to S individuals."""
+
+    members: Tensor
+    """(P, S) positions in the cohort; M, one past the last, marks an empty place."""
+    x: Tensor
+    """(P, n, d). Padding repeats a real input, so that any kernel accepts it."""
+    y: Tensor
+    """(P, S, n)"""
+    grid_index: Tensor
+    """(P, n) positions in the cohort's grid."""
+    mask: Tensor | None
+    """(P, n), false on padding; None if there is none."""
+    noise_variance: Tensor | None
+    """(P, n)"""
+
+    def to(self, device: torch.device) -> Chunk:
+        return Chunk(*(None if t is None else t.to(device) for t in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def n_entries(self) -> int:
+        """The number of entries in the chunk's covariance matrices."""
+        return self.x.shape[0] * self.x.shape[1] ** 2
+
+    def lengths(self) -> Tensor | int:
+        """(P, 1) numbers of real points."""
+        return self.x.shape[1] if self.mask is None else self.mask.sum(-1, keepdim=True).double()
+
+
+def make_chunks(
+    cohort: Cohort,
+    capacity: int,
+    share: bool,
+    width: int = 0,
+    positions: np.ndarray | None = None,
+) -> list[Chunk]:
+    """Split a cohort into chunks of about `capacity` matrix entries.
+
+    Args:
+        cohort: The individuals.
+        capacity: The most entries in a chunk, unless one individual needs more.
+        share: Whether individuals with the same inputs may share one covariance matrix.
+        width: The columns that the caller will put beside each (n, n) matrix.
+        positions: The individuals to take; by default all.
+    """
+    positions = np.arange(len(cohort)) if positions is None else positions
+    # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
+    share = share and not cohort.x.requires_grad and cohort._noise_variance is None
+    tables = _group_by_inputs(cohort, positions, capacity) if share else [positions[:, None]]
+    return [
+        _fill(cohort, members)
+        for table in tables
+        for members in _split_by_length(table, cohort._lengths[table[:, 0]], capacity, width)
+    ]
+
+
+def _group_by_inputs(cohort: Cohort, positions: np.ndarray, capacity: int) -> list[np.ndarray]:
+    """Return tables (P, S) in which each row lists individuals with the same inputs."""
+    # Sums of random 64-bit words tell sets of inputs apart, but for a chance of 2^-64 a pair.
+    words = np.random.default_rng(0).integers(2**64, size=len(cohort._grid), dtype=np.uint64)
+    keys = np.add.reduceat(words[cohort._grid_index], cohort._starts)[positions]
+    order = np.argsort(keys, kind="stable")
+    positions, keys = positions[order], keys[order]
+    lengths = cohort._lengths[positions]
+
+    # Large groups are cut, so that their outputs fit in a chunk.
+    rank = np.arange(len(keys)) - np.searchsorted(keys, keys)
+    place = rank % np.maximum(capacity // lengths, 1)
+    group = np.cumsum(place == 0) - 1
+    sizes = np.bincount(group)[group]
+
+    tables, alone = [], np.ones(len(keys), dtype=bool)
+    tiers = np.ceil(np.log2(sizes) / 2)
+    for tier in np.unique(tiers[tiers > 0]):
+        chosen = tiers == tier
+        if chosen.all() or (lengths[chosen & (place > 0)] ** 2).sum() > _CHUNK_OVERHEAD:
+            rows = np.cumsum(place[chosen] == 0) - 1
+            table = np.full((rows[-1] + 1, sizes[chosen].max()), len(cohort))
+            table[rows, place[chosen]] = positions[chosen]
+            tables.append(table)
+            alone &= ~chosen
+    return [*tables, positions[alone, None]] if alone.any() else tables
+
+
+def _split_by_length(
+    table: np.ndarray, lengths: np.ndarray, capacity: int, width: int
+) -> Iterator[np.ndarray]:
+    """Cut a table where padding would waste more than another chunk costs, or it is full."""
+    order = np.argsort(-lengths, kind="stable")
+    table, lengths = table[order], lengths[order]
+    start = 0
+    while start < len(table):
+        n = lengths[start]
+        room = max(capacity // (n * max(n, width, table.shape[1])), 1)
+        waste = np.cumsum(n**2 - lengths[start : start + room] ** 2)
+        stop = start + int(np.searchsorted(waste, _CHUNK_OVERHEAD, side="right"))
+        yield table[start:stop]
+        start = stop
+
+
+def _fill(cohort: Cohort, members: np.ndarray) -> Chunk:
+    lengths = cohort._lengths[members[:, :1]]
+    steps = np.arange(lengths.max())
+    mask = steps < lengths
+    filled = np.where(members < len(cohort), members, members[:, :1])
+    rows = cohort._starts[filled][:, :, None] + (steps * mask)[:, None, :]
+    variance = cohort._noise_variance
+    return Chunk(
+        members=torch.from_numpy(members),
+        x=take(cohort.x, rows[:, 0]),
+        y=take(cohort.y, rows),
+        grid_index=torch.from_numpy(cohort._grid_index[rows[:, 0]]),
+        mask=None if mask.all() else torch.from_numpy(mask),
+        noise_variance=None if variance is None else take(variance, rows[:, 0]),
+    )

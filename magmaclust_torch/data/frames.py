@@ -1,0 +1,147 @@
+"""Reading the rows of a DataFrame into arrays, with every check on their content."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import warn
+from .columns import Locate, encode_input, first_true, get_column, to_numbers
+from .ids import as_index, factorize
+from .schema import OUTPUT_ID, Schema
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable observations of a frame, one for each measured value."""
+
+    schema: Schema
+    ids: pd.Index
+    x: np.ndarray
+    y: np.ndarray
+    noise_variance: np.ndarray | None
+    source: np.ndarray
+    """The position of each observation in the frame's (row, value column) cells, flattened."""
+
+
+def names(value: Hashable | Sequence[Hashable] | None) -> tuple[Hashable, ...]:
+    """Return one name, several or none as a tuple."""
+    if value is None:
+        return ()
+    return tuple(value) if pd.api.types.is_list_like(value) else (value,)  # type: ignore[arg-type]
+
+
+def locator(frame: pd.DataFrame, ids: pd.Series | None) -> Locate:
+    """Return a function that names a row of `frame` and its individual."""
+
+    def locate(row: int) -> str:
+        place = f"row {frame.index[row]}"
+        return place if ids is None else f"individual {ids.iloc[[row]].tolist()[0]!r} ({place})"
+
+    return locate
+
+
+def read_inputs(
+    frame: pd.DataFrame, inputs: Sequence[Hashable], locate: Locate, needed: np.ndarray | bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the inputs (T, d) and their kinds. None may be missing on the `needed` rows."""
+    encoded = [encode_input(get_column(frame, name, "inputs"), locate) for name in inputs]
+    for name, (values, _) in zip(inputs, encoded, strict=True):
+        require(~np.isnan(values), needed, name, locate)
+    return np.column_stack([values for values, _ in encoded]), tuple(kind for _, kind in encoded)
+
+
+def require(present: np.ndarray, needed: np.ndarray | bool, name: Hashable, locate: Locate) -> None:
+    """Refuse a column with a gap on a row that is needed."""
+    if (row := first_true(needed & ~present)) is not None:
+        raise ValueError(
+            f"Column {name!r} is missing for {locate(row)}. Fill it in or remove that row."
+        )
+
+
+def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
+    """Read the columns that `schema` names; the kinds and outputs are taken from the frame."""
+    _check_names(frame, schema)
+    ids = get_column(frame, schema.id, "id")
+    locate = locator(frame, ids)
+    y = np.column_stack([to_numbers(get_column(frame, n, "output"), locate) for n in schema.values])
+    measured = ~np.isnan(y)
+    needed = measured.any(1)
+    require(ids.notna().to_numpy(), needed, schema.id, locator(frame, None))
+    x, kinds = read_inputs(frame, schema.inputs, locate, needed)
+    label = " and ".join(map(repr, schema.values))
+    if not needed.any():
+        raise ValueError(f"There are no rows with a value in {label}. Pass at least one.")
+
+    source = np.flatnonzero(measured)
+    row, output = np.divmod(source, y.shape[1])
+    outputs = schema.values
+    if schema.output_id is not None:
+        column = get_column(frame, schema.output_id, "output_id")
+        require(column.notna().to_numpy(), needed, schema.output_id, locate)
+        output, found = factorize(column.iloc[row])
+        outputs = tuple(found.tolist())
+    x = np.column_stack([x[row], output]) if len(outputs) > 1 else x[row]
+    variance = _read_variances(frame, schema, measured, locate)
+    if dropped := int((~needed).sum()):
+        warn(f"Dropped {dropped} of {len(frame)} rows whose output {label} is missing.")
+    schema = replace(schema, kinds=kinds, outputs=outputs)
+    return Rows(schema, as_index(ids)[row], x, y[measured], variance, source)
+
+
+def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
+    """Return the names under which `frame` holds a model's columns: its own, or the defaults."""
+
+    def pick(own: Hashable, default: str) -> Hashable:
+        return default if own not in frame.columns and default in frame.columns else own
+
+    found = replace(schema, id=pick(schema.id, "ID"))
+    if schema.n_inputs == 1:
+        found = replace(found, inputs=(pick(schema.inputs[0], "Input"),))
+    if schema.output_id is not None:
+        found = replace(found, output_id=pick(schema.output_id, OUTPUT_ID))
+    if len(schema.values) == 1:
+        return replace(found, values=(pick(schema.values[0], "Output"),))
+    # New individuals need not have every output.
+    present = [j for j, name in enumerate(schema.values) if name in frame.columns]
+    if not present:
+        return found
+    variances = tuple(schema.noise_variance[j] for j in present) if schema.noise_variance else ()
+    return replace(found, values=tuple(schema.values[j] for j in present), noise_variance=variances)
+
+
+def _check_names(frame: Any, schema: Schema) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"Expected a pandas DataFrame or a Cohort, not {type(frame).__name__}. Use "
+            "read_cohort for a file and Cohort.from_tensors for arrays."
+        )
+    if not schema.inputs or not schema.values:
+        raise ValueError("`inputs` and `output` must each name at least one column.")
+    used = [schema.id, *schema.inputs, *schema.values, *names(schema.output_id)]
+    if (twice := next((name for name in used if used.count(name) > 1), None)) is not None:
+        raise ValueError(f"Column {twice!r} is named twice. Give each column one role.")
+    if schema.output_id is not None and len(schema.values) > 1:
+        raise ValueError("With `output_id`, `output` must be the one column that holds the values.")
+    if len(schema.noise_variance) not in (0, len(schema.values)):
+        raise ValueError("`noise_variance` must name one column for each column of `output`.")
+
+
+def _read_variances(
+    frame: pd.DataFrame, schema: Schema, measured: np.ndarray, locate: Locate
+) -> np.ndarray | None:
+    columns = []
+    for name, needed in zip(schema.noise_variance, measured.T, strict=False):
+        values = to_numbers(get_column(frame, name, "noise_variance"), locate)
+        if (row := first_true(needed & ~(values >= 0))) is not None:
+            fault = "missing" if np.isnan(values[row]) else f"negative ({values[row]:g})"
+            raise ValueError(
+                f"The noise variance in column {name!r} is {fault} for {locate(row)}. Give a "
+                "variance of 0 or more; 0 leaves the learnt noise alone."
+            )
+        columns.append(values)
+    return np.column_stack(columns)[measured] if columns else None

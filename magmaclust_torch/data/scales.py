@@ -1,0 +1,100 @@
+"""The locations and spreads of a cohort, to which every start and tolerance is relative."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from .._team import Team
+from .cohort import Cohort, to_numpy
+
+_PERIODOGRAM_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Summaries of the whole cohort, equal on all ranks."""
+
+    x_mean: np.ndarray
+    x_spread: np.ndarray
+    """(d,) standard deviations, never zero."""
+    y_mean: np.ndarray
+    y_spread: np.ndarray
+    """(O,) likewise."""
+    period: Callable[[int], float]
+    """The strongest period along an input; computed only if a kernel asks."""
+
+
+def measure(cohort: Cohort, team: Team) -> Scales:
+    """Summarise the observations that carry information."""
+    cohort = informative(cohort)
+    x, y, output = to_numpy(cohort.x), to_numpy(cohort.y), cohort._output_index()
+    inputs = [_moments(column, team) for column in x.T[: cohort._schema.n_inputs]]
+    outputs = []
+    for index, name in enumerate(cohort._schema.outputs):
+        if not team.add((output == index).sum()):
+            raise ValueError(f"Output {name!r} has no values. Leave it out of `output`.")
+        outputs.append(_moments(y[output == index], team))
+    (x_mean, x_spread), (y_mean, y_spread) = np.array(inputs).T, np.array(outputs).T
+
+    @cache
+    def period(axis: int) -> float:
+        position = (x[:, axis] - x_mean[axis]) / x_spread[axis]
+        standard = (y - y_mean[output]) / y_spread[output]
+        series = cohort._owner * len(outputs) + output
+        return x_spread[axis] * _strongest_period(position, standard, series, team)
+
+    return Scales(x_mean, x_spread, y_mean, y_spread, period)
+
+
+def informative(cohort: Cohort) -> Cohort:
+    """Leave out observations whose known error swamps the spread of their output."""
+    if cohort._noise_variance is None:
+        return cohort
+    y, variance = to_numpy(cohort.y), to_numpy(cohort._noise_variance)
+    output = cohort._output_index()
+    keep = np.ones(len(y), dtype=bool)
+    for index in np.unique(output):
+        own = output == index
+        spread = np.median(np.abs(y[own] - np.median(y[own])))
+        keep[own] = variance[own] <= 1e4 * max(spread**2, variance[own].min())
+    return cohort if keep.all() else cohort._rows(np.flatnonzero(keep))
+
+
+def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
+    count, total = team.add([len(values), values.sum()])
+    mean = total / count
+    spread = np.sqrt(team.add(np.square(values - mean).sum()) / count)
+    if not np.isfinite(spread):
+        raise ValueError(
+            "The data are too large to square in float64. Express them in larger units."
+        )
+    return mean, spread if spread > 1e-14 * abs(mean) else abs(mean) or 1.0
+
+
+def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, team: Team) -> float:
+    """Return the peak of the summed periodograms of the series, each less its linear trend."""
+    x, y = x[:_PERIODOGRAM_ROWS], y[:_PERIODOGRAM_ROWS]
+    order = np.lexsort((x, series[: len(x)]))
+    x, y = x[order], y[order]
+    _, starts, series, counts = np.unique(series[order], True, True, True)
+    x_centred = x - (np.bincount(series, x) / counts)[series]
+    y = y - (np.bincount(series, y) / counts)[series]
+    slopes = np.bincount(series, x_centred * y) / (np.bincount(series, x_centred**2) + 1e-12)
+    y = y - slopes[series] * x_centred
+
+    # From two cycles across the data up to what the closest spacings can resolve.
+    gaps = np.diff(x)[np.diff(series) == 0]
+    closest = team.gather(np.array(gaps[gaps > 1e-9].min(initial=1.0))).min()
+    frequencies = np.linspace(0.55, np.clip(0.5 / closest, 1.0, 30.0), 600)
+    power = [
+        np.square(np.abs(np.add.reduceat(y * np.exp(2j * np.pi * f * x), starts))).sum()
+        for f in frequencies
+    ]
+    # A smooth trend has most power of all at the lowest frequencies, so look for a true peak.
+    total = team.add(power)
+    prominence = total - np.minimum.accumulate(total)
+    return float(1 / frequencies[prominence.argmax()])

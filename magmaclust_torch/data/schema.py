@@ -1,0 +1,75 @@
+"""What a cohort's columns are called and what they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import NUMBER, decode_input, describe_kind
+
+OUTPUT_ID = "Output_ID"
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Column names and kinds. A model keeps one, to read later frames and label its results."""
+
+    id: Hashable = "ID"
+    inputs: tuple[Hashable, ...] = ("Input",)
+    kinds: tuple[str, ...] = (NUMBER,)
+    values: tuple[Hashable, ...] = ("Output",)
+    """The columns of measurements: one for each output, or one for all if `output_id` is set."""
+    outputs: tuple[Hashable, ...] = ("Output",)
+    output_id: Hashable | None = None
+    noise_variance: tuple[Hashable, ...] = ()
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def output_label(self) -> Hashable:
+        """The column of a result that names the output."""
+        return OUTPUT_ID if self.output_id is None else self.output_id
+
+    def check_inputs(self, kinds: tuple[str, ...]) -> None:
+        """Refuse inputs that differ from ours in number or in kind."""
+        if len(kinds) != self.n_inputs:
+            raise ValueError(
+                f"The inputs have dimension {len(kinds)}, but the model has {self.n_inputs}: "
+                f"{list(self.inputs)}. Pass one column for each."
+            )
+        for name, ours, theirs in zip(self.inputs, self.kinds, kinds, strict=True):
+            if describe_kind(ours) != describe_kind(theirs):
+                raise ValueError(
+                    f"Input {name!r} holds {describe_kind(theirs)}, but the model was fitted on "
+                    f"{describe_kind(ours)}. Convert it to {describe_kind(ours)}."
+                )
+
+    def output_indices(self, names: Any) -> np.ndarray:
+        """Return the position of each name among the outputs."""
+        names = pd.Index(names, dtype=object)
+        indices = pd.Index(self.outputs, dtype=object).get_indexer(names)
+        if (indices < 0).any():
+            raise ValueError(
+                f"The model has no output {names[indices < 0][0]!r}. Use one of "
+                f"{list(self.outputs)}."
+            )
+        return indices
+
+    def decode(self, x: np.ndarray) -> pd.DataFrame:
+        """Return kernel inputs (T, d) as the user's columns."""
+        frame = pd.DataFrame(
+            {name: decode_input(x[:, j], self.kinds[j]) for j, name in enumerate(self.inputs)}
+        )
+        if self.n_outputs > 1:
+            frame[self.output_label] = pd.Index(self.outputs)[x[:, -1].astype(int)]
+        return frame

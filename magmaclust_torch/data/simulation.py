@@ -1,0 +1,119 @@
+"""Cohorts drawn from the schemes of the MagmaClust paper."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_choice, check_count
+
+_GRID_SIZE = 200
+
+
+def simulate(
+    n_individuals: int = 50,
+    n_clusters: int | None = None,
+    n_points: int = 30,
+    common_grid: bool = False,
+    seed: int | None = 0,
+    *,
+    scheme: str = "H00",
+    grid_size: int | None = _GRID_SIZE,
+) -> pd.DataFrame:
+    """Draw a cohort with inputs in [0, 10].
+
+    Args:
+        n_individuals: The size of the cohort.
+        n_clusters: By default 3. Scheme A has 4, and always a common, regular grid.
+        n_points: Observations of each individual.
+        common_grid: Whether everybody is measured at the same inputs.
+        seed: Seeds a generator of its own; None draws a fresh one.
+        scheme: A hypothesis of the paper ("H00", "Hk0", "H0i", "Hki") or its Scheme "A".
+        grid_size: The number of inputs from which each individual's are drawn (at least
+            `n_points` are used); None makes every input distinct.
+
+    Returns:
+        A frame with columns ID, Input, Output and the true Cluster.
+    """
+    check_choice("scheme", scheme, ("H00", "Hk0", "H0i", "Hki", "A"))
+    if n_clusters is None:
+        n_clusters = 4 if scheme == "A" else 3
+    check_count("n_individuals", n_individuals)
+    check_count("n_clusters", n_clusters)
+    check_count("n_points", n_points)
+    if grid_size is not None:
+        check_count("grid_size", grid_size)
+    if scheme == "A" and n_clusters > 4:
+        raise ValueError(f"Scheme A defines 4 clusters, not {n_clusters}. Ask for at most 4.")
+
+    rng = np.random.default_rng(seed)
+    clusters = rng.integers(n_clusters, size=n_individuals)
+    if scheme == "A":
+        x, y = _scheme_a(rng, clusters, n_points)
+    else:
+        x = _inputs(rng, 1 if common_grid else n_individuals, n_points, grid_size)
+        y = _means(rng, x, clusters, n_clusters, own=scheme[1] == "k")
+        y = y + _deviations(rng, x, n_individuals, own=scheme[2] == "i")
+    return pd.DataFrame(
+        {
+            "ID": np.repeat(np.arange(1, n_individuals + 1), n_points),
+            "Input": np.broadcast_to(x, y.shape).ravel(),
+            "Output": y.ravel(),
+            "Cluster": np.repeat(clusters, n_points),
+        }
+    )
+
+
+def _scheme_a(
+    rng: np.random.Generator, clusters: np.ndarray, n_points: int
+) -> tuple[np.ndarray, np.ndarray]:
+    x = np.linspace(0, 10, n_points)
+    level = rng.uniform()
+    peak, height = np.array([[2.5, 7.5, 2.5, 7.5], [0.5, 0.5, 1, 1]])[:, clusters, None]
+    y = level + height * (1 - level) * np.maximum(2.5 - np.abs(x - peak), 0)
+    return x, y + rng.normal(scale=0.05, size=y.shape)
+
+
+def _inputs(rng: np.random.Generator, rows: int, n_points: int, size: int | None) -> np.ndarray:
+    if size is None:
+        return np.sort(rng.uniform(0, 10, (rows, n_points)))
+    grid = rng.uniform(0, 10, max(size, n_points))
+    return np.sort(grid[rng.random((rows, len(grid))).argpartition(n_points - 1)[:, :n_points]])
+
+
+def _kernel_parameters(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return variances and lengthscales."""
+    return np.exp(rng.uniform(0, 3, size)), np.exp(rng.uniform(0, 1, size) / 2)
+
+
+def _draw(
+    weights: np.ndarray, x: np.ndarray, variance: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Evaluate at `x` (M, n) the RBF processes that standard normal `weights` (M, 40) stand for.
+
+    White noise smoothed by a Gaussian is such a process. Bumps half a lengthscale apart give its
+    covariance to 1e-8, at any inputs and without factorising anything.
+    """
+    position = (x - 5) / scale[:, None]
+    values = np.zeros(np.broadcast_shapes(position.shape, (len(weights), 1)))
+    for centre, weight in zip(np.arange(-20, 20) / 2 + 0.25, weights.T, strict=True):
+        values += weight[:, None] * np.exp(-np.square(position - centre))
+    return values * np.sqrt(variance[:, None] / np.sqrt(2 * np.pi))
+
+
+def _means(
+    rng: np.random.Generator, x: np.ndarray, clusters: np.ndarray, n_clusters: int, own: bool
+) -> np.ndarray:
+    slope, intercept = rng.uniform([[-2], [20]], [[2], [30]], (2, n_clusters))[:, clusters, None]
+    variance, scale = _kernel_parameters(rng, n_clusters if own else 1)
+    if own:
+        variance, scale = variance[clusters], scale[clusters]
+    weights = rng.normal(size=(n_clusters, 40))[clusters]
+    return intercept + slope * x + _draw(weights, x, variance, scale)
+
+
+def _deviations(rng: np.random.Generator, x: np.ndarray, size: int, own: bool) -> np.ndarray:
+    variance, scale = _kernel_parameters(rng, size if own else 1)
+    noise = rng.uniform(0, 0.1, (len(variance), 1))
+    values = _draw(rng.normal(size=(size, 40)), x, variance, scale)
+    return values + np.sqrt(noise) * rng.normal(size=values.shape)

@@ -1,0 +1,1 @@
+"""Variational EM: sums, E-step, M-step, bound, starts and the loop."""

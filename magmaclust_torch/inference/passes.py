@@ -1,0 +1,204 @@
+"""Passes over a cohort: the one place where individuals are added up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .. import _resources
+from .._linalg import identity_like
+from .._team import Team
+from ..data.batching import Chunk, make_chunks
+from ..data.cohort import Cohort
+from ..processes.pair import Processes
+from ..processes.sharing import Process
+from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
+from .posterior import Basis
+from .sums import Sums
+
+_SMALL_BASIS = 64
+_GRID_LIMIT = 1500
+_GRID_ADVANTAGE = 8
+_FEATURE_TABLE_LIMIT = 10_000
+
+
+class Layout:
+    """A cohort in chunks, and the cheapest way to work through them with these inducing points."""
+
+    def __init__(self, cohort: Cohort, processes: Processes, inducing: Tensor, team: Team) -> None:
+        self.cohort, self.processes, self.inducing, self.team = cohort, processes, inducing, team
+        device, rank, size = processes.device, len(inducing), len(cohort._grid)
+        check_lengths(cohort, processes)
+        capacity = _resources.chunk_capacity(device)
+        share = not processes.individual.per_individual
+        self.chunks = make_chunks(cohort, capacity, share, width=min(rank, 2 * _SMALL_BASIS))
+        entries = sum(chunk.n_entries for chunk in self.chunks)
+        points = sum(chunk.grid_index.numel() for chunk in self.chunks)
+        patterns = sum(len(chunk.x) for chunk in self.chunks)
+
+        # With gradients for the inputs, every row must pass through the kernels itself.
+        on_grid = not cohort.x.requires_grad
+        copies = processes.n_clusters if any(process.per_cluster for process in processes) else 1
+        budget = _resources.resident_bytes(device) / (8 * copies)
+        base = 10 * entries + 6 * len(cohort.y)
+        small = rank <= max(_SMALL_BASIS, points / patterns)
+        projected = base + 5 * points * rank + 2 * patterns * rank**2
+        self.kind: type[Evidence]
+        # Past the cost of calls, a small grid is the cheapest way to the basis.
+        if small and not (on_grid and _GRID_ADVANTAGE * size**2 < entries):
+            self.kind, need = Projected, projected
+        elif on_grid and size <= max(_GRID_LIMIT, rank):
+            self.kind, need = Gridded, base
+        else:
+            self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
+        self.resident = need < budget
+        """Whether factorisations and their graph are kept; if not, chunks are streamed."""
+        self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
+        self.feature_table = self.kind is Gridded or (
+            on_grid and size <= min(points, _FEATURE_TABLE_LIMIT)
+        )
+        self.grid = (
+            torch.from_numpy(cohort._grid).to(device)
+            if self.feature_table or self.kernel_tables
+            else inducing
+        )
+        if torch.equal(self.grid, inducing):
+            self.grid = inducing
+        if self.resident:
+            self.chunks = [chunk.to(device) for chunk in self.chunks]
+
+
+def check_lengths(cohort: Cohort, processes: Processes) -> None:
+    """Refuse an individual whose covariance matrix is too large."""
+    longest = int(cohort._lengths.argmax())
+    size = int(cohort._lengths[longest])
+    _resources.check_size(
+        size,
+        _resources.MAX_POINTS,
+        8 + 3 * processes.n_clusters,
+        processes.device,
+        f"Individual {cohort.ids[[longest]].tolist()[0]!r}, with {size:,} observations,",
+        "Thin its series, or average neighbouring observations.",
+    )
+
+
+class Evaluation:
+    """A cohort's evidence at the present parameters. Make a new one when they change."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.mean, self.individual = layout.processes
+        self.basis = Basis(self.mean, layout.inducing)
+        self._features = self.basis.features(layout.grid) if layout.feature_table else None
+        self._offsets = self.individual.own_offsets() if self.individual.per_individual else None
+        self._tables: dict[Process, Tensor] = {}
+        grid = layout.grid
+        if layout.kernel_tables or layout.kind is Gridded:
+            exact = grid is layout.inducing
+            self._tables[self.mean] = (
+                self.basis.covariance if exact else self.mean.covariance(grid, grid)
+            )
+        if layout.kernel_tables and self._offsets is None:
+            self._tables[self.individual] = self.individual.covariance(grid, grid)
+        self.kept = [self._evidence(chunk) for chunk in layout.chunks] if layout.resident else None
+
+    def sums(self, memberships: Tensor) -> Sums:
+        """Return the differentiable sums for `memberships` (M, K)."""
+        table = _with_empty_place(memberships)
+        parts = self._each(lambda evidence: evidence.sums(table[:, evidence.members]))
+        return self._finish(next(parts), parts)
+
+    def sweep(self, sums: Sums, log_weights: Tensor | None = None) -> tuple[Tensor, Sums]:
+        """Update the memberships from the posterior that `sums` give; return them and their sums.
+
+        `log_weights` (M, K) take the place of the log proportions.
+        """
+        size = len(self.layout.cohort)
+        with torch.no_grad():
+            moments = self._moments(sums)
+            log_prior = sums.proportions.log()[:, None, None]
+            table = None if log_weights is None else _with_empty_place(log_weights)
+        memberships = log_prior.new_empty(len(log_prior), size + 1)
+
+        def update(evidence: Evidence) -> Sums:
+            with torch.no_grad():
+                scores = evidence.expected_log_likelihood(*moments)
+                scores += log_prior if table is None else table[:, evidence.members]
+                weights = scores.softmax(0) * (evidence.members < size)
+                memberships[:, evidence.members] = weights
+            return evidence.sums(weights)
+
+        parts = self._each(update)
+        return memberships[:, :size].T, self._finish(next(parts), parts)
+
+    def _each(self, function: Callable[[Evidence], Sums]) -> Iterator[Sums]:
+        if self.kept is not None:
+            yield from map(function, self.kept)
+            return
+
+        def run(chunk: Chunk) -> Sums:
+            return function(self._evidence(chunk.to(self.layout.processes.device)))
+
+        # The backward pass factorises each chunk again, in place of keeping them all.
+        again = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+        yield from map(again if torch.is_grad_enabled() else run, self.layout.chunks)
+
+    def _evidence(self, chunk: Chunk) -> Evidence:
+        offsets = None if self._offsets is None else self._offsets[chunk.members[:, 0]]
+        size = len(self.layout.grid)
+        pairs = pair_index(chunk.grid_index, size) if self._tables else chunk.grid_index
+
+        def blocks(process: Process, offsets: Tensor | None) -> Tensor:
+            if process not in self._tables:
+                return process.covariance(chunk.x, chunk.x, offsets)
+            return pick(self._tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+
+        terms = (
+            blocks(self.individual, offsets),
+            self.individual.total_noise(chunk, offsets),
+            self.mean.prior(chunk.x),
+        )
+        if self.layout.kind is Gridded:
+            return Gridded(size, pairs, chunk, *terms)
+        if self._features is None:
+            features = self.basis.features(chunk.x)
+        else:
+            features = self._features.index_select(1, chunk.grid_index.flatten())
+            features = features.unflatten(1, chunk.grid_index.shape)
+        kind = Projected if self.layout.kind is Projected else Factored
+        return kind(features, chunk, *terms, blocks(self.mean, None))
+
+    def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:
+        """Return E[u] and E[u u'] - I, carried to the grid if the evidence is there."""
+        first, covariance = sums.posterior()
+        second = covariance + first[:, :, None] * first[:, None, :] - identity_like(covariance)
+        if self.layout.kind is not Gridded:
+            return first, second
+        assert self._features is not None
+        features = self._features
+        return (features @ first[..., None])[..., 0], self._tables[
+            self.mean
+        ] + features @ second @ features.mT
+
+    def _finish(self, total: Sums, parts: Iterator[Sums]) -> Sums:
+        for part in parts:
+            total = total.plus(part)
+        precision, shift, constant, trace, counts = total
+        if self.layout.kind is Gridded:
+            assert self._features is not None
+            trace = (precision * self._tables[self.mean]).sum((1, 2))
+            constant = constant - trace / 2
+            precision = self._features.mT @ precision @ self._features
+            shift = (shift[:, None] @ self._features)[:, 0]
+        explained = precision.diagonal(dim1=-2, dim2=-1).sum(-1)
+        own = Sums(precision, shift, constant + explained / 2, (trace - explained).detach(), counts)
+        return Sums(*self.layout.team.total(*own))
+
+
+def _with_empty_place(table: Tensor) -> Tensor:
+    """Turn (M, K) into (K, M + 1), with zeros for the empty places of a chunk."""
+    return torch.nn.functional.pad(table.T, (0, 1))

@@ -1,0 +1,70 @@
+"""The mean processes at any inputs: their whitening basis and their posterior."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg import identity_like, jittered_cholesky
+from ..processes.mean import MeanProcess
+from .sums import Sums
+
+
+class Basis:
+    """F(x) = c(x, Z) chol(c(Z, Z))^-T at the present parameters.
+
+    With the whole grid as Z the method is exact; a smaller Z is Titsias' approximation.
+    """
+
+    def __init__(self, process: MeanProcess, inducing: Tensor) -> None:
+        self.process, self.inducing = process, inducing
+        self.covariance = process.covariance(inducing, inducing)
+        self.factor = jittered_cholesky(self.covariance)
+
+    def features(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to (1 or K, ..., n, r)."""
+        if x is self.inducing:
+            cross = self.covariance
+        else:
+            cross = self.process.covariance(x.flatten(0, -2), self.inducing)
+        features = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
+        return features.reshape(len(cross), *x.shape[:-1], -1)
+
+
+class Marginal(NamedTuple):
+    """The posterior at points (..., n), whose covariance is c + `reduced` `features`'."""
+
+    mean: Tensor
+    """(K, ..., n)"""
+    features: Tensor
+    """(1 or K, ..., n, r)"""
+    reduced: Tensor
+    """(K, ..., n, r), F (B^-1 - I)"""
+    x: Tensor
+
+
+class Posterior:
+    """q(mu_k) for every cluster."""
+
+    def __init__(self, basis: Basis, sums: Sums) -> None:
+        self.basis, self.proportions = basis, sums.proportions
+        self.weights, covariance = sums.posterior()
+        self.reduction = covariance - identity_like(covariance)
+
+    def at(self, x: Tensor) -> Marginal:
+        """Evaluate at inputs (..., n, d)."""
+        features = self.basis.features(x)
+        flat, shape = features.flatten(1, -2), (len(self.weights), *x.shape[:-1])
+        mean = self.basis.process.prior(x) + (flat @ self.weights[..., None]).view(shape)
+        return Marginal(mean, features, (flat @ self.reduction).view(*shape, -1), x)
+
+    def covariance(self, left: Marginal, right: Marginal) -> Tensor:
+        """Return (K, ..., n, m)."""
+        return self.basis.process.covariance(left.x, right.x) + left.reduced @ right.features.mT
+
+    def variance(self, marginal: Marginal) -> Tensor:
+        """Return (K, ..., n)."""
+        reduction = (marginal.reduced * marginal.features).sum(-1)
+        return self.basis.process.variance(marginal.x) + reduction

@@ -1,0 +1,1 @@
+"""Kernels of our own, formulas, and dense evaluation of any GPyTorch kernel."""

@@ -1,0 +1,102 @@
+"""Amplitudes that vary smoothly with the input, for kernels and for noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.priors import NormalPrior
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor, nn
+
+from .._buffers import Float64Buffers
+from .._checks import check_count
+from .dense import Wrapper, dense
+
+
+class Amplitude(gpytorch.Module):
+    """a(x) = exp(sum_dj w_dj T_j(t_d)), with Chebyshev polynomials T_j of squashed inputs t.
+
+    The squashing levels the amplitude off beyond the data, where a polynomial would explode.
+    """
+
+    def __init__(self, num_dims: int, degree: int) -> None:
+        super().__init__()
+        check_count("num_dims", num_dims)
+        check_count("degree", degree)
+        self.weights = nn.Parameter(torch.zeros(num_dims, degree))
+        self.inputs = Float64Buffers(centre=torch.zeros(num_dims), spread=torch.ones(num_dims))
+        prior = NormalPrior(torch.zeros(degree), 1 / torch.arange(1.0, degree + 1))
+        self.register_prior("weights_prior", prior, _weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map inputs (..., n, d) to amplitudes (..., n)."""
+        num_dims, degree = self.weights.shape[-2:]
+        t = torch.tanh(0.8 * (x[..., :num_dims] - self.inputs.centre) / self.inputs.spread)
+        terms = [torch.ones_like(t), t]
+        while len(terms) <= degree:
+            terms.append(2 * t * terms[-1] - terms[-2])
+        basis = torch.stack(terms[1:], dim=-1).to(self.weights.dtype)
+        return (basis * self.weights[..., None, :, :]).sum((-2, -1)).exp()
+
+
+def _weights(module: Amplitude) -> Tensor:
+    return module.weights
+
+
+class VaryingScaleKernel(Wrapper):
+    """k(x, x') = a(x) a(x') k_base(x, x'), for series that fan out or converge.
+
+    log a is a smooth function that starts at zero, is shrunk toward zero by a prior, and levels
+    off beyond the training inputs. In a formula, write `varying(rbf)`.
+
+    Args:
+        base_kernel: The kernel to modulate, usually a `ScaleKernel`.
+        num_dims: The amplitude depends on the first `num_dims` inputs.
+        degree: The number of coefficients for each of those inputs.
+    """
+
+    def __init__(self, base_kernel: Kernel, num_dims: int = 1, degree: int = 3, **kwargs: Any):
+        super().__init__(**kwargs)
+        self.base_kernel = base_kernel
+        self.amplitude = Amplitude(num_dims, degree)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
+        left = self.amplitude(x1)
+        right = left if x2 is x1 else self.amplitude(x2)
+        scale = left * right if diag else left[..., :, None] * right[..., None, :]
+        return scale * dense(self.base_kernel, x1, x2, diag)
+
+
+class VaryingNoiseLikelihood(GaussianLikelihood):
+    """Gaussian noise of variance `noise` * a(x)^2, with a as in `VaryingScaleKernel`.
+
+    In the formula of the individual kernel, add the term `varying(noise)`.
+
+    Args:
+        num_dims: The noise depends on the first `num_dims` inputs.
+        degree: The number of coefficients for each of those inputs.
+        kwargs: As for `GaussianLikelihood`.
+    """
+
+    def __init__(self, num_dims: int = 1, degree: int = 3, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.amplitude = Amplitude(num_dims, degree)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        if not params:
+            raise ValueError("This noise depends on the inputs: call `likelihood(f, x)`.")
+        x = params[0] if isinstance(params[0], Tensor) else params[0][0]
+        return DiagLinearOperator(noise_at(self, x if x.ndim > 1 else x[:, None]))
+
+
+def noise_at(likelihood: GaussianLikelihood, x: Tensor) -> Tensor:
+    """Return the noise variance (..., n) at inputs (..., n, d)."""
+    noise = likelihood.noise
+    if isinstance(likelihood, VaryingNoiseLikelihood):
+        return noise * likelihood.amplitude(x).square()
+    return noise.expand(x.shape[:-1])

@@ -1,0 +1,112 @@
+"""Scores of a forecast on held-out observations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import erf, ndtr
+
+from ._checks import check_level
+from .data.cohort import Cohort, Data, as_cohort, to_numpy
+from .data.grid import pool
+from .prediction.mixture import Prediction, log_density
+
+
+class Matched(NamedTuple):
+    """T targets, each with the mixture (K, T) that forecasts it."""
+
+    targets: Cohort
+    weights: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        return to_numpy(self.targets.y) - self.means
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """(K, T) where each target falls in each cluster's Gaussian."""
+        return ndtr(self.errors / np.sqrt(self.variances))
+
+
+def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.DataFrame:
+    """Score a forecast, averaging over each individual's targets.
+
+    Args:
+        prediction: A forecast that includes every target's input.
+        targets: The held-out observations, in any order. Known noise variances, if they come
+            with them, are added to the forecast's.
+        level: The probability of the intervals.
+
+    Returns:
+        A row for each individual (and output, if there are several), with `mse`; `nlpd`, the
+        negative log density of the mixture; `crps`; `coverage`, the fraction of targets in the
+        mixture's interval; and `wcic`, the fraction in each cluster's own interval, weighted by
+        its probability.
+    """
+    check_level(level)
+    matched = match(prediction, targets)
+    cohort, weights, means, variances = matched
+    errors, quantiles = matched.errors, matched.quantiles
+    mixture = torch.from_numpy(weights).log(), torch.from_numpy(means), torch.from_numpy(variances)
+    between = sum(
+        weight * (weights * _expected_distance(mean - means, variance + variances)).sum(0)
+        for weight, mean, variance in zip(weights, means, variances, strict=True)
+    )
+    scores = pd.DataFrame(
+        {
+            "mse": (weights * errors).sum(0) ** 2,
+            "nlpd": -log_density(cohort.y.detach().cpu(), *mixture).numpy(),
+            "crps": (weights * _expected_distance(errors, variances)).sum(0) - between / 2,
+            "coverage": np.abs((weights * quantiles).sum(0) - 0.5) <= level / 2,
+            "wcic": (weights * (np.abs(quantiles - 0.5) <= level / 2)).sum(0),
+        }
+    )
+    schema = prediction._schema
+    table = scores.groupby([cohort._owner, cohort._output_index()]).mean()
+    owner, output = (table.index.get_level_values(axis) for axis in (0, 1))
+    ids = cohort.ids[owner].rename(schema.id)
+    if schema.n_outputs == 1:
+        return table.set_axis(ids)
+    outputs = pd.Index(schema.outputs, name=schema.output_label)[output]
+    return table.set_axis(pd.MultiIndex.from_arrays([ids, outputs]))
+
+
+def match(prediction: Prediction, targets: Data) -> Matched:
+    """Find the row of `prediction` for each target."""
+    cohort = read_targets(prediction, targets)
+    asked = to_numpy(prediction._queries.x)
+    grid, index = pool(np.concatenate([asked, to_numpy(cohort.x)]))
+    keys = prediction._owner * len(grid) + index[prediction._query]
+    wanted = prediction.ids.get_indexer(cohort.ids)[cohort._owner] * len(grid) + index[len(asked) :]
+    order = np.argsort(keys, kind="stable")
+    rows = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    if (missing := keys[rows] != wanted).any():
+        first = cohort.to_frame().iloc[[int(missing.argmax())], : 1 + cohort.x.shape[1]]
+        raise ValueError(
+            f"{missing.sum()} targets have no forecast, the first at "
+            f"{first.to_dict('records')[0]}. Forecast them with `predict(observed, at=targets)`."
+        )
+    weights, means, variances = (part[:, rows] for part in prediction._components())
+    if cohort._noise_variance is not None:
+        variances = variances + to_numpy(cohort._noise_variance)
+    return Matched(cohort, weights, means, variances)
+
+
+def read_targets(prediction: Prediction, targets: Data) -> Cohort:
+    """Read held-out observations, for which known variances are optional."""
+    schema = prediction._schema
+    if isinstance(targets, pd.DataFrame) and not set(schema.noise_variance) & set(targets.columns):
+        schema = replace(schema, noise_variance=())
+    return as_cohort(targets, schema)
+
+
+def _expected_distance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return E|X| for X ~ N(mean, variance)."""
+    z = mean / np.sqrt(2 * variance)
+    return mean * erf(z) + np.sqrt(2 * variance / np.pi) * np.exp(-(z**2))

@@ -1,0 +1,323 @@
+"""MagmaClust, the module that users hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
+
+import pandas as pd
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean
+from torch import Tensor
+
+from . import _report, _steps, persistence
+from ._base import ModelBase
+from ._checks import check_choice, check_count
+from ._files import PathLike
+from ._fitting import Run
+from ._snapshot import grad_mode
+from ._team import DistributedTeam, Team
+from .data.cohort import Data, as_cohort, to_numpy
+from .data.tables import read_log_weights
+from .inference.inducing import check_inducing
+from .inference.loop import Settings
+from .inference.m_step import OptimizerFactory
+from .inference.posterior import Basis
+from .prediction.forecaster import Forecaster, check_joint_size
+from .prediction.means import mean_distribution
+from .prediction.mixture import Prediction
+from .prediction.queries import individuals, read_queries
+from .processes.pair import Recipe
+
+Progress = bool | Literal["auto"]
+
+
+class MagmaClust(ModelBase):
+    """A mixture of Gaussian processes with a mean process for each cluster.
+
+    Individual i in cluster k is y_i = mu_k + f_i + noise, with mu_k ~ GP(prior_mean, mean_kernel)
+    and f_i ~ GP(0, individual_kernel). Everything is in the data's own units. Parameters that you
+    have not set or frozen start from the data.
+
+    Below, M counts individuals and K clusters. `data` and `cohort` are a `Cohort`, or a DataFrame
+    with the columns ID, Input and Output or those that the model was fitted with. `log_weights`
+    (M, K), in the order of the sorted IDs or indexed by ID, take the place of the log proportions.
+
+    Args:
+        n_clusters: K. With 1, the model is Magma.
+        mean_kernel: A GPyTorch kernel, or a formula such as "rbf + matern12".
+        individual_kernel: Likewise.
+        prior_mean: A GPyTorch mean, a fixed number, or K of them. By default a learnt constant.
+        likelihood: By default a `GaussianLikelihood` scaled to the data.
+        mean_params: Whether the mean kernel and prior mean are "shared" or per "cluster".
+        individual_params: Whether the individual kernel and noise are "shared", per "individual"
+            or per "cluster".
+        inducing: The inputs on which mean processes are represented: "auto", None for all (the
+            exact method), a largest count, or locations (r, d).
+        n_latent: With several outputs, the number of copies of each kernel, each with its own
+            correlation between the outputs.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        mean_kernel: Kernel | str = "rbf",
+        individual_kernel: Kernel | str = "rbf",
+        prior_mean: Mean | float | Sequence[float] | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        mean_params: str = "shared",
+        individual_params: str = "shared",
+        inducing: Literal["auto"] | int | Tensor | None = "auto",
+        *,
+        n_latent: int = 1,
+    ) -> None:
+        recipe = Recipe(
+            n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
+            mean_params, individual_params, n_latent,
+        )  # fmt: skip
+        super().__init__(recipe, check_inducing(inducing))
+
+    def fit(
+        self,
+        data: Data,
+        init: Any = None,
+        n_init: int | Literal["auto"] = "auto",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        optimizer: OptimizerFactory | None = None,
+        seed: int | None = 0,
+        progress: Progress = "auto",
+        callback: Callable[[Self], Any] | None = None,
+        *,
+        process_group: torch.distributed.ProcessGroup | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: int = 1,
+    ) -> Self:
+        """Fit by variational EM, and return the model.
+
+        An error leaves the model as it was; Ctrl-C leaves it at its last complete iteration.
+
+        Args:
+            data: The cohort.
+            init: Labels (M,) or memberships (M, K) to start from; they keep their numbering.
+                Otherwise clusters are numbered by decreasing proportion.
+            n_init: The number of starts compared, if there is no `init`.
+            max_iter: The most iterations.
+            tol: Stop when an iteration gains less than this, in nats per observation.
+            optimizer: Builds the M-step's optimiser from a list of parameters, as in
+                `lambda params: torch.optim.Adam(params, lr=0.1)`. By default L-BFGS.
+            seed: Seeds the starts; None draws one. No global random state is used.
+            progress: Whether to show a bar; "auto" does so in a terminal if the fit takes a while.
+            callback: Called with the model after each iteration. Returning True stops the fit.
+            process_group: The ranks that each pass their own share of the individuals.
+            checkpoint: A file to write progress to, and to resume from if it exists.
+            checkpoint_every: The iterations between two checkpoints.
+        """
+        team = Team()
+        if process_group is not None:
+            team = DistributedTeam(process_group, self._processes.device)
+        with grad_mode(True), team.together():
+            check_count("max_iter", max_iter, 0)
+            check_count("checkpoint_every", checkpoint_every)
+            check_choice("progress", progress, (True, False, "auto"))
+            settings = Settings.checked(tol, n_init, seed, optimizer)
+            run = Run(
+                self, settings, team, max_iter, progress, callback, checkpoint, checkpoint_every
+            )
+            run(data, init)
+        run.report()
+        return self
+
+    def partial_fit(
+        self, batch: Data, n_total: int | None = None, *, memberships: Any = None
+    ) -> Self:
+        """Learn from a batch of whole individuals without the earlier data, and return the model.
+
+        An unfitted model starts by fitting the batch.
+
+        Args:
+            batch: B individuals.
+            n_total: If None, they are new: they are added to the posterior, and the parameters
+                stay. Otherwise they are a random sample of a cohort of this size, and posterior
+                and parameters take a stochastic step; `memberships()` then lists the last batch.
+            memberships: Their labels (B,) or memberships (B, K), if these are known.
+        """
+        if n_total is not None:
+            check_count("n_total", n_total)
+        with grad_mode(True), self._all_or_nothing():
+            _steps.partial_fit(self, batch, n_total, memberships)
+        return self
+
+    def prepare(
+        self, cohort: Data, log_weights: Any = None, *, init: Any = None, seed: int | None = 0
+    ) -> Self:
+        """Create and start the parameters and the first memberships, for a loop of your own.
+
+        Call it before you build your optimiser. `init` and `seed` are as in `fit`.
+        """
+        with grad_mode(False), self._all_or_nothing():
+            _steps.prepare(self, cohort, log_weights, init, Settings.checked(seed=seed))
+        return self
+
+    def e_step(self, cohort: Data, log_weights: Any = None) -> Self:
+        """Update the memberships and then the mean processes, in closed form, without gradient."""
+        with grad_mode(False):
+            _steps.e_step(self, cohort, log_weights)
+        return self
+
+    def elbo(self, cohort: Data, log_weights: Any = None) -> Tensor:
+        """Return the bound in nats, plus any log priors, at the last E-step's memberships.
+
+        It is a scalar, with gradients for the parameters, the inputs, the outputs and the weights.
+        """
+        return _steps.elbo(self, cohort, log_weights).to(self.individual_process.dtype)
+
+    def log_prob(self, cohort: Data, log_weights: Any = None) -> Tensor:
+        """Return (M,) the differentiable predictive log density of new individuals."""
+        with grad_mode(torch.is_grad_enabled()):
+            return self._classify(cohort, log_weights).log_density.to(self.individual_process.dtype)
+
+    def forward(
+        self,
+        observed: Data | None,
+        at: Any,
+        noise: bool = True,
+        log_weights: Any = None,
+        *,
+        update_memberships: bool = True,
+    ) -> Prediction:
+        """Do what `predict` does, with gradients."""
+        schema, device = self._fitted.schema, self._processes.device
+        with grad_mode(torch.is_grad_enabled()):
+            cohort = None if observed is None else as_cohort(observed, schema)
+            queries = read_queries(at, schema)
+            ids = individuals(observed, cohort, queries, log_weights, schema)
+            weights = read_log_weights(log_weights, ids, self.n_clusters, device)
+            # A copy, so that joint distributions asked for later belong to this same forecast.
+            processes = self._processes.frozen_copy()
+            forecaster = Forecaster(processes, self.state, cohort, ids, weights, update_memberships)
+            return Prediction(forecaster, queries, schema, noise)
+
+    @torch.no_grad()
+    def predict(
+        self,
+        observed: Data | None,
+        at: Any,
+        noise: bool = True,
+        log_weights: Any = None,
+        *,
+        update_memberships: bool = True,
+    ) -> Prediction:
+        """Forecast new individuals, all in one batched call.
+
+        Args:
+            observed: What has been measured of them; None for someone not yet measured.
+            at: Inputs (a,) or (a, d) common to all, or a frame or cohort of (ID, input) rows.
+            noise: Whether to forecast an observation, or else the curve beneath it.
+            log_weights: See the class.
+            update_memberships: False keeps the clusters' probabilities at the proportions,
+                whatever has been observed (the paper's step 3ter).
+        """
+        return self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
+
+    def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
+        """Return the probabilities (M, K) of the training or of `new` individuals, indexed by ID."""
+        if new is None:
+            if log_weights is not None:
+                raise ValueError(
+                    "The training memberships already hold the weights of the last `e_step`. To "
+                    "apply other `log_weights`, pass the individuals too."
+                )
+            ids, values = self._fitted.ids, self.state.memberships
+        else:
+            with grad_mode(False):
+                forecaster = self._classify(new, log_weights)
+                ids, values = forecaster.ids, forecaster.log_memberships.exp()
+        return pd.DataFrame(to_numpy(values), index=ids.rename(self._fitted.schema.id), copy=True)
+
+    @property
+    def proportions(self) -> Tensor:
+        """(K,) the share of each cluster."""
+        _ = self._fitted
+        return self.state.sums.proportions.to(self.individual_process.dtype)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration of `fit`: `elbo` (with any log priors) and `n_inducing`."""
+        rows = [] if self._record is None else self._record.history
+        index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+        return pd.DataFrame(rows, index=index, columns=["elbo", "n_inducing"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last `fit` met its tolerance."""
+        return self._record is not None and self._record.converged
+
+    @torch.no_grad()
+    def mean_processes(self, at: Any) -> MultivariateNormal:
+        """Return the posterior at inputs (a,) or (a, d): batch shape (K,), event shape (a,).
+
+        With O outputs the event has O * a entries, one output after another.
+        """
+        x = read_queries(at, self._fitted.schema).x.to(self._processes.device)
+        check_joint_size(len(x), self._processes)
+        return mean_distribution(
+            self.state.posterior(self.mean_process), x, self.individual_process.dtype
+        )
+
+    def hyperparameters(self) -> pd.DataFrame:
+        """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
+
+        `cluster` and `id` are missing where a value is shared.
+        """
+        return _report.hyperparameters(self)
+
+    @torch.no_grad()
+    def vbic(self) -> float:
+        """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
+        _ = self._fitted
+        sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
+        size = sum(process.n_learnt() for process in self._processes) + self.n_clusters - 1
+        return float(sums.bound()) - size * math.log(float(sums.counts.sum())) / 2
+
+    def summary(self) -> str:
+        """Return cluster sizes, certainty of membership, hyper-parameters and convergence."""
+        return _report.summary(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model, atomically and without its training observations; see `load`."""
+        persistence.save(self, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _classify(self, data: Data, log_weights: Any) -> Forecaster:
+        cohort = as_cohort(data, self._fitted.schema)
+        weights = read_log_weights(log_weights, cohort.ids, self.n_clusters, self._processes.device)
+        return Forecaster(self._processes, self.state, cohort, cohort.ids, weights).classify()
+
+
+def load(
+    path: PathLike,
+    *,
+    mean_kernel: Kernel | None = None,
+    individual_kernel: Kernel | None = None,
+    prior_mean: Mean | None = None,
+    likelihood: GaussianLikelihood | None = None,
+) -> MagmaClust:
+    """Read a model written by `MagmaClust.save`. No code in the file is ever run.
+
+    Formulas and numbers are rebuilt from the file. Kernels, means and likelihoods that were given
+    as objects must be given again, built the same way; their parameters are then overwritten.
+    """
+    given = {
+        "mean_kernel": mean_kernel,
+        "individual_kernel": individual_kernel,
+        "prior_mean": prior_mean,
+        "likelihood": likelihood,
+    }
+    return persistence.restore(MagmaClust, path, given)

@@ -1,0 +1,1 @@
+"""Conditioning on new individuals, and the mixture that results."""

@@ -1,0 +1,100 @@
+"""Conditioning each cluster's Gaussian process on a chunk of new individuals."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._linalg import cholesky, log_determinant, solve_lower, with_noise
+from ..data.batching import Chunk
+from ..inference.evidence import LOG_2PI
+from ..inference.own_parameters import maximise
+from ..inference.posterior import Marginal, Posterior
+from ..processes.individual import IndividualProcess
+
+_OWN_STEPS = 40
+_OWN_TOLERANCE = 1e-7
+
+
+class Conditioned:
+    """In cluster k a new individual is N(mean_k, cov_k + Psi); this factorises that at its inputs.
+
+    Args:
+        process: The individual process.
+        posterior: The mean processes.
+        chunk: P sets of n inputs, each with S individuals.
+    """
+
+    offsets: Tensor | None = None
+
+    def __init__(self, process: IndividualProcess, posterior: Posterior, chunk: Chunk) -> None:
+        self.process, self.posterior, self.chunk = process, posterior, chunk
+        self.marginal = posterior.at(chunk.x)
+        self._spread = posterior.covariance(self.marginal, self.marginal)
+        self._residual = (chunk.y - self.marginal.mean[:, :, None]).mT
+        if chunk.mask is not None:
+            self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
+            self._residual = self._residual * chunk.mask[:, :, None]
+
+    def own_offsets(self, log_prior: Tensor, update_memberships: bool) -> Tensor:
+        """Estimate each individual's own parameters (P, p), given log weights (K, P).
+
+        This is step 3 of the paper. Its EM climbs the mixture's likelihood, which is maximised
+        here directly; step 3ter holds the memberships at the weights.
+        """
+        spread, residual, log_prior = (
+            self._spread.detach(),
+            self._residual.detach(),
+            log_prior.detach(),
+        )
+
+        def objective(offsets: Tensor) -> Tensor:
+            scores = self._factorise(offsets, spread, residual)[2][..., 0]
+            if update_memberships:
+                return (scores + log_prior).logsumexp(0)
+            return (scores * log_prior.exp()).sum(0)
+
+        start = self.process.offsets.new_zeros(len(self.chunk.x), self.process.offsets.shape[1])
+        free = self.process.learnt
+        return maximise(
+            self.process, objective, start, self.chunk, free, _OWN_STEPS, _OWN_TOLERANCE
+        )
+
+    def condition(self, offsets: Tensor | None) -> Tensor:
+        """Factorise, and return the log density (K, P, S) of each individual in each cluster."""
+        self.offsets = offsets
+        self._factor, self._white, scores = self._factorise(offsets, self._spread, self._residual)
+        return scores
+
+    def explain(self, at: Marginal) -> tuple[Tensor, Tensor]:
+        """Return the means (K, P, S, a) at `at`, and G (K, P, n, a): covariances fall by G' G."""
+        x = at.x.expand(len(self.chunk.x), -1, -1)
+        cross = self.posterior.covariance(self.marginal, at._replace(x=x))
+        cross = cross + self.process.covariance(self.chunk.x, x, self.offsets)
+        if self.chunk.mask is not None:
+            cross = cross * self.chunk.mask[:, :, None]
+        gain = solve_lower(self._factor, cross)
+        return at.mean[:, :, None] + self._white.mT @ gain, gain
+
+    def _factorise(
+        self, offsets: Tensor | None, spread: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        chunk, process = self.chunk, self.process
+        own = process.covariance(chunk.x, chunk.x, offsets).to(process.dtype)
+        factor = cholesky(spread + with_noise(own, process.total_noise(chunk, offsets), chunk.mask))
+        white = solve_lower(factor, residual)
+        constant = log_determinant(factor)[..., None] + chunk.lengths() * LOG_2PI
+        return factor, white, -(constant + white.square().sum(-2)) / 2
+
+
+def prior_variance(
+    process: IndividualProcess, posterior: Posterior, at: Marginal, offsets: Tensor | None
+) -> Tensor:
+    """Return the variance (K, ..., a) of mu_k + f before an individual's own observations."""
+    x = at.x if offsets is None else at.x.expand(len(offsets), -1, -1)
+    return posterior.variance(at) + process.variance(x, offsets)
+
+
+def positive_variance(prior: Tensor, explained: Tensor | float) -> Tensor:
+    """Return `prior - explained`, which rounding must not make zero or negative."""
+    return torch.maximum(prior - explained, 1e-14 * prior).clamp_min(1e-300)

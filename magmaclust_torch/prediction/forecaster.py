@@ -1,0 +1,197 @@
+"""Forecasts for any number of new individuals, chunk by chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .. import _resources
+from ..data.batching import make_chunks
+from ..data.cohort import Cohort, take
+from ..inference.passes import check_lengths
+from ..inference.posterior import Marginal
+from ..inference.state import State
+from ..processes.pair import Processes
+from .conditioning import Conditioned, positive_variance, prior_variance
+
+_BLOCK = 4096
+
+
+class Forecaster:
+    """M new individuals under a fitted model. Not all of them need have been observed.
+
+    Args:
+        processes: The model's processes.
+        state: What it learnt from its cohort.
+        cohort: The observations, if there are any.
+        ids: The M individuals, which include the cohort's.
+        log_weights: (M, K), in place of the log proportions.
+        update_memberships: False keeps the memberships at those weights (step 3ter).
+    """
+
+    def __init__(
+        self,
+        processes: Processes,
+        state: State,
+        cohort: Cohort | None,
+        ids: pd.Index,
+        log_weights: Tensor | None = None,
+        update_memberships: bool = True,
+    ) -> None:
+        self.processes, self.process, self.device = (
+            processes,
+            processes.individual,
+            processes.device,
+        )
+        self.posterior = state.posterior(processes.mean)
+        self.cohort, self.ids, self.update_memberships = cohort, ids, update_memberships
+        if log_weights is None:
+            log_weights = self.posterior.proportions.log().expand(len(ids), -1)
+        # Tables have a spare last place, to which the empty places of a chunk point.
+        self.log_prior = torch.cat([log_weights, log_weights[:1]]).T
+        self.scores = self.log_prior.new_zeros(self.log_prior.shape)
+        self.offsets = None
+        if self.process.per_individual:
+            self.offsets = self.process.offsets.new_zeros(len(ids), self.process.offsets.shape[1])
+        self.observed = np.zeros(0, dtype=int)
+        if cohort is not None:
+            check_lengths(cohort, processes)
+            self.observed = ids.get_indexer(cohort.ids)
+        self._places = torch.from_numpy(np.append(self.observed, len(ids))).to(self.device)
+
+    def classify(self) -> Forecaster:
+        """Condition everybody, without forecasting."""
+        for _ in self._conditioned(np.arange(len(self.observed)), share=True, width=0):
+            pass
+        return self
+
+    @property
+    def log_density(self) -> Tensor:
+        """(M,) the log density of each individual's observations under the mixture."""
+        return self._checked((self.log_prior + self.scores)[:, :-1].logsumexp(0))
+
+    @property
+    def log_memberships(self) -> Tensor:
+        """(M, K)"""
+        scores = self.log_prior + self.scores * self.update_memberships
+        return self._checked(scores[:, :-1].log_softmax(0).T)
+
+    def common(self, x: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
+        """Return the means and variances (K, M * a) of everybody at the inputs x (a, d)."""
+        at = self.posterior.at(x[None].to(self.device))
+        shape = (*self.scores.shape, len(x))
+        mean = at.mean.expand(shape).clone()
+        variance = self._variance(at, None, 0.0, noise).expand(shape).clone()
+        for given, places in self._conditioned(np.arange(len(self.observed)), True, len(x)):
+            mean[:, places], own = self._forecast(given, at, noise)
+            variance[:, places] = own[:, :, None]
+        return mean[:, :-1].flatten(1), variance[:, :-1].flatten(1)
+
+    def separate(self, x: Tensor, owner: np.ndarray, noise: bool) -> tuple[Tensor, Tensor]:
+        """Return the means and variances (K, R) at rows x (R, d) of the individuals `owner` (R,)."""
+        mean = self.scores.new_zeros(len(self.scores), len(x) + 1)
+        variance = mean.clone()
+        unobserved = np.flatnonzero(~np.isin(owner, self.observed))
+        for start in range(0, len(unobserved), _BLOCK):
+            rows = unobserved[start : start + _BLOCK]
+            at = self.posterior.at(take(x, rows).to(self.device))
+            index = torch.from_numpy(rows).to(self.device)
+            mean[:, index], variance[:, index] = at.mean, self._variance(at, None, 0.0, noise)
+
+        # A last, empty entry stands for padding.
+        by_owner = np.append(np.argsort(owner, kind="stable"), len(x))
+        counts = np.bincount(owner, minlength=len(self.ids))
+        starts, counts = (counts.cumsum() - counts)[self.observed], counts[self.observed]
+        tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
+        for tier in np.unique(tiers):
+            chosen = np.flatnonzero(tiers == tier)
+            for given, _ in self._conditioned(chosen, False, int(counts[chosen].max())):
+                members = given.chunk.members.cpu().numpy()
+                steps = np.arange(max(counts[members].max(), 1))
+                rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
+                at = self.posterior.at(take(x, rows % len(x)).to(self.device))
+                index = torch.from_numpy(rows).to(self.device)
+                own_mean, variance[:, index] = self._forecast(given, at, noise)
+                mean[:, index] = own_mean[:, :, 0]
+        return mean[:, :-1], variance[:, :-1]
+
+    def joint(self, position: int, x: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
+        """Return one individual's means (K, a) and covariances (K, a, a) at x (a, d)."""
+        check_joint_size(len(x), self.processes)
+        x = x[None].to(self.device)
+        at = self.posterior.at(x)
+        offsets = None if self.offsets is None else self.offsets[position, None]
+        mean = at.mean
+        covariance = self.posterior.covariance(at, at) + self.process.covariance(x, x, offsets)
+        if noise:
+            covariance = covariance + torch.diag_embed(self.process.noise(x, offsets))
+        if self.cohort is not None and (own := np.flatnonzero(self.observed == position)).size:
+            (chunk,) = make_chunks(self.cohort, 1, share=False, positions=own)
+            given = Conditioned(self.process, self.posterior, chunk.to(self.device))
+            given.condition(offsets)
+            mean, gain = given.explain(at)
+            covariance = covariance - gain.mT @ gain
+        return mean.flatten(1), covariance[:, 0]
+
+    def _conditioned(
+        self, positions: np.ndarray, share: bool, width: int
+    ) -> Iterator[tuple[Conditioned, Tensor]]:
+        """Yield the cohort's individuals at `positions` in chunks, with their places (P, S)."""
+        if self.cohort is None:
+            return
+        capacity = _resources.chunk_capacity(self.device)
+        width = max(width, len(self.posterior.basis.inducing))
+        for chunk in make_chunks(
+            self.cohort, capacity, share and self.offsets is None, width, positions
+        ):
+            given = Conditioned(self.process, self.posterior, chunk.to(self.device))
+            places, offsets = self._places[given.chunk.members], None
+            if self.offsets is not None:
+                offsets = given.own_offsets(
+                    self.log_prior[:, places[:, 0]], self.update_memberships
+                )
+                self.offsets[places[:, 0]] = offsets
+            self.scores[:, places] = given.condition(offsets)
+            yield given, places
+
+    def _forecast(self, given: Conditioned, at: Marginal, noise: bool) -> tuple[Tensor, Tensor]:
+        mean, gain = given.explain(at)
+        return mean, self._variance(at, given.offsets, gain.square().sum(-2), noise)
+
+    def _variance(
+        self, at: Marginal, offsets: Tensor | None, explained: Tensor | float, noise: bool
+    ) -> Tensor:
+        variance = positive_variance(
+            prior_variance(self.process, self.posterior, at, offsets), explained
+        )
+        if not noise:
+            return variance
+        x = at.x if offsets is None else at.x.expand(len(offsets), -1, -1)
+        return variance + self.process.noise(x, offsets)
+
+    def _checked(self, values: Tensor) -> Tensor:
+        failed = values.isnan().reshape(len(values), -1).any(1)
+        if failed.any():
+            name = self.ids[[int(failed.nonzero()[0])]].tolist()[0]
+            raise ValueError(
+                f"The model cannot explain individual {name!r}: its covariance is not positive "
+                "definite, or its values overflow. Check its data and the kernels' parameters; in "
+                "float32, try `model.double()`."
+            )
+        return values
+
+
+def check_joint_size(size: int, processes: Processes) -> None:
+    """Refuse a joint distribution over too many inputs."""
+    _resources.check_size(
+        size,
+        _resources.MAX_POINTS,
+        2 + 5 * processes.n_clusters,
+        processes.device,
+        f"A joint distribution over {size:,} inputs",
+        "Ask for fewer inputs; `predict(...).to_frame()` has no such limit.",
+    )

@@ -1,0 +1,104 @@
+"""Where, and for whom, a forecast is asked."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._warnings import warn
+from ..data.cohort import Cohort, take, to_numpy
+from ..data.columns import get_column
+from ..data.frames import locator, names_in, read_inputs, require
+from ..data.ids import as_index, factorize
+from ..data.schema import Schema
+
+
+@dataclass(frozen=True)
+class Queries:
+    """R points at which to forecast."""
+
+    x: Tensor
+    """(R, d), as the kernels see them."""
+    labels: pd.DataFrame
+    """The same points as the user gave them."""
+    ids: pd.Index | None
+    """(R,) whose each point is; None if all are everybody's."""
+
+
+def read_queries(at: Any, schema: Schema) -> Queries:
+    """Read inputs common to all, or a frame or cohort of individuals' own inputs."""
+    if isinstance(at, Cohort):
+        cohort = at._conform(schema)
+        return Queries(cohort.x, schema.decode(to_numpy(cohort.x)), cohort.ids[cohort._owner])
+    frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
+    if frame.empty:
+        raise ValueError("`at` has no rows. Give at least one input to forecast at.")
+    found = names_in(frame, schema)
+    ids = get_column(frame, found.id, "id") if found.id in frame.columns else None
+    if ids is not None:
+        require(ids.notna().to_numpy(), True, found.id, locator(frame, None))
+    values, kinds = read_inputs(frame, found.inputs, locator(frame, ids), True)
+    schema.check_inputs(kinds)
+    x = at.double().reshape(values.shape) if isinstance(at, Tensor) else torch.from_numpy(values)
+    labels = frame[list(found.inputs)].set_axis(list(schema.inputs), axis=1)
+
+    rows = np.arange(len(frame))
+    if schema.n_outputs > 1:
+        if found.output_label in frame.columns:
+            output = schema.output_indices(get_column(frame, found.output_label, "output_id"))
+        else:
+            output, rows = np.divmod(np.arange(schema.n_outputs * len(rows)), len(rows))
+        x = torch.cat([take(x, rows), torch.from_numpy(output[:, None]).to(x)], dim=1)
+        labels = labels.iloc[rows].copy()
+        labels[schema.output_label] = pd.Index(schema.outputs)[output]
+    return Queries(x, labels.reset_index(drop=True), None if ids is None else as_index(ids)[rows])
+
+
+def _as_frame(at: Any, schema: Schema) -> pd.DataFrame:
+    if at is None or isinstance(at, str | dict):
+        raise ValueError(
+            f"`at` must be inputs to forecast at, or a DataFrame of {schema.id!r} and "
+            f"{list(schema.inputs)}, not {at!r}."
+        )
+    values = to_numpy(at) if isinstance(at, Tensor) else at
+    if np.ndim(values) == 0:
+        values = [values.item() if isinstance(values, np.ndarray) else values]
+    shape = np.shape(values)
+    if len(shape) > 2 or (shape[1] if len(shape) == 2 else 1) != schema.n_inputs:
+        raise ValueError(
+            f"`at` has shape {shape}, but the model's inputs have dimension {schema.n_inputs}: "
+            f"{list(schema.inputs)}. Pass an array of shape (n, {schema.n_inputs}) or a DataFrame."
+        )
+    frame = pd.DataFrame(values) if len(shape) == 2 else pd.Series(values).to_frame()
+    return frame.set_axis(list(schema.inputs), axis=1)
+
+
+def individuals(
+    observed: Any, cohort: Cohort | None, queries: Queries, log_weights: Any, schema: Schema
+) -> pd.Index:
+    """Return the sorted IDs of everybody who is observed or asked about."""
+    if cohort is None and queries.ids is not None:
+        return factorize(queries.ids)[1]
+    if cohort is None:  # Only the weights, if anything, tell people apart.
+        if isinstance(log_weights, pd.DataFrame):
+            return factorize(log_weights.index)[1]
+        return (
+            pd.RangeIndex(len(log_weights)) if isinstance(log_weights, Sized) else pd.Index(["new"])
+        )
+    known = cohort.ids
+    if isinstance(observed, pd.DataFrame) and len(observed) != len(cohort.y):
+        # Someone whose outputs are all missing still gets a forecast.
+        known = factorize(observed[names_in(observed, schema).id])[1]
+    if queries.ids is None or not len(strangers := queries.ids[~queries.ids.isin(known)].unique()):
+        return known
+    warn(
+        f"{len(strangers)} individuals in `at`, such as {strangers[:1].tolist()[0]!r}, are not in "
+        f"`observed`, whose IDs look like {known[:1].tolist()[0]!r}. They are forecast as not yet measured."
+    )
+    return factorize(known.append(strangers))[1]

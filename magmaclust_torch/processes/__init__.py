@@ -1,0 +1,1 @@
+"""The mean and individual processes as modules, and how their parameters are shared."""

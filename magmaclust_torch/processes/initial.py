@@ -1,0 +1,256 @@
+"""Starting values from the data, for every parameter that the user has not set or frozen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch import kernels
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean
+from torch import Tensor, nn
+
+from ..data.scales import Scales
+from ..kernels.coregional import CoregionalKernel
+from ..kernels.dense import dense_forward
+from ..kernels.varying import Amplitude
+from .pair import GPYTORCH_NOISE_FLOOR, Processes
+from .sharing import Process
+from .slots import Slot
+
+# Variances are shares of the output's; lengthscales, multiples of the input's standard deviation.
+_INDIVIDUAL_VARIANCE = 0.3
+_NOISE_VARIANCE = 0.03
+_NOISE_FLOOR = 1e-8
+_LENGTHSCALE = 0.5
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """What a kernel sees of the inputs."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    axes: np.ndarray
+    period: Callable[[int], float]
+    reach: float = _LENGTHSCALE
+    opaque: bool = False
+    """Behind a network, where the data's scales say nothing."""
+
+    def select(self, dims: Tensor | None) -> _Inputs:
+        if dims is None or self.opaque:
+            return self
+        index = dims.tolist()
+        return replace(
+            self, mean=self.mean[index], spread=self.spread[index], axes=self.axes[index]
+        )
+
+    def periods(self) -> np.ndarray:
+        return np.array([self.period(int(axis)) for axis in self.axes])
+
+
+@torch.no_grad()
+def start(processes: Processes, scales: Scales) -> None:
+    """Set the processes up for a new fit."""
+    mean, individual = processes
+    for process in processes:
+        _reset(process)
+    inputs = _Inputs(scales.x_mean, scales.x_spread, np.arange(len(scales.x_mean)), scales.period)
+    mean.spreads.x = mean.spreads.x.new_tensor(scales.x_spread)
+    mean.spreads.y = mean.spreads.y.new_tensor(scales.y_spread)
+
+    # The mean process must also span the gap between the data and a fixed prior mean.
+    gaps = []
+    for module, centre in zip(mean.means, scales.y_mean, strict=True):
+        if isinstance(module, ConstantMean):
+            _offer(module, "raw_constant", centre)
+        x = mean.spreads.x.new_tensor(scales.x_mean[None])
+        gaps.append(float(module(x.to(individual.dtype)).mean()) - centre)
+    _start_top(mean.kernel, inputs, scales.y_spread**2 + np.square(gaps))
+    _start_top(individual.kernel, inputs, _INDIVIDUAL_VARIANCE * scales.y_spread**2)
+    for likelihood, spread in zip(individual.likelihoods, scales.y_spread, strict=True):
+        _start_noise(likelihood, inputs, spread**2)
+    remember(processes)
+
+
+def remember(processes: Processes) -> None:
+    """Note where we leave the parameters that we started, to tell if the user changes them."""
+    for process in processes:
+        for slot in process.slots:
+            if slot.name in process.started:
+                process.started[slot.name] = slot.parameter.detach().clone()
+
+
+def _reset(process: Process) -> None:
+    """Undo our earlier starts and training, so that fitting twice gives one result."""
+    for slot in process.slots:
+        raw, left = slot.parameter, process.started.pop(slot.name, None)
+        if raw.requires_grad and left is not None and torch.equal(raw, left.to(raw)):
+            raw.zero_()
+        if slot.is_hyperparameter and _is_unset(raw):
+            process.started[slot.name] = raw
+    process.learnt = process.trainable()
+    if process.sharing == "cluster" and process.offsets is not None:
+        process.offsets.mul_(~process.learnt)
+    elif process.offsets is not None:
+        process.set_offsets(process.offsets[:0])
+
+
+def _is_unset(raw: Tensor) -> bool:
+    return raw.requires_grad and not raw.any()
+
+
+def _offer(module: nn.Module, attribute: str, value: Any) -> None:
+    """Give an unset parameter this value, unless its prior or its constraint knows better."""
+    slot = Slot(attribute, module, attribute)
+    raw = slot.parameter
+    if not _is_unset(raw):
+        return
+    target = raw.new_tensor(np.asarray(value))
+    if target.numel() > raw.numel():  # One lengthscale for several inputs.
+        target = target.square().mean().sqrt()
+    target = _prior_centre(slot, target.expand_as(raw))
+    if (constraint := slot.constraint) is not None:
+        low, high = constraint
+        margin = (high - low) / 10
+        above = torch.where(margin.isfinite(), low + margin, low + low.abs())
+        below = torch.where(margin.isfinite(), high - margin, high - high.abs() / 2)
+        target = torch.where(target <= low, above, torch.where(target >= high, below, target))
+        target = constraint.inverse_transform(target)
+    if target.isfinite().all():
+        raw.copy_(target)
+
+
+def _prior_centre(slot: Slot, default: Tensor) -> Tensor:
+    """Return the mean of the parameter's prior if `default` is far less plausible under it."""
+    name = "mean_prior" if isinstance(slot.module, ConstantMean) else slot.attribute[4:] + "_prior"
+    if (prior := slot.module._modules.get(name)) is None:
+        return default
+    try:
+        centre = prior.mean.to(default).expand_as(default)
+    except (NotImplementedError, RuntimeError):
+        return default
+    if not centre.isfinite().all():
+        return default
+    if not prior.support.check(default).all():
+        return centre
+    return centre if (prior.log_prob(centre) - prior.log_prob(default)).sum() > 2 else default
+
+
+def _start_top(kernel: Kernel, inputs: _Inputs, variances: np.ndarray) -> None:
+    if not isinstance(kernel, CoregionalKernel):
+        _start_kernel(kernel, inputs, float(variances[0]))
+        return
+    kernel.scales.copy_(kernel.scales.new_tensor(np.sqrt(variances)))
+    kernel.inputs.centre = kernel.inputs.centre.new_tensor(inputs.mean)
+    _start_sum(list(kernel.components), inputs, 1.0)
+    for mixing in kernel.mixings:
+        # Uncorrelated, but away from zero, where the correlations have no gradient.
+        _offer(mixing, "covar_factor", math.sqrt(0.9) * np.eye(len(variances)))
+        _offer(mixing, "raw_var", 0.1)
+
+
+def _start_sum(terms: list[Kernel], inputs: _Inputs, variance: float) -> None:
+    for index, term in enumerate(terms):
+        # Equal terms that start equal would stay equal.
+        twins = sum(_family(other) == _family(term) for other in terms[:index])
+        _start_kernel(term, replace(inputs, reach=inputs.reach * 3.0**twins), variance / len(terms))
+
+
+def _family(kernel: Kernel) -> list[tuple[type, Any]]:
+    return [(type(module), getattr(module, "nu", None)) for module in kernel.modules()]
+
+
+def _start_kernel(kernel: Kernel, inputs: _Inputs, variance: float, select: bool = True) -> None:
+    """Start `kernel` so that, as far as it has a scale, its variance is about `variance`."""
+    inputs = inputs.select(kernel.active_dims if select else None)
+    if isinstance(kernel, kernels.ScaleKernel):
+        _start_kernel(kernel.base_kernel, inputs, 1.0, select=False)
+        _offer(kernel, "raw_outputscale", variance / _typical_variance(kernel.base_kernel, inputs))
+    elif isinstance(kernel, kernels.AdditiveKernel):
+        _start_sum(list(kernel.kernels), inputs, variance)
+    elif isinstance(kernel, kernels.ProductKernel):
+        scaled = next((factor for factor in kernel.kernels if not factor.has_lengthscale), None)
+        seasonal = any(isinstance(m, kernels.PeriodicKernel) for m in kernel.modules())
+        inputs = replace(inputs, reach=inputs.reach * (4 if seasonal else 1))
+        for factor in kernel.kernels:
+            _start_kernel(factor, inputs, variance if factor is scaled else 1.0)
+    else:
+        if any(not isinstance(m, gpytorch.Module) and _has_weights(m) for m in kernel.modules()):
+            inputs = replace(inputs, opaque=True)
+        if not inputs.opaque:
+            _start_leaf(kernel, inputs, variance)
+        _start_children(kernel, inputs, variance)
+
+
+def _has_weights(module: nn.Module) -> bool:
+    return next(module.parameters(recurse=False), None) is not None
+
+
+def _start_children(module: nn.Module, inputs: _Inputs, variance: float) -> None:
+    for child in module.children():
+        if isinstance(child, Kernel):
+            _start_kernel(child, inputs, variance)
+        elif isinstance(child, Amplitude) and _is_unset(child.weights):
+            width, own = child.weights.shape[-2], child.inputs
+            if not inputs.opaque:
+                own.centre = own.centre.new_tensor(inputs.mean[:width])
+                own.spread = own.spread.new_tensor(inputs.spread[:width])
+        else:
+            _start_children(child, inputs, variance)
+
+
+def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
+    squares = inputs.mean**2 + inputs.spread**2
+    if isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
+        if _is_unset(kernel.raw_period_length):  # Its lengthscale is relative to the period.
+            halves = 1 if isinstance(kernel, kernels.PeriodicKernel) else 2
+            _offer(kernel, "raw_period_length", inputs.periods() / halves)
+    elif isinstance(kernel, kernels.SpectralMixtureKernel):
+        count = kernel.num_mixtures
+        harmonics = np.arange(count).clip(0.05)[:, None, None]
+        _offer(kernel, "raw_mixture_weights", variance ** (1 / len(squares)) / count)
+        _offer(kernel, "raw_mixture_scales", 1 / (2 * np.pi * inputs.reach * inputs.spread))
+        if _is_unset(kernel.raw_mixture_means):
+            _offer(kernel, "raw_mixture_means", harmonics / inputs.periods())
+    elif isinstance(kernel, kernels.LinearKernel):
+        _offer(kernel, "raw_variance", variance / squares / len(squares))
+    elif isinstance(kernel, kernels.PolynomialKernel):
+        _offer(kernel, "raw_offset", squares.sum())
+    elif isinstance(kernel, kernels.ConstantKernel):
+        _offer(kernel, "raw_constant", variance)
+    elif kernel.has_lengthscale:
+        # Distances grow with the root of the dimension.
+        _offer(kernel, "raw_lengthscale", inputs.reach * inputs.spread * math.sqrt(len(squares)))
+
+
+def _typical_variance(kernel: Kernel, inputs: _Inputs) -> float:
+    parameter = next(kernel.parameters(), None)
+    if inputs.opaque or parameter is None:
+        return 1.0
+    x = torch.from_numpy(inputs.mean + np.outer([-1, 0, 1], inputs.spread)).to(parameter.device)
+    return float(dense_forward(kernel, x, x, diag=True).mean()) or 1.0
+
+
+def _start_noise(likelihood: GaussianLikelihood, inputs: _Inputs, variance: float) -> None:
+    noise = likelihood.noise_covar
+    raw, constraint = noise.raw_noise, noise.raw_noise_constraint
+    default = type(constraint) is GreaterThan and math.isclose(
+        float(constraint.lower_bound), GPYTORCH_NOISE_FLOOR, rel_tol=1e-6
+    )
+    if raw.requires_grad and (default or getattr(constraint, "is_relative", False)):
+        value = None if _is_unset(raw) else noise.noise.clone()
+        floor = min(_NOISE_FLOOR * variance, math.inf if value is None else float(value) / 2)
+        constraint.lower_bound.fill_(floor)
+        constraint.is_relative = True
+        if value is not None:
+            raw.copy_(constraint.inverse_transform(value))
+    _offer(noise, "raw_noise", _NOISE_VARIANCE * variance)
+    _start_children(likelihood, inputs, variance)

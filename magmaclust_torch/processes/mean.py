@@ -1,0 +1,70 @@
+"""The prior of the clusters' mean processes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, LinearMean, Mean
+from torch import Tensor, nn
+
+from .._buffers import Float64Buffers
+from .sharing import Process, by_output
+
+
+class MeanProcess(Process):
+    """mu_k ~ GP(m_k, c_k), evaluated in float64 whatever the dtype of its parameters.
+
+    Its covariance is singular to machine precision on any dense grid; float32 cannot whiten it.
+    """
+
+    def __init__(self, kernel: Kernel, means: Sequence[Mean], sharing: str, n_clusters: int):
+        super().__init__(kernel, sharing, n_clusters, means=nn.ModuleList(means))
+        self.spreads = Float64Buffers(x=torch.ones(1), y=torch.ones(len(means)))
+
+    @property
+    def names_clusters(self) -> bool:
+        """Whether the user gave each cluster a prior mean of its own."""
+        return bool(getattr(self.means[0], "batch_shape", ()))
+
+    def prior(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to the prior means (1 or K, ..., n)."""
+        flat = x.flatten(0, -2)
+        if self.names_clusters:
+            return self._call(self._prior, (flat,), {}).reshape(-1, *x.shape[:-1])
+        return self.each(self._prior, flat).reshape(-1, *x.shape[:-1])
+
+    def units(self) -> dict[str, float]:
+        units = {}
+        for index, (mean, spread) in enumerate(
+            zip(self.means, self.spreads.y.tolist(), strict=True)
+        ):
+            if isinstance(mean, ConstantMean) and not hasattr(mean, "raw_constant_constraint"):
+                units[f"means.{index}.raw_constant"] = spread
+            elif isinstance(mean, LinearMean):
+                units[f"means.{index}.bias"] = spread
+                units[f"means.{index}.weights"] = spread / float(self.spreads.x.max())
+        return units
+
+    def _prior(self, x: Tensor) -> Tensor:
+        return by_output(_evaluate, self.means, x)
+
+    def _sample(self, x: Tensor) -> Tensor:
+        if self.names_clusters:
+            return super()._sample(x)
+        return torch.cat([super()._sample(x), self._prior(x)[..., None]], dim=-1)
+
+    def _call(
+        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]
+    ) -> Tensor:
+        if any(slot.parameter.dtype != torch.float64 for slot in self.slots):
+            tensors = {**dict(self.named_parameters()), **dict(self.named_buffers()), **values}
+            values = {name: t.double() for name, t in tensors.items() if t.is_floating_point()}
+        return super()._call(function, inputs, values)
+
+
+def _evaluate(mean: Mean, x: Tensor) -> Tensor:
+    if type(mean) is ConstantMean:  # Its own `forward` spends most of a small E-step on shapes.
+        return mean.constant[..., None] + x.new_zeros(x.shape[:-1])
+    return mean(x)

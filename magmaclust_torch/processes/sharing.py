@@ -1,0 +1,252 @@
+"""One set of modules, evaluated with shared, per-cluster or per-individual parameters.
+
+The user's modules hold the cohort's values and are never copied or reshaped. A cluster or an
+individual differs from them by a row of `offsets` in free coordinates, which are swapped in for
+the length of a call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from ..kernels.dense import dense
+from .slots import Slot, find_slots
+
+# The standard deviation of an individual's log parameters around the cohort's. Without it, a few
+# points send them to zero or infinity.
+_INDIVIDUAL_SPREAD = 1.0
+
+
+class Process(gpytorch.Module):
+    """A Gaussian process whose results have a first axis of K with `sharing="cluster"`, else 1.
+
+    With `sharing="individual"`, inputs are (P, n, d) and calls take those individuals' offsets
+    (P, p); without offsets, they use the cohort's values.
+    """
+
+    def __init__(
+        self, kernel: Kernel, sharing: str, n_clusters: int, **modules: nn.ModuleList
+    ) -> None:
+        super().__init__()
+        self.kernel, self.sharing, self.n_clusters = kernel, sharing, n_clusters
+        for name, module in modules.items():
+            self.add_module(name, module)
+        self.slots = find_slots(self)
+        # Networks stay tied, and a mean with a batch shape has per-cluster values of its own.
+        self.varying = [
+            slot
+            for slot in self.slots
+            if sharing != "shared"
+            and slot.is_hyperparameter
+            and not getattr(slot.module, "batch_shape", ())
+        ]
+        self.batchable = True
+        self.tied = False
+        """While a start is sought, clusters use the cohort's values."""
+        self.started: dict[str, Tensor] = {}
+        self._batch_shape: tuple[int, ...] = ()
+        width = sum(slot.parameter.numel() for slot in self.varying)
+        rows = n_clusters if sharing == "cluster" else 0
+        offsets = nn.Parameter(torch.zeros(rows, width, dtype=torch.float64))
+        self.register_parameter("offsets", offsets if width else None)
+        # Recorded at the start, so that freezing a fitted model does not change its forecasts.
+        self.register_buffer("learnt", torch.ones(width, dtype=torch.bool))
+
+    @property
+    def per_cluster(self) -> bool:
+        return self.sharing == "cluster" and self.offsets is not None and not self.tied
+
+    @property
+    def per_individual(self) -> bool:
+        """Whether individuals have parameters of their own at present."""
+        return self.sharing == "individual" and self.offsets is not None and len(self.offsets) > 0
+
+    def covariance(self, x1: Tensor, x2: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
+        return self.each(lambda a, b: dense(self.kernel, a, b), x1, x2, offsets=offsets)
+
+    def variance(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """Map (..., n, d) to (1 or K, ..., n)."""
+        return self.each(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
+
+    def log_prior(self) -> Tensor | float:
+        """Return the log density of the priors at the cohort's, or all clusters', values."""
+        return self.each(self._log_density).double().sum() if self._has_priors() else 0.0
+
+    def own_log_prior(self, offsets: Tensor) -> Tensor:
+        """Return (P,) the same at individuals' `offsets` (P, p), with their shrinkage."""
+        shrinkage = -0.5 * (offsets.double() / _INDIVIDUAL_SPREAD).square().sum(-1)
+        if not self._has_priors():
+            return shrinkage
+        return shrinkage + self.each(self._log_density, offsets=offsets)[0]
+
+    def each(
+        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None = None
+    ) -> Tensor:
+        """Call `function(*inputs)` under each cluster's parameters, or these individuals'."""
+        if offsets is not None:
+            return self._batched(function, inputs, offsets)[None]
+        if not self.per_cluster:
+            return self._call(function, inputs, {})[None]
+        rows = self.own_offsets()
+        if not self.batchable:
+            return torch.stack([self._call(function, inputs, self.raw_values(row)) for row in rows])
+        spare_axes = (1,) * (inputs[0].ndim - 2 if inputs else 0)
+        inputs = tuple(x.expand(self.n_clusters, *x.shape) for x in inputs)
+        return self._batched(function, inputs, rows.view(self.n_clusters, *spare_axes, -1))
+
+    def forward(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        """Apply `function`; this is what `functional_call` runs with the parameters swapped."""
+        return function(*inputs)
+
+    def raw_values(self, offsets: Tensor) -> dict[str, Tensor]:
+        """Return the raw parameters, each (..., *shape), that `offsets` (..., p) stand for."""
+        return {
+            slot.name: slot.to_raw(slot.to_free(slot.parameter) + offset)
+            for slot, offset in self.split(offsets)
+        }
+
+    def split(self, offsets: Tensor) -> Iterator[tuple[Slot, Tensor]]:
+        """Yield each varying parameter with its part of `offsets` (..., p), in its own shape."""
+        parts = offsets.split([slot.parameter.numel() for slot in self.varying], dim=-1)
+        for slot, part in zip(self.varying, parts, strict=True):
+            yield slot, part.reshape(offsets.shape[:-1] + slot.parameter.shape)
+
+    def own_offsets(self) -> Tensor:
+        """Return the offsets, with no gradient for those of frozen parameters."""
+        if all(slot.parameter.requires_grad for slot in self.varying):
+            return self.offsets
+        return torch.where(self.trainable(), self.offsets, self.offsets.detach())
+
+    def trainable(self) -> Tensor:
+        """Return (p,) which columns of the offsets belong to parameters that are not frozen."""
+        flags = [
+            slot.parameter.requires_grad
+            for slot in self.varying
+            for _ in range(slot.parameter.numel())
+        ]
+        return torch.tensor(flags, dtype=torch.bool, device=self.learnt.device)
+
+    def set_offsets(self, offsets: Tensor) -> None:
+        """Replace the offsets, keeping the parameter object if their shape allows."""
+        if offsets.shape == self.offsets.shape:
+            self.offsets.detach().copy_(offsets)
+        else:
+            values = offsets.detach().to(self.offsets, copy=True)
+            self.offsets = nn.Parameter(values, self.offsets.requires_grad)
+
+    def n_learnt(self) -> int:
+        """Count the learnt numbers, for an information criterion."""
+        varying = {slot.name for slot in self.varying}
+        tied = [slot.parameter for slot in self.slots if slot.name not in varying]
+        rows = 0 if self.offsets is None else max(len(self.offsets), 1)
+        return sum(p.numel() for p in tied if p.requires_grad) + rows * int(self.learnt.sum())
+
+    def units(self) -> dict[str, float]:
+        """Return the natural step of each parameter that carries the data's units."""
+        return {}
+
+    def probe(self, x: Tensor) -> None:
+        """Find out on inputs (n, d) whether the modules can take a batch of parameters."""
+        if self.offsets is None:
+            return
+        width = self.offsets.shape[1]
+        offsets = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
+        offsets = offsets.to(self.offsets)
+        x = torch.stack([x, x.flip(0)])
+        with torch.no_grad():
+            rows = zip(x, offsets, strict=True)
+            singly = [self._call(self._sample, (a,), self.raw_values(row)) for a, row in rows]
+            try:
+                flat = self._batched(self._sample, (x,), offsets)
+                nested = self._batched(self._sample, (x[:, None],), offsets[:, None])[:, 0]
+                self.batchable = all(
+                    torch.allclose(batch, torch.stack(singly), rtol=1e-3, equal_nan=True)
+                    for batch in (flat, nested)
+                )
+            except (RuntimeError, IndexError, ValueError):
+                self.batchable = False
+        if self.sharing == "individual" and not self.batchable:
+            raise ValueError(
+                f'individual_params="individual" gives {type(self.kernel).__name__} a batch of '
+                "parameters, with leading axes of `batch_shape`, and its `forward` does not "
+                'broadcast over them. Make it do so, or use "shared" or "cluster".'
+            )
+
+    def _sample(self, x: Tensor) -> Tensor:
+        """Return something of everything that the process computes at x (..., n, d)."""
+        variance = dense(self.kernel, x, x, diag=True)
+        return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)
+
+    def _has_priors(self) -> bool:
+        return any(getattr(module, "_priors", None) for module in self.modules())
+
+    def _log_density(self) -> Tensor:
+        total: Any = 0.0
+        for _, module, prior, closure, _ in self.named_priors():
+            density = _log_prob(prior, closure(module))
+            if self._batch_shape and density.shape[:1] == self._batch_shape:
+                total = total + density.reshape(len(density), -1).sum(-1)
+            else:
+                total = total + density.sum() / (self._batch_shape or (1,))[0]
+        return total.expand(self._batch_shape)
+
+    def _call(
+        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]
+    ) -> Tensor:
+        if not values:
+            return function(*inputs)
+        return torch.func.functional_call(self, values, (function, *inputs))
+
+    def _batched(
+        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], offsets: Tensor
+    ) -> Tensor:
+        with self._with_batch_shape(offsets.shape[:-1]):
+            return self._call(function, inputs, self.raw_values(offsets))
+
+    @contextmanager
+    def _with_batch_shape(self, shape: torch.Size) -> Iterator[None]:
+        holders = [self, *(m for m in self.kernel.modules() if isinstance(m, Kernel))]
+        try:
+            for holder in holders:
+                vars(holder)["_batch_shape"] = shape
+            yield
+        finally:
+            for holder in holders:
+                vars(holder)["_batch_shape"] = torch.Size()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "offsets")
+        if self.sharing == "individual" and self.offsets is not None and saved is not None:
+            self.set_offsets(self.offsets.new_zeros(len(saved), self.offsets.shape[1]))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _log_prob(prior: Prior, value: Tensor) -> Tensor:
+    """Return the log density, which is -inf outside the support where torch would raise."""
+    try:
+        return prior.log_prob(value)
+    except ValueError:
+        inside = prior.support.check(prior.transform(value))
+        if inside.shape != value.shape or not inside.any():
+            return torch.full_like(value, -torch.inf)
+        density = prior.log_prob(torch.where(inside, value, value[inside][0].detach()))
+        return torch.where(inside, density, -torch.inf)
+
+
+def by_output(
+    function: Callable[[Any, Tensor], Tensor], modules: nn.ModuleList, x: Tensor
+) -> Tensor:
+    """Apply to each point of x (..., n, d) the module of its output."""
+    if len(modules) == 1:
+        return function(modules[0], x)
+    terms = [function(m, x[..., :-1]) * (x[..., -1] == index) for index, m in enumerate(modules)]
+    return sum(terms[1:], terms[0])
