@@ -92,6 +92,10 @@ class ModelBase(gpytorch.Module):
             )
         return self._record
 
+    def _n_parameters(self) -> int:
+        """Count what is learnt: the parameters and the proportions."""
+        return sum(process.n_learnt() for process in self._processes) + self.n_clusters - 1
+
     def _shape_for(self, schema: Schema) -> None:
         """Rebuild the processes if the number of inputs or outputs has changed."""
         shape = (schema.n_inputs, schema.n_outputs)

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from ._base import ModelBase
 from ._checkpoint import Checkpoint, digest
 from ._files import PathLike
-from ._record import Record
+from ._record import Record, span_of
 from ._snapshot import Snapshot
 from ._team import Team
 from ._warnings import warn
@@ -91,7 +91,9 @@ def store(
     cohort, inducing, memberships, sums = outcome
     model.state.store(Basis(model.mean_process, inducing), sums, memberships)
     size = round(float(sums.counts.sum()))
-    model._record = Record(cohort._schema, cohort.ids, size, list(history), converged)
+    model._record = Record(
+        cohort._schema, cohort.ids, size, span_of(cohort), list(history), converged
+    )
 
 
 @dataclass

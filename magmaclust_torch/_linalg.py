@@ -12,8 +12,13 @@ _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
 
 def cholesky(matrix: Tensor) -> Tensor:
     """Return the lower factors of `matrix` (..., n, n), NaN where it is not positive definite."""
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
+    # The transpose of a symmetric matrix is already in LAPACK's order, which saves a shuffle.
+    factor, info = torch.linalg.cholesky_ex(matrix.mT)
+    failed = (info != 0)[..., None]
+    if factor.requires_grad:
+        return factor.masked_fill(failed[..., None], torch.nan)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed, torch.nan)
+    return factor
 
 
 def jittered_cholesky(matrix: Tensor) -> Tensor:
@@ -84,14 +89,13 @@ class _Invert(torch.autograd.Function):
     def forward(
         ctx: Any, covariance: Tensor, noise: Tensor, mask: Tensor | None, rows: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        # The transpose of a symmetric matrix is already in LAPACK's order, which saves a shuffle.
-        factor, info = torch.linalg.cholesky_ex(with_noise(covariance, noise, mask).mT)
+        factor = cholesky(with_noise(covariance, noise, mask))
         inverse = inverse_from_factor(factor).double()
         if mask is not None:
             inverse.diagonal(dim1=-2, dim2=-1).mul_(mask)
         solved = rows @ inverse
         ctx.save_for_backward(inverse, solved)
-        return inverse, log_determinant(factor).double().masked_fill_(info != 0, torch.nan), solved
+        return inverse, log_determinant(factor).double(), solved
 
     @staticmethod
     def backward(

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .data.cohort import to_numpy
+from .data.cohort import Cohort, to_numpy
 from .data.ids import as_index, from_json, to_json
 from .data.schema import Schema
 
@@ -21,6 +21,8 @@ class Record:
     ids: pd.Index
     n_seen: int
     """Individuals met so far, counting repeats; it sets the step size of `partial_fit`."""
+    span: list[list[float]]
+    """The least and the greatest value of each input."""
     history: list[dict[str, float]] = field(default_factory=list)
     converged: bool = False
 
@@ -43,3 +45,10 @@ def decode(encoded: Tensor) -> Record | None:
     schema = Schema(**{name: from_json(value) for name, value in content["schema"].items()})
     ids = as_index([from_json(label) for label in content["ids"]]).rename(schema.id)
     return Record(**content | {"schema": schema, "ids": ids})
+
+
+def span_of(cohort: Cohort, former: list[list[float]] | None = None) -> list[list[float]]:
+    """Return the range of each of the cohort's inputs, joined with a `former` one."""
+    x = cohort._grid[:, : cohort._schema.n_inputs]
+    x = x if former is None else np.concatenate([x, np.transpose(former)])
+    return np.column_stack([x.min(0), x.max(0)]).tolist()

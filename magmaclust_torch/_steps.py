@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._base import ModelBase
 from ._fitting import Outcome, Run, read_training_data, store
+from ._record import span_of
 from ._team import Team
 from .data.cohort import Cohort, Data, as_cohort, to_numpy
 from .data.ids import factorize
@@ -118,7 +119,9 @@ def partial_fit(model: ModelBase, data: Data, n_total: int | None, given: Any) -
         ids = _sort_individuals(model, ids)
     else:
         online.step(state, processes, batch, model._inducing, memberships, n_total, record.n_seen)
-    model._record = replace(record, ids=ids, n_seen=record.n_seen + len(batch))
+    model._record = replace(
+        record, ids=ids, n_seen=record.n_seen + len(batch), span=span_of(batch, record.span)
+    )
 
 
 _OTHER_INDIVIDUALS = "These are not the individuals whose memberships the model holds. "

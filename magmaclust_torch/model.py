@@ -281,8 +281,7 @@ class MagmaClust(ModelBase):
         """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
         _ = self._fitted
         sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
-        size = sum(process.n_learnt() for process in self._processes) + self.n_clusters - 1
-        return float(sums.bound()) - size * math.log(float(sums.counts.sum())) / 2
+        return float(sums.bound()) - self._n_parameters() * math.log(float(sums.counts.sum())) / 2
 
     def summary(self) -> str:
         """Return cluster sizes, certainty of membership, hyper-parameters and convergence."""

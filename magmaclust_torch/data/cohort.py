@@ -142,6 +142,12 @@ class Cohort:
             f"inputs={list(self._schema.inputs)}, outputs={list(self._schema.outputs)})"
         )
 
+    @property
+    def _has_graph(self) -> bool:
+        return any(
+            isinstance(value, Tensor) and value.requires_grad for value in vars(self).values()
+        )
+
     def _detached(self) -> Cohort:
         """Return the same observations without their autograd graph."""
         cohort = copy.copy(self)

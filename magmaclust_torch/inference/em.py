@@ -49,9 +49,7 @@ class EM:
 
     def assign_from(self, sums: Sums) -> None:
         """Take the memberships that the posterior of other individuals' `sums` gives."""
-        evaluation = self.evaluation
-        with self._sweep_mode():
-            self.memberships, self._sums = evaluation.sweep(sums.detach(), self.log_weights)
+        self.memberships, self._sums = self.evaluation.sweep(sums, self.log_weights)
 
     @property
     def evaluation(self) -> Evaluation:
@@ -67,9 +65,11 @@ class EM:
 
     def value(self) -> Tensor:
         """Return the bound plus the log priors, with gradients for this rank's share."""
-        if torch.is_grad_enabled() and not any(term.requires_grad for term in self.sums):
-            self._sums = self.evaluation.sums(self.memberships)
         return self._objective(self.sums)
+
+    def bound(self) -> float:
+        """Return the bound without the priors."""
+        return float(self._bound(self.sums).detach())
 
     def score(self) -> float:
         """Return `value` as a number, -inf if it cannot be computed."""
@@ -82,10 +82,10 @@ class EM:
         """Update memberships and q(mu) in turn, until a sweep gains less than `tolerance` nats."""
         if self.processes.n_clusters == 1:
             return
-        previous = -math.inf
+        previous = self.bound()
         for _ in range(max_sweeps):
             self.assign_from(self.sums)
-            bound = float(self._bound(self.sums.detach()))
+            bound = self.bound()
             if not bound - previous > tolerance:
                 break
             previous = bound
@@ -93,9 +93,10 @@ class EM:
     def update_individuals(self, max_steps: int, tolerance: float) -> None:
         """Take the M-step for per-individual parameters, if there are any."""
         if self.processes.individual.per_individual:
-            basis, sums = self.evaluation.basis, self.sums.detach()
+            basis, sums = self.evaluation.basis, self.sums
             self.invalidate()
-            posterior = Posterior(basis, sums)
+            with torch.no_grad():
+                posterior = Posterior(basis, sums)
             update_individuals(self.layout, posterior, self.memberships, max_steps, tolerance)
 
     @property
@@ -130,10 +131,6 @@ class EM:
         self.invalidate()
         self.layout = Layout(self.cohort, self.processes, inducing, self.team)
 
-    def _sweep_mode(self) -> torch.set_grad_enabled:
-        # A streamed pass is dear, so the M-step reuses its graph; a resident one is cheap to redo.
-        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.layout.resident)
-
     def _try(self, inducing: Tensor, floor: float) -> None:
         former = self.layout, self._evaluation, self._sums
         self.use(inducing)
@@ -155,7 +152,7 @@ class EM:
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""
         mean, individual = self.processes
-        if not individual.per_individual:
-            return (mean.log_prior() + individual.log_prior()) / self.team.size
-        own = individual.own_log_prior(individual.own_offsets()).sum()
-        return mean.log_prior() / self.team.size + own
+        total = (mean.log_prior() + individual.log_prior()) / self.team.size
+        if individual.per_individual:
+            total = total + individual.own_log_prior(individual.own_offsets()).sum()
+        return total

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,14 +51,22 @@ class Evidence(ABC):
         shared = (log_det + self.trace)[..., None] + chunk.lengths() * LOG_2PI
         self.constant = ((self.vector * residual).sum(-1) + shared) * -0.5
 
-    def sums(self, memberships: Tensor) -> Sums:
-        """Weight the forms by `memberships` (K, P, S). The trace term still lacks its -F F'."""
+    def sums(self, memberships: Tensor, total: Sums | None = None) -> Sums:
+        """Weight the forms by `memberships` (K, P, S) and add them to `total`, which is used up.
+
+        The trace term still lacks its -F F'.
+        """
         pooled = memberships.sum(-1)
-        precision, shift = self._collect(memberships, pooled)
-        constant = (memberships * self.constant - torch.xlogy(memberships, memberships)).sum((1, 2))
-        return Sums(
-            precision, shift, constant, (pooled * self.trace.detach()).sum(1), pooled.sum(1)
-        )
+        precision = self._add_matrices(pooled, None if total is None else total.precision)
+        rest = [
+            self._add_vectors(memberships),
+            (memberships * self.constant - torch.xlogy(memberships, memberships)).sum((1, 2)),
+            (pooled * self.trace.detach()).sum(1),
+            pooled.sum(1),
+        ]
+        if total is not None:
+            rest = [ours + theirs for ours, theirs in zip(rest, list(total)[1:], strict=True)]
+        return Sums(precision, *rest)
 
     def expected_log_likelihood(self, first: Tensor, second: Tensor) -> Tensor:
         """Return (K, P, S) from E[u] (K, r) and E[u u'] - I (K, r, r)."""
@@ -65,8 +74,12 @@ class Evidence(ABC):
         return self.constant + linear - quadratic[..., None] / 2
 
     @abstractmethod
-    def _collect(self, weights: Tensor, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weighted sums of the matrices (K, r, r) and of the vectors (K, r)."""
+    def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
+        """Add the matrices, with weights (K, P), to `total` (K, r, r)."""
+
+    @abstractmethod
+    def _add_vectors(self, weights: Tensor) -> Tensor:
+        """Return (K, r) the sum of the vectors with weights (K, P, S)."""
 
     @abstractmethod
     def _contract(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,10 +94,12 @@ class Projected(Evidence):
         self.matrix = features.mT @ (self.matrix @ features)
         self.vector = self.vector @ features
 
-    def _collect(self, weights: Tensor, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        precision = _grouped_product(pooled, self.matrix.flatten(2))
-        shift = _grouped_product(weights.flatten(1), self.vector.flatten(1, 2))
-        return precision.view(-1, *self.matrix.shape[2:]), shift
+    def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
+        own = _grouped_product(weights, self.matrix.flatten(2)).unflatten(1, self.matrix.shape[2:])
+        return own if total is None else total + own
+
+    def _add_vectors(self, weights: Tensor) -> Tensor:
+        return _grouped_product(weights.flatten(1), self.vector.flatten(1, 2))
 
     def _contract(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         linear = _grouped_product(first, self.vector.flatten(1, 2).mT)
@@ -99,10 +114,12 @@ class Factored(Evidence):
         super().__init__(chunk, *terms)
         self.features, self.solved = features.flatten(1, 2), self.matrix @ features
 
-    def _collect(self, weights: Tensor, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        precision = self.features.mT @ (pooled[..., None, None] * self.solved).flatten(1, 2)
-        vector = (weights[..., None] * self.vector).sum(2)
-        return precision, _grouped_product(vector.flatten(1), self.features)
+    def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
+        own = self.features.mT @ (weights[..., None, None] * self.solved).flatten(1, 2)
+        return own if total is None else total + own
+
+    def _add_vectors(self, weights: Tensor) -> Tensor:
+        return _grouped_product((weights[..., None] * self.vector).sum(2).flatten(1), self.features)
 
     def _contract(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         shape = (len(first), *self.solved.shape[1:])
@@ -118,32 +135,65 @@ class Gridded(Evidence):
         super().__init__(chunk, *terms)
         self.size, self.index, self.pairs = size, chunk.grid_index.flatten(), pairs
 
-    def _collect(self, weights: Tensor, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        precision = _scatter(pooled[..., None, None] * self.matrix, self.pairs, self.size**2)
-        vector = (weights[..., None] * self.vector).sum(2)
-        shift = _scatter(vector, self.index, self.size)
-        return precision.view(-1, self.size, self.size), shift
+    def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
+        if total is None:
+            total = weights.new_zeros(len(weights), self.size, self.size)
+        return _Scatter.apply(total, self.matrix, weights, self.pairs)
+
+    def _add_vectors(self, weights: Tensor) -> Tensor:
+        vectors = (weights[..., None] * self.vector).sum(2).flatten(1)
+        total = weights.new_zeros(len(weights), self.size)
+        return total.scatter_add_(1, self.index.expand(len(weights), -1), vectors)
 
     def _contract(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        shape = (len(first), *self.matrix.shape[1:])
-        mean = pick(first, self.index).view(*shape[:2], 1, -1)
-        quadratic = (pick(second, self.pairs).view(shape) * self.matrix).sum((-2, -1))
-        return (self.vector * mean).sum(-1), quadratic
+        mean = pick(first, self.index).view(len(first), len(self.pairs), 1, -1)
+        matrices = self.matrix.flatten(2).expand(len(first), -1, -1)
+        quadratic = [
+            _blocks(table, self.pairs).mul_(matrix).sum(1)
+            for table, matrix in zip(second, matrices, strict=True)
+        ]
+        return (self.vector * mean).sum(-1), torch.stack(quadratic)
+
+
+class _Scatter(torch.autograd.Function):
+    """Adds matrices (1 or K, P, n, n) with weights (K, P) to tables (K, N, N), in place.
+
+    One cluster at a time: temporaries for all K at once fall out of the cache.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, tables: Tensor, matrices: Tensor, weights: Tensor, pairs: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(weights, pairs)
+        ctx.shape = matrices.shape
+        ctx.mark_dirty(tables)
+        for k, table in enumerate(tables):
+            weighted = matrices[k % len(matrices)] * weights[k, :, None, None]
+            table.view(-1).scatter_add_(0, pairs.flatten(), weighted.flatten())
+        return tables
+
+    @staticmethod
+    def backward(ctx: Any, d_tables: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        weights, pairs = ctx.saved_tensors
+        gradient = weights.new_zeros(ctx.shape[0], *pairs.shape)
+        for k, table in enumerate(d_tables):
+            gradient[k % len(gradient)].addcmul_(_blocks(table, pairs), weights[k, :, None])
+        return d_tables, gradient.view(ctx.shape), None, None
 
 
 def pair_index(index: Tensor, size: int) -> Tensor:
-    """Return the flat positions in a (size, size) matrix of the blocks that (P, n) picks."""
-    return (index[:, :, None] * size + index[:, None, :]).flatten()
+    """Return (P, n * n) the flat positions in a (size, size) matrix that `index` (P, n) picks."""
+    return (index[:, :, None] * size + index[:, None, :]).flatten(1)
 
 
 def pick(tables: Tensor, positions: Tensor) -> Tensor:
     """Return the entries of each of the tables (K, ...) at the flat `positions`."""
-    return tables.flatten(1).gather(1, positions.expand(len(tables), -1))
+    return tables.flatten(1).gather(1, positions.flatten().expand(len(tables), -1))
 
 
-def _scatter(values: Tensor, positions: Tensor, size: int) -> Tensor:
-    total = values.new_zeros(len(values), size)
-    return total.scatter_add_(1, positions.expand(len(values), -1), values.flatten(1))
+def _blocks(table: Tensor, pairs: Tensor) -> Tensor:
+    return table.flatten().expand(len(pairs), -1).gather(1, pairs)
 
 
 def _grouped_product(rows: Tensor, matrices: Tensor) -> Tensor:

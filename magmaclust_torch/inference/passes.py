@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .. import _resources
 from .._linalg import identity_like
@@ -18,6 +18,7 @@ from ..processes.pair import Processes
 from ..processes.sharing import Process
 from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
 from .posterior import Basis
+from .streaming import with_gradient
 from .sums import Sums
 
 _SMALL_BASIS = 64
@@ -55,7 +56,7 @@ class Layout:
             self.kind, need = Gridded, base
         else:
             self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
-        self.resident = need < budget
+        self.resident = need < budget or cohort._has_graph
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
@@ -93,24 +94,23 @@ class Evaluation:
         self.layout = layout
         self.mean, self.individual = layout.processes
         self.basis = Basis(self.mean, layout.inducing)
-        self._features = self.basis.features(layout.grid) if layout.feature_table else None
-        self._offsets = self.individual.own_offsets() if self.individual.per_individual else None
-        self._tables: dict[Process, Tensor] = {}
+        # What is evaluated once on the grid: "features", and each process's covariance.
+        self._tables: dict[Process | str, Tensor] = {}
         grid = layout.grid
+        if layout.feature_table:
+            self._tables["features"] = self.basis.features(grid)
         if layout.kernel_tables or layout.kind is Gridded:
             exact = grid is layout.inducing
             self._tables[self.mean] = (
                 self.basis.covariance if exact else self.mean.covariance(grid, grid)
             )
-        if layout.kernel_tables and self._offsets is None:
+        if layout.kernel_tables and not self.individual.per_individual:
             self._tables[self.individual] = self.individual.covariance(grid, grid)
         self.kept = [self._evidence(chunk) for chunk in layout.chunks] if layout.resident else None
 
     def sums(self, memberships: Tensor) -> Sums:
         """Return the differentiable sums for `memberships` (M, K)."""
-        table = _with_empty_place(memberships)
-        parts = self._each(lambda evidence: evidence.sums(table[:, evidence.members]))
-        return self._finish(next(parts), parts)
+        return self._add_up(_with_empty_place(memberships))
 
     def sweep(self, sums: Sums, log_weights: Tensor | None = None) -> tuple[Tensor, Sums]:
         """Update the memberships from the posterior that `sums` give; return them and their sums.
@@ -124,33 +124,48 @@ class Evaluation:
             table = None if log_weights is None else _with_empty_place(log_weights)
         memberships = log_prior.new_empty(len(log_prior), size + 1)
 
-        def update(evidence: Evidence) -> Sums:
-            with torch.no_grad():
-                scores = evidence.expected_log_likelihood(*moments)
-                scores += log_prior if table is None else table[:, evidence.members]
-                weights = scores.softmax(0) * (evidence.members < size)
-                memberships[:, evidence.members] = weights
-            return evidence.sums(weights)
+        @torch.no_grad()
+        def update(evidence: Evidence) -> None:
+            scores = evidence.expected_log_likelihood(*moments)
+            scores += log_prior if table is None else table[:, evidence.members]
+            memberships[:, evidence.members] = scores.softmax(0) * (evidence.members < size)
 
-        parts = self._each(update)
-        return memberships[:, :size].T, self._finish(next(parts), parts)
+        return memberships[:, :size].T, self._add_up(memberships, update)
 
-    def _each(self, function: Callable[[Evidence], Sums]) -> Iterator[Sums]:
-        if self.kept is not None:
-            yield from map(function, self.kept)
-            return
+    def _add_up(self, table: Tensor, update: Callable[[Evidence], None] | None = None) -> Sums:
+        """Sum the evidence of all chunks and ranks, weighted by `table` (K, M + 1).
 
-        def run(chunk: Chunk) -> Sums:
-            return function(self._evidence(chunk.to(self.layout.processes.device)))
+        `update` first fills in a chunk's columns of the table.
+        """
+        total = None
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.kept is not None):
+            for evidence in self.kept or map(self._evidence, self.layout.chunks):
+                if update is not None:
+                    update(evidence)
+                total = evidence.sums(table[:, evidence.members], total)
+        assert total is not None
+        if self.kept is None:
+            tables = [self.basis.factor, *self._tables.values()]
+            total = with_gradient(
+                total, partial(self._again, table), tables, self.layout.processes.trainable()
+            )
+        return Sums(*self.layout.team.total(*self._whiten(total)))
 
-        # The backward pass factorises each chunk again, in place of keeping them all.
-        again = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
-        yield from map(again if torch.is_grad_enabled() else run, self.layout.chunks)
+    def _again(self, table: Tensor, shared: Sequence[Tensor]) -> Iterator[Sums]:
+        twin = copy.copy(self)
+        twin.basis = copy.copy(self.basis)
+        twin.basis.factor, *tables = shared
+        twin._tables = dict(zip(self._tables, tables, strict=True))
+        for evidence in map(twin._evidence, self.layout.chunks):
+            yield evidence.sums(table[:, evidence.members])
 
     def _evidence(self, chunk: Chunk) -> Evidence:
-        offsets = None if self._offsets is None else self._offsets[chunk.members[:, 0]]
-        size = len(self.layout.grid)
-        pairs = pair_index(chunk.grid_index, size) if self._tables else chunk.grid_index
+        chunk, size, offsets = chunk.to(self.layout.processes.device), len(self.layout.grid), None
+        if self.individual.per_individual:
+            offsets = self.individual.own_offsets()[chunk.members[:, 0]]
+        pairs = (
+            pair_index(chunk.grid_index, size) if self.mean in self._tables else chunk.grid_index
+        )
 
         def blocks(process: Process, offsets: Tensor | None) -> Tensor:
             if process not in self._tables:
@@ -164,39 +179,37 @@ class Evaluation:
         )
         if self.layout.kind is Gridded:
             return Gridded(size, pairs, chunk, *terms)
-        if self._features is None:
+        if "features" not in self._tables:
             features = self.basis.features(chunk.x)
         else:
-            features = self._features.index_select(1, chunk.grid_index.flatten())
+            features = self._tables["features"].index_select(1, chunk.grid_index.flatten())
             features = features.unflatten(1, chunk.grid_index.shape)
         kind = Projected if self.layout.kind is Projected else Factored
         return kind(features, chunk, *terms, blocks(self.mean, None))
 
     def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:
         """Return E[u] and E[u u'] - I, carried to the grid if the evidence is there."""
-        first, covariance = sums.posterior()
-        second = covariance + first[:, :, None] * first[:, None, :] - identity_like(covariance)
+        first, second = sums.best.mean, sums.best.second_moment - identity_like(sums.precision)
         if self.layout.kind is not Gridded:
             return first, second
-        assert self._features is not None
-        features = self._features
+        features = self._tables["features"]
         return (features @ first[..., None])[..., 0], self._tables[
             self.mean
         ] + features @ second @ features.mT
 
-    def _finish(self, total: Sums, parts: Iterator[Sums]) -> Sums:
-        for part in parts:
-            total = total.plus(part)
+    def _whiten(self, total: Sums) -> Sums:
+        """Carry the sums from the grid to the basis if need be, and complete the trace term."""
         precision, shift, constant, trace, counts = total
         if self.layout.kind is Gridded:
-            assert self._features is not None
+            features = self._tables["features"]
             trace = (precision * self._tables[self.mean]).sum((1, 2))
             constant = constant - trace / 2
-            precision = self._features.mT @ precision @ self._features
-            shift = (shift[:, None] @ self._features)[:, 0]
+            precision = features.mT @ precision @ features
+            shift = (shift[:, None] @ features)[:, 0]
         explained = precision.diagonal(dim1=-2, dim2=-1).sum(-1)
-        own = Sums(precision, shift, constant + explained / 2, (trace - explained).detach(), counts)
-        return Sums(*self.layout.team.total(*own))
+        return Sums(
+            precision, shift, constant + explained / 2, (trace - explained).detach(), counts
+        )
 
 
 def _with_empty_place(table: Tensor) -> Tensor:

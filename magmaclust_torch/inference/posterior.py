@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._linalg import identity_like, jittered_cholesky
 from ..processes.mean import MeanProcess
-from .sums import Sums
+from .sums import Gaussian, Sums
 
 
 class Basis:
@@ -50,8 +50,12 @@ class Posterior:
 
     def __init__(self, basis: Basis, sums: Sums) -> None:
         self.basis, self.proportions = basis, sums.proportions
-        self.weights, covariance = sums.posterior()
-        self.reduction = covariance - identity_like(covariance)
+        differentiable = (
+            torch.is_grad_enabled() and sums.precision.requires_grad | sums.shift.requires_grad
+        )
+        best = Gaussian(sums.precision, sums.shift) if differentiable else sums.best
+        self.weights = best.mean
+        self.reduction = best.covariance - identity_like(best.covariance)
 
     def at(self, x: Tensor) -> Marginal:
         """Evaluate at inputs (..., n, d)."""

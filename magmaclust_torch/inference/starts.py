@@ -14,7 +14,7 @@ from ..data.scales import Scales
 from .curves import k_means, residual_curves, whitened
 from .em import EM
 from .posterior import Posterior
-from .sums import Sums, log_normaliser
+from .sums import Gaussian, Sums
 
 _FRAGMENTS = 3
 """A challenger starts with this many times the clusters wanted."""
@@ -44,7 +44,7 @@ def challenge(em: EM, scales: Scales, n_starts: int, seed: int, margin: float) -
     least wants apart. This also refills a cluster that has emptied.
     """
     size, best = em.processes.n_clusters, None
-    evaluation, score = em.evaluation, float(em.sums.detach().bound()) + margin
+    evaluation, score = em.evaluation, em.bound() + margin
     curves = _curves(em, scales)
     views = (curves, whitened(curves, to_numpy(em.memberships), em.team))
     # Clusters with parameters of their own cannot be cut up and merged.
@@ -72,19 +72,29 @@ def challenge(em: EM, scales: Scales, n_starts: int, seed: int, margin: float) -
 
 
 def subsample(cohort: Cohort, scales: Scales, fraction: float) -> Cohort:
-    """Return individuals at even steps through the cohort's levels, whatever their IDs."""
+    """Return individuals at even steps through the cohort's levels."""
+    return cohort._individuals(evenly(by_level(cohort, scales), math.ceil(fraction * len(cohort))))
+
+
+def evenly(positions: np.ndarray, count: int) -> np.ndarray:
+    """Return at most `count` of `positions`, at even steps."""
+    count = min(count, len(positions))
+    return positions[((np.arange(count) + 0.5) * len(positions) / count).astype(int)]
+
+
+def by_level(cohort: Cohort, scales: Scales) -> np.ndarray:
+    """Order the individuals by their mean output, which neither IDs nor units can change."""
     output = cohort._output_index()
     y = (to_numpy(cohort.y) - scales.y_mean[output]) / scales.y_spread[output]
     x = (to_numpy(cohort.x[:, 0]) - scales.x_mean[0]) / scales.x_spread[0]
     # The wobble tells apart individuals whose rounded values have the same mean.
     level = np.add.reduceat(y + np.sin(x + y) / 100, cohort._starts) / cohort._lengths
-    count = math.ceil(fraction * len(cohort))
-    steps = ((np.arange(count) + 0.5) * len(cohort) / count).astype(int)
-    return cohort._individuals(np.argsort(level, kind="stable")[steps])
+    return np.argsort(level, kind="stable")
 
 
+@torch.no_grad()
 def _curves(em: EM, scales: Scales) -> np.ndarray:
-    posterior = Posterior(em.evaluation.basis, em.sums.detach())
+    posterior = Posterior(em.evaluation.basis, em.sums)
     return residual_curves(em.cohort, posterior, scales, em.team)
 
 
@@ -98,7 +108,7 @@ def _merge(memberships: Tensor, sums: Sums, n_clusters: int, team: Team) -> Tens
 
     def worth(precision: Tensor, shift: Tensor, counts: Tensor, memberships: Tensor) -> Tensor:
         (certainty,) = team.total(torch.xlogy(memberships, memberships).sum(0))
-        return log_normaliser(precision, shift) + torch.xlogy(counts, counts) - certainty
+        return Gaussian(precision, shift).log_normaliser + torch.xlogy(counts, counts) - certainty
 
     def gains(i: Tensor, j: Tensor) -> Tensor:
         joined = (term[i] + term[j] for term in (precision, shift, counts))

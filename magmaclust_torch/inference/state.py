@@ -9,9 +9,9 @@ from .._buffers import Float64Buffers
 from .._linalg import solve_lower
 from ..processes.mean import MeanProcess
 from .posterior import Basis, Posterior
-from .sums import Sums
+from .sums import TERMS, Sums
 
-_NAMES = ("inducing", "factor", "prior", "memberships", *Sums._fields)
+_NAMES = ("inducing", "factor", "prior", "memberships", *TERMS)
 
 
 class State(Float64Buffers):
@@ -36,7 +36,7 @@ class State(Float64Buffers):
 
     @property
     def sums(self) -> Sums:
-        return Sums(*(getattr(self, name) for name in Sums._fields))
+        return Sums(*(getattr(self, name) for name in TERMS))
 
     @torch.no_grad()
     def store(self, basis: Basis, sums: Sums, memberships: Tensor) -> None:
@@ -53,7 +53,7 @@ class State(Float64Buffers):
     def reorder(self, order: Tensor) -> None:
         """Renumber the clusters."""
         self.memberships = self.memberships[:, order]
-        for name in ("factor", "prior", *Sums._fields):
+        for name in ("factor", "prior", *TERMS):
             if len(getattr(self, name)) == len(order):
                 setattr(self, name, getattr(self, name)[order])
 

@@ -7,7 +7,10 @@ Chunks, mini-batches and ranks are all ways to add these terms up.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +18,32 @@ from torch import Tensor
 from .._linalg import cholesky, identity_like, inverse_from_factor, log_determinant, solve_lower
 
 
-class Sums(NamedTuple):
+class Gaussian:
+    """The distribution proportional to N(u; 0, I) exp(shift' u - u' precision u / 2), batched."""
+
+    def __init__(self, precision: Tensor, shift: Tensor) -> None:
+        self._factor = cholesky(precision + identity_like(precision))
+        self._white = solve_lower(self._factor, shift[..., None])
+
+    @cached_property
+    def log_normaliser(self) -> Tensor:
+        return (self._white.square().sum((-2, -1)) - log_determinant(self._factor)) / 2
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor.mT, self._white, upper=True)[..., 0]
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return inverse_from_factor(self._factor)
+
+    @cached_property
+    def second_moment(self) -> Tensor:
+        return self.covariance.addcmul(self.mean[..., :, None], self.mean[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
     """The terms of K clusters over r basis functions, in float64."""
 
     precision: Tensor
@@ -28,6 +56,9 @@ class Sums(NamedTuple):
     """(K,), the trace term tr(A (C - F F')) of what the inducing points miss."""
     counts: Tensor
     """(K,), sum_i tau_ik"""
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (getattr(self, name) for name in TERMS)
 
     def plus(self, other: Sums) -> Sums:
         return Sums(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
@@ -43,11 +74,10 @@ class Sums(NamedTuple):
         """(K,), the best proportions for these memberships; never exactly zero."""
         return (self.counts / self.counts.sum()).clamp_min(1e-300)
 
-    def posterior(self) -> tuple[Tensor, Tensor]:
-        """Return the mean (K, r) and covariance (K, r, r) of the best q(u)."""
-        factor = _factor(self.precision)
-        mean = torch.cholesky_solve(self.shift[..., None], factor)[..., 0]
-        return mean, inverse_from_factor(factor)
+    @cached_property
+    def best(self) -> Gaussian:
+        """The best q(u), without gradient. The bound, its gradient and the E-step all use it."""
+        return Gaussian(self.precision.detach(), self.shift.detach())
 
     def bound(self, log_assignment: Tensor | None = None) -> Tensor:
         """Return the ELBO with the best q(u) put in.
@@ -56,16 +86,28 @@ class Sums(NamedTuple):
         """
         if log_assignment is None:
             log_assignment = self.counts @ self.proportions.log()
-        return (self.constant + log_normaliser(self.precision, self.shift)).sum() + log_assignment
+        normaliser = _LogNormaliser.apply(self.precision, self.shift, self.best)
+        return (self.constant + normaliser).sum() + log_assignment
 
 
-def log_normaliser(precision: Tensor, shift: Tensor) -> Tensor:
-    """Return log E exp(shift' u - u' precision u / 2) under u ~ N(0, I), over batch axes."""
-    factor = _factor(precision)
-    return (
-        solve_lower(factor, shift[..., None]).square().sum((-2, -1)) - log_determinant(factor)
-    ) / 2
+TERMS = tuple(field.name for field in fields(Sums))
 
 
-def _factor(precision: Tensor) -> Tensor:
-    return cholesky(precision + identity_like(precision))
+class _LogNormaliser(torch.autograd.Function):
+    """The gradients of a log normaliser are the moments, which the next E-step needs anyway."""
+
+    @staticmethod
+    def forward(ctx: Any, precision: Tensor, shift: Tensor, gaussian: Gaussian) -> Tensor:
+        ctx.gaussian = gaussian
+        ctx.save_for_backward(precision, shift)
+        return gaussian.log_normaliser.clone()
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, None]:
+        # A second derivative needs the moments with their graph.
+        gaussian = Gaussian(*ctx.saved_tensors) if torch.is_grad_enabled() else ctx.gaussian
+        return (
+            gaussian.second_moment * (slope / -2)[:, None, None],
+            gaussian.mean * slope[:, None],
+            None,
+        )

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
-from scipy.special import ndtri
 from torch import Tensor
 
 from .._linalg import jittered_cholesky
 from ..data.cohort import to_numpy
 from ..inference.posterior import Posterior
-from .queries import Queries
+from ..inference.state import State
+from ..processes.mean import MeanProcess
+from .quantiles import gaussian_interval
 
 
 class _MeanProcesses(MultivariateNormal):
@@ -32,12 +32,11 @@ def mean_distribution(posterior: Posterior, x: Tensor, dtype: torch.dtype) -> Mu
 
 
 @torch.no_grad()
-def mean_frame(posterior: Posterior, queries: Queries, level: float = 0.95) -> pd.DataFrame:
-    """Return Cluster, the inputs, Mean, Var, Lower and Upper, a row for each cluster and input."""
-    at = posterior.at(queries.x.to(posterior.weights.device))
-    mean, variance = to_numpy(at.mean).ravel(), to_numpy(posterior.variance(at)).ravel().clip(0)
-    cluster, row = np.divmod(np.arange(len(mean)), len(queries.x))
-    margin = ndtri((1 + level) / 2) * np.sqrt(variance)
-    columns = {"Mean": mean, "Var": variance, "Lower": mean - margin, "Upper": mean + margin}
-    labels = queries.labels.iloc[row].reset_index(drop=True)
-    return pd.concat([pd.DataFrame({"Cluster": cluster}), labels, pd.DataFrame(columns)], axis=1)
+def marginals(
+    state: State, process: MeanProcess, x: Tensor, level: float
+) -> tuple[np.ndarray, ...]:
+    """Return the means, variances, lower and upper limits, each (K, a), at inputs x (a, d)."""
+    posterior = state.posterior(process)
+    at = posterior.at(x.to(state.inducing))
+    mean, variance = to_numpy(at.mean), to_numpy(posterior.variance(at)).clip(0)
+    return mean, variance, *gaussian_interval(mean, variance, level)

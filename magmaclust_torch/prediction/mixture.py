@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize.elementwise import find_root
-from scipy.special import ndtr, ndtri
 from torch import Tensor, distributions
 
 from .._checks import check_level
@@ -18,6 +16,7 @@ from .._linalg import jittered_cholesky
 from ..data.cohort import as_float64, take, to_numpy
 from ..data.schema import Schema
 from .forecaster import Forecaster
+from .quantiles import gaussian_interval, mixture_interval
 from .queries import Queries
 
 
@@ -84,18 +83,17 @@ class Prediction:
         """
         check_level(level)
         weights, means, variances = self._components()
-        frame, tail = self._labels(), (1 - level) / 2
+        frame = self._labels()
         columns: dict[str, Any]
         if by_cluster:
             size = len(means)
             frame = frame.loc[frame.index.repeat(size)].reset_index(drop=True)
             mean, variance = means.T.ravel(), variances.T.ravel()
             columns = {"Cluster": np.arange(len(frame)) % size, "Proba": weights.T.ravel()}
-            lower, upper = (mean + ndtri(p) * np.sqrt(variance) for p in (tail, 1 - tail))
+            lower, upper = gaussian_interval(mean, variance, level)
         else:
             mean, variance, columns = to_numpy(self.mean), to_numpy(self.variance), {}
-            lower = _lower_quantile(weights, means, np.sqrt(variances), tail)
-            upper = -_lower_quantile(weights, -means, np.sqrt(variances), tail)
+            lower, upper = mixture_interval(weights, means, variances, level)
         columns |= {"Mean": mean, "Var": variance, "Lower": lower, "Upper": upper}
         return pd.concat([frame, pd.DataFrame(columns)], axis=1)
 
@@ -160,29 +158,3 @@ def log_density(y: Tensor, log_weights: Tensor, means: Tensor, variances: Tensor
     """Return (..., R) the log density at y (..., R) of R mixtures, each given as (K, R)."""
     components = distributions.Normal(means, variances.sqrt(), validate_args=False)
     return (log_weights + components.log_prob(y[..., None, :])).logsumexp(-2)
-
-
-def _lower_quantile(
-    weights: np.ndarray, means: np.ndarray, scales: np.ndarray, p: float
-) -> np.ndarray:
-    """Solve sum_k w_k Phi((q - m_k) / s_k) = p for each column."""
-    # The quantile lies between the components' own, and near that of a dominant component.
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        own = means + scales * ndtri(p)
-        below = means + scales * ndtri(np.clip((p - (1 - weights)) / weights, 0, 1))
-        above = means + scales * ndtri(np.clip(p / weights, 0, 1))
-    low, high = np.maximum(own.min(0), below.max(0)), np.minimum(own.max(0), above.min(0))
-    unit = scales.min(0)
-    rows = np.flatnonzero(high - low > 1e-9 * unit)
-
-    def excess(step: np.ndarray, row: np.ndarray) -> np.ndarray:
-        row = row.astype(int)
-        z = (low[row] - means[:, row] + step * unit[row]) / scales[:, row]
-        return (weights[:, row] * ndtr(z)).sum(0) - p
-
-    if len(rows):
-        width = (high - low)[rows] / unit[rows]
-        found = find_root(excess, (-1e-6, width + 1e-6), args=(rows,), tolerances={"xatol": 1e-9})
-        # Where the distribution is flat to rounding, any point of the bracket is the quantile.
-        low[rows] += np.where(found.success, found.x, width / 2) * unit[rows]
-    return low

@@ -42,6 +42,10 @@ class Processes(NamedTuple):
     def n_clusters(self) -> int:
         return self.mean.n_clusters
 
+    def trainable(self) -> list[Tensor]:
+        """Return the parameters that are not frozen, tied ones once."""
+        return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
+
     def frozen_copy(self) -> Processes:
         """Return a copy that keeps today's values, and their gradients, when these change."""
         clones = {id(p): p.clone() for process in self for p in process.parameters()}

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -18,6 +19,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..kernels.dense import dense
+from ..kernels.varying import Amplitude
 from .slots import Slot, find_slots
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
@@ -47,6 +49,8 @@ class Process(gpytorch.Module):
             if sharing != "shared"
             and slot.is_hyperparameter
             and not getattr(slot.module, "batch_shape", ())
+            # One individual's few points cannot shape an amplitude.
+            and not (sharing == "individual" and isinstance(slot.module, Amplitude))
         ]
         self.batchable = True
         self.tied = False
@@ -78,15 +82,20 @@ class Process(gpytorch.Module):
         return self.each(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
 
     def log_prior(self) -> Tensor | float:
-        """Return the log density of the priors at the cohort's, or all clusters', values."""
-        return self.each(self._log_density).double().sum() if self._has_priors() else 0.0
+        """Return the log density of the priors, but for those on individuals' own parameters."""
+        total: Tensor | float = 0.0
+        if priors := self._priors_on(varying=False):
+            total = self._call(partial(self._log_density, priors), (), {}).double()
+        if not self.per_individual and (priors := self._priors_on(varying=True)):
+            total = total + self.each(partial(self._log_density, priors)).double().sum()
+        return total
 
     def own_log_prior(self, offsets: Tensor) -> Tensor:
-        """Return (P,) the same at individuals' `offsets` (P, p), with their shrinkage."""
-        shrinkage = -0.5 * (offsets.double() / _INDIVIDUAL_SPREAD).square().sum(-1)
-        if not self._has_priors():
-            return shrinkage
-        return shrinkage + self.each(self._log_density, offsets=offsets)[0]
+        """Return (P,) the log priors of individuals' `offsets` (P, p), with their shrinkage."""
+        total = -0.5 * (offsets.double() / _INDIVIDUAL_SPREAD).square().sum(-1)
+        if priors := self._priors_on(varying=True):
+            total = total + self.each(partial(self._log_density, priors), offsets=offsets)[0]
+        return total
 
     def each(
         self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None = None
@@ -186,18 +195,19 @@ class Process(gpytorch.Module):
         variance = dense(self.kernel, x, x, diag=True)
         return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)
 
-    def _has_priors(self) -> bool:
-        return any(getattr(module, "_priors", None) for module in self.modules())
+    def _priors_on(self, varying: bool) -> list[Any]:
+        """Return the priors of the modules that have varying parameters, or of the others."""
+        owners = {slot.module for slot in self.varying}
+        return [
+            (module, prior, closure)
+            for module in self.modules()
+            for prior, closure, _ in getattr(module, "_priors", {}).values()
+            if prior is not None and owners.isdisjoint(module.modules()) != varying
+        ]
 
-    def _log_density(self) -> Tensor:
-        total: Any = 0.0
-        for _, module, prior, closure, _ in self.named_priors():
-            density = _log_prob(prior, closure(module))
-            if self._batch_shape and density.shape[:1] == self._batch_shape:
-                total = total + density.reshape(len(density), -1).sum(-1)
-            else:
-                total = total + density.sum() / (self._batch_shape or (1,))[0]
-        return total.expand(self._batch_shape)
+    def _log_density(self, priors: list[Any]) -> Tensor:
+        densities = [_log_prob(prior, closure(module)) for module, prior, closure in priors]
+        return torch.cat([d.reshape(*self._batch_shape, -1) for d in densities], dim=-1).sum(-1)
 
     def _call(
         self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]

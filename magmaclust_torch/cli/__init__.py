@@ -1,0 +1,1 @@
+"""The `magmaclust` command, a thin layer over the library."""

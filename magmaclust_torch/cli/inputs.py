@@ -1,0 +1,108 @@
+"""From flags to a cohort, and to the inputs at which to forecast."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.cohort import Cohort
+from ..data.columns import DURATION, NUMBER
+from ..data.files.reader import Reader, naming
+from ..data.frames import names
+from ..data.schema import Schema
+
+_MAX_STEPS = 100_000
+
+
+def reader(arguments: Namespace) -> Reader:
+    sep = "\t" if arguments.sep == r"\t" else arguments.sep
+    return Reader(arguments.encoding, sep, arguments.decimal, arguments.dayfirst, arguments.sheet)
+
+
+def named(arguments: Namespace, defaults: Schema) -> Schema:
+    """Return the column names, from the flags where they are given."""
+    flags = {
+        "id": arguments.id,
+        "inputs": names(arguments.input),
+        "values": names(arguments.output),
+        "output_id": arguments.output_id,
+        "noise_variance": names(arguments.noise_variance),
+    }
+    return replace(defaults, **{name: value for name, value in flags.items() if value})
+
+
+def read_data(arguments: Namespace, defaults: Schema) -> Cohort:
+    return reader(arguments).cohort(arguments.data, named(arguments, defaults), arguments.wide)
+
+
+def read_at(arguments: Namespace, schema: Schema, ids: pd.Index) -> Any:
+    """Return the inputs that --at gives for the individuals `ids`: a file, a range or a list."""
+    text, kind = arguments.at, schema.kinds[0]
+    if os.path.isfile(text):
+        return _from_file(arguments, schema, ids)
+    if schema.n_inputs > 1:
+        raise ValueError(
+            f"The model has the inputs {list(schema.inputs)}, so --at must be a file with these columns."
+        )
+    try:
+        if text.count(":") == 2 and "," not in text and not text.split(":")[0][-3:-2].isspace():
+            return _range(*text.split(":"), kind)
+        return pd.Series([_value(part, kind) for part in text.split(",")])
+    except (ValueError, OverflowError, TypeError) as error:
+        example = {NUMBER: "10:20:0.5", DURATION: "0D:30D:12h"}.get(
+            kind, "2024-01-01:2024-06-30:7D"
+        )
+        raise ValueError(
+            f"--at {text!r} cannot be read ({error}). Give START:STOP:STEP, as in {example}, a list with commas, or a file."
+        ) from None
+
+
+def _value(text: str, kind: str) -> Any:
+    if kind == NUMBER:
+        return float(text)
+    if kind == DURATION:
+        return _duration(text)
+    if not text.strip()[:4].isdigit() or "-" not in text:
+        raise ValueError("dates must be written as 2024-01-31")
+    date, zone = pd.Timestamp(text.strip()), kind.partition(" ")[2]
+    return date.tz_localize(zone) if zone and date.tz is None else date
+
+
+def _duration(text: str) -> pd.Timedelta:
+    try:
+        return pd.Timedelta(days=float(text))  # pandas would take a bare number for nanoseconds.
+    except ValueError:
+        return pd.Timedelta(text.replace("d", "D") if text.endswith("d") else text)
+
+
+def _range(first: str, last: str, stride: str, kind: str) -> pd.Series:
+    start, stop = _value(first, kind), _value(last, kind)
+    step: Any = float(stride) if kind == NUMBER else _duration(stride)
+    if not step > step * 0 or not 0 <= (stop - start) / step <= _MAX_STEPS:
+        raise ValueError(
+            f"the step must be positive, and reach STOP from START in at most {_MAX_STEPS:,} steps"
+        )
+    values = start + pd.Series(np.arange(int((stop - start) / step + 1e-9) + 1)) * step
+    return values.map(lambda value: float(f"{value:.15g}")) if kind == NUMBER else values
+
+
+def _from_file(arguments: Namespace, schema: Schema, ids: pd.Index) -> pd.DataFrame:
+    given, spelling = named(arguments, schema), replace(reader(arguments), sheet=None)
+    with naming(arguments.at):
+        sheet = spelling.open(arguments.at, [given.id, *given.inputs])
+        optional = [given.id, *([given.output_label] if schema.n_outputs > 1 else [])]
+        frame = spelling.frame(
+            sheet, [name for name in optional if sheet.find(name) is not None], given.inputs, ()
+        )
+    if given.id in frame:  # One file may hold only whole numbers, and the other also text.
+        known = {str(label): label for label in ids}
+        frame[given.id] = frame[given.id].map(lambda label: known.get(str(label), label))
+    ours = [schema.id, schema.output_label, *schema.inputs]
+    return frame.rename(
+        columns=dict(zip([given.id, given.output_label, *given.inputs], ours, strict=False))
+    )

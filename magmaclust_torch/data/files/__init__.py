@@ -1,0 +1,1 @@
+"""Reading files as people, spreadsheets and other programs write them."""

@@ -1,0 +1,60 @@
+"""Cohorts as PyTorch datasets, for `partial_fit` from a `DataLoader`."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+from .cohort import Cohort, Data, as_cohort
+
+
+class CohortDataset(Dataset[Cohort]):
+    """A dataset whose items are individuals, each a `Cohort` of one. Use it with `collate`.
+
+    Args:
+        data: A cohort, or a frame with the columns ID, Input and Output.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self._cohort = as_cohort(data)._detached()
+
+    def __len__(self) -> int:
+        return len(self._cohort)
+
+    def __getitem__(self, index: int) -> Cohort:
+        return self.__getitems__([operator.index(index)])[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Cohort]:
+        """Fetch a whole batch at once, as `DataLoader` does where it can."""
+        # A sampler that draws with replacement may repeat an individual; it counts once.
+        return [self._cohort._individuals(np.unique(np.asarray(indices)))]
+
+
+def collate(items: Sequence[Data]) -> Cohort:
+    """Join cohorts or frames of different individuals into one; a `collate_fn` for `DataLoader`."""
+    if not items:
+        raise ValueError("There is nothing to collate. Pass at least one cohort or frame.")
+    first = as_cohort(items[0])
+    if len(items) == 1:
+        return first
+    cohorts = [first, *(as_cohort(item, first._schema) for item in items[1:])]
+    ids = first.ids.append([cohort.ids for cohort in cohorts[1:]])
+    if ids.has_duplicates:
+        raise ValueError(
+            f"Individual {ids[ids.duplicated()][:1].tolist()[0]!r} is in two items of one batch. Give "
+            "each individual an ID of its own, and keep its observations in one item."
+        )
+    variances = [cohort._noise_variance for cohort in cohorts if cohort._noise_variance is not None]
+    if len(variances) not in (0, len(cohorts)):
+        raise ValueError("Only some items have a noise variance. Give it for all or for none.")
+    return Cohort(
+        first._schema,
+        ids.repeat(np.concatenate([cohort._lengths for cohort in cohorts])),
+        torch.cat([cohort.x for cohort in cohorts]),
+        torch.cat([cohort.y for cohort in cohorts]),
+        torch.cat(variances) if variances else None,
+    )

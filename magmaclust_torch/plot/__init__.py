@@ -1,0 +1,25 @@
+"""Pictures of cohorts, models and forecasts. They need matplotlib, the extra `plot`.
+
+Each function draws on `ax`, or on a new figure, and returns the `Axes`. A cluster has the same
+colour in all of them. With several outputs, `output` names the one to draw; by default the first.
+"""
+
+from .._extras import require
+
+require("matplotlib", "plot", "Drawing")
+
+from ._cohorts import cohort, mean_processes, surface  # noqa: E402
+from ._diagnostics import calibration, history, selection  # noqa: E402
+from ._forecasts import animate, clusters, forecast  # noqa: E402
+
+__all__ = [
+    "animate",
+    "calibration",
+    "clusters",
+    "cohort",
+    "forecast",
+    "history",
+    "mean_processes",
+    "selection",
+    "surface",
+]

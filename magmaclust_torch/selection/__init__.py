@@ -1,0 +1,1 @@
+"""Choosing the number of clusters, the kernels and the sharing."""

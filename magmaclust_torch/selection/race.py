@@ -1,0 +1,143 @@
+"""Comparing candidates fold by fold, and dropping those that fall behind."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import nn
+from tqdm.auto import tqdm
+
+from ..metrics import evaluate
+from ..model import MagmaClust
+from ..processes.pair import describe_module
+from .folds import Fold
+from .result import Fitter
+
+Options = dict[str, Any]
+
+# Two candidates tie if their NLPD differ by less than a standard error, within these limits. The
+# upper one matters with heavy tails: one disastrous forecast inflates the error that it causes.
+_TIE = (0.003, 0.02)
+_HOPELESS = 0.3
+_TOLERANCE = 1e-3
+
+
+@dataclass(eq=False)
+class Candidate:
+    options: Options
+    scores: list[pd.DataFrame] = field(default_factory=list)
+    """For each fold run so far, a row per held-out individual."""
+    status: str = "complete"
+    n_parameters: int = 0
+    seconds: float = 0.0
+
+    def nlpd(self, n_folds: int | None = None) -> np.ndarray:
+        return np.concatenate([fold["nlpd"].to_numpy() for fold in self.scores[:n_folds]])
+
+    def lag(self, other: Candidate) -> tuple[float, float]:
+        """Return by how much the NLPD exceeds `other`'s on the folds run, and its standard error."""
+        paired = self.nlpd() - other.nlpd(len(self.scores))
+        return float(paired.mean()), float(paired.std() / np.sqrt(max(len(paired) - 1, 1)))
+
+    def ties(self, other: Candidate) -> bool:
+        lag, error = self.lag(other)
+        return bool(lag <= np.clip(error, *_TIE))
+
+
+class Race:
+    """The candidates tried so far."""
+
+    def __init__(self, folds: list[Fold], fitter: Fitter, bar: tqdm) -> None:
+        self.folds, self.fitter, self.bar = folds, fitter, bar
+        self.candidates: list[Candidate] = []
+
+    @property
+    def ranking(self) -> list[Candidate]:
+        """The candidates that ran on every fold: the ties, simplest first, then the rest."""
+        finished = [c for c in self.candidates if c.status == "complete"]
+        ordered = sorted(finished, key=lambda candidate: candidate.nlpd().mean())
+        tied = sorted((c for c in finished if c.ties(ordered[0])), key=lambda c: c.n_parameters)
+        return tied + [c for c in ordered if c not in tied]
+
+    def enter(self, options: Options) -> Candidate:
+        """Run a candidate for as long as it may still win."""
+        for known in self.candidates:
+            if known.options.keys() == options.keys() and all(
+                _same(known.options[name], value) for name, value in options.items()
+            ):
+                return known
+        candidate, leader, began = (
+            Candidate(options),
+            next(iter(self.ranking), None),
+            time.perf_counter(),
+        )
+        try:
+            for fold in self.folds:
+                if candidate.scores and leader is not None and _is_beaten(candidate, leader):
+                    candidate.status = "pruned"
+                    break
+                self._score(candidate, fold)
+        except Exception as error:  # A user's kernel may raise anything.
+            candidate.status = f"failed: {type(error).__name__}: {error}"
+        candidate.seconds = time.perf_counter() - began
+        self.candidates.append(candidate)
+        self.bar.update()
+        return candidate
+
+    def table(self, chosen: Candidate) -> pd.DataFrame:
+        """Return a row for each candidate, from the best down."""
+        rows = []
+        for candidate in self.candidates:
+            row = _describe(candidate.options) | dict.fromkeys(
+                ("nlpd", "lag", "lag_se", "mse", "coverage"), np.nan
+            )
+            if candidate.scores:
+                row |= pd.concat(candidate.scores)[["nlpd", "mse", "coverage"]].mean().to_dict()
+                row["lag"], row["lag_se"] = candidate.lag(chosen)
+            row |= {"folds": len(candidate.scores), "n_parameters": candidate.n_parameters}
+            rows.append(
+                row
+                | {
+                    "seconds": candidate.seconds,
+                    "status": candidate.status,
+                    "best": candidate is chosen,
+                }
+            )
+        return pd.DataFrame(rows).sort_values(
+            ["best", "lag"], ascending=[False, True], ignore_index=True
+        )
+
+    def _score(self, candidate: Candidate, fold: Fold) -> None:
+        model, _ = self.fitter.fit(candidate.options, fold.training, tol=_TOLERANCE)
+        scores = evaluate(model.predict(fold.observed, fold.targets), fold.targets)
+        if not np.isfinite(scores["nlpd"]).all():
+            raise FloatingPointError("a held-out density is not finite")
+        candidate.scores.append(scores)
+        candidate.n_parameters = model._n_parameters()
+
+
+def _is_beaten(candidate: Candidate, leader: Candidate) -> bool:
+    lag, error = candidate.lag(leader)
+    # A simpler candidate needs only to tie; a richer one must win.
+    allowance = _TIE[1] if candidate.n_parameters < leader.n_parameters else -_TIE[0]
+    return lag - allowance > min(error, _HOPELESS)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or (
+        isinstance(first, str | int | float) and type(first) is type(second) and first == second
+    )
+
+
+def _describe(options: Options) -> Options:
+    shown = ("n_clusters", "mean_kernel", "individual_kernel", "mean_params", "individual_params")
+    defaults = inspect.signature(MagmaClust).parameters
+    values = {name: defaults[name].default for name in shown} | options
+    return {
+        name: describe_module(v) if isinstance(v, nn.Module) else v for name, v in values.items()
+    }

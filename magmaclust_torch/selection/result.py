@@ -1,0 +1,68 @@
+"""The outcome of a search, and how one candidate is fitted."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+
+from .._checks import read_seed
+from .._warnings import warn
+from ..data.cohort import Cohort
+from ..model import MagmaClust
+
+_FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The result of `select_n_clusters` or `select_model`.
+
+    Attributes:
+        best: The chosen model, fitted on all the data.
+        table: A row for each candidate; the column `best` marks the chosen one.
+    """
+
+    best: MagmaClust
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(index=False)}\n\n{self.best.summary()}"
+
+
+class Fitter:
+    """Builds and fits candidates. `options` are split into the model's and those of its fit."""
+
+    def __init__(
+        self, options: dict[str, Any], seed: int | None, device: torch.device | str | None
+    ) -> None:
+        self.fixed = {name: value for name, value in options.items() if name not in _FIT_OPTIONS}
+        self.settings = {name: value for name, value in options.items() if name in _FIT_OPTIONS}
+        self.seed, self.device = read_seed(seed), device
+        self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
+
+    def build(self, options: dict[str, Any]) -> MagmaClust:
+        """Return a model with its own copy of any modules, so that candidates do not share them."""
+        model = MagmaClust(**copy.deepcopy(self.fixed | options))
+        return model if self.device is None else model.to(self.device)
+
+    def fit(
+        self, options: dict[str, Any], cohort: Cohort, **defaults: Any
+    ) -> tuple[MagmaClust, list[Warning]]:
+        """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
+        settings = {"progress": False, **defaults, **self.settings}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = self.build(options).fit(cohort, seed=self.seed, **settings)
+        return model, [item.message for item in caught if isinstance(item.message, Warning)]
+
+
+def announce(model: MagmaClust, held: list[Warning], table: pd.DataFrame) -> Selection:
+    """Release the chosen model's warnings, and return the result."""
+    for warning in held:
+        warn(str(warning), type(warning))
+    return Selection(model, table)

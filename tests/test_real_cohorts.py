@@ -1,0 +1,46 @@
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import magmaclust_torch as mc
+
+from .support import labels, roles, truth
+
+
+def score(model, observed, targets):
+    return mc.evaluate(model.predict(observed, targets), targets).mean()
+
+
+@pytest.mark.parametrize(("name", "limit"), [("swimmers_women", 4.3), ("swimmers_men", 3.0), ("weight", 4.0)])
+def test_default_forecasts(shared, name, limit):
+    training, *new = roles(pd.read_csv(shared / f"{name}.csv"))
+    scores = score(mc.MagmaClust().fit(training), *new)
+    assert scores["mse"] <= limit
+    assert 0.93 <= scores["coverage"] <= 0.99
+
+
+def test_the_papers_simulations(shared):
+    rows = []
+    for _, frame in pd.read_csv(shared / "paper_simulations.csv").groupby("Dataset"):
+        training, *new = roles(frame)
+        model = mc.MagmaClust().fit(training)
+        rows.append((score(model, *new)["mse"], adjusted_rand_score(truth(training), labels(model))))
+    mse, ari = pd.DataFrame(rows).mean()
+    assert mse <= 25.7
+    assert ari >= 0.72
+
+
+def test_inducing_points_forecast_like_the_exact_method(shared):
+    training, *new = roles(pd.read_csv(shared / "swimmers_women.csv"))
+    auto, exact = (score(mc.MagmaClust(inducing=option).fit(training, n_init=1), *new) for option in ("auto", None))
+    assert auto["mse"] == pytest.approx(exact["mse"], rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["swimmers_women", "swimmers_men", "weight"])
+def test_float32_agrees_with_float64(shared, name, device):
+    training, *new = roles(pd.read_csv(shared / f"{name}.csv"))
+    start = mc.MagmaClust().prepare(training).memberships()
+    double = mc.MagmaClust().to(device).fit(training, init=start)
+    single = mc.MagmaClust().to(device).float().fit(training, init=start)
+    assert adjusted_rand_score(labels(double), labels(single)) >= 0.95
+    assert score(single, *new)["mse"] == pytest.approx(score(double, *new)["mse"], rel=0.02)
