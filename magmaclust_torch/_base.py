@@ -94,7 +94,8 @@ class ModelBase(gpytorch.Module):
 
     def _n_parameters(self) -> int:
         """Count what is learnt: the parameters and the proportions."""
-        return sum(process.n_learnt() for process in self._processes) + self.n_clusters - 1
+        size = round(float(self.state.sums.counts.sum()))
+        return sum(process.n_learnt(size) for process in self._processes) + self.n_clusters - 1
 
     def _shape_for(self, schema: Schema) -> None:
         """Rebuild the processes if the number of inputs or outputs has changed."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +25,7 @@ class Checkpoint:
             self.path = self.path.with_name(f"{self.path.name}.{fit.team.rank}")
         cohort, settings = fit.cohort, fit.settings
         data = (cohort.x, cohort.y, cohort._lengths, cohort._noise_variance)
-        optimizer = settings.optimizer is None
-        self.identity = digest(*data, replace(settings, optimizer=None), optimizer, *options)
+        self.identity = digest(*data, settings.describe(), *options)
 
     def write(self, trainer: Trainer) -> None:
         content = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,9 @@ from .data.frames import names_in
 from .data.tables import read_memberships
 from .inference.em import EM
 from .inference.inducing import CAP, TOLERATED
-from .inference.loop import Fit, Settings, Trainer
+from .inference.loop import Fit, Trainer
 from .inference.posterior import Basis
+from .inference.settings import Settings
 from .inference.sums import Sums
 from .processes import initial
 
@@ -55,15 +56,6 @@ def read_training_data(
             f"{cohort._schema.id!r}. Lower `n_clusters`."
         )
     model._adopt(cohort)
-    shapes = [tuple(slot.parameter.shape) for process in model._processes for slot in process.slots]
-    agreed = digest(
-        cohort._schema.outputs, cohort._schema.kinds, model.n_clusters, shapes, init is None
-    )
-    if len(np.unique(team.gather(np.array(float(int(agreed[:12], 16)))))) > 1:
-        raise ValueError(
-            "The ranks disagree. Give each the same model, inputs and outputs, and `init` on all "
-            "or on none."
-        )
     return cohort, init
 
 
@@ -115,6 +107,7 @@ class Run:
         self._stopped = False
         try:
             cohort, init = read_training_data(model, data, init, self.team)
+            self._agree(cohort, init)
             self._named = init is not None or model.mean_process.names_clusters
             self._trainer = trainer = self._start(cohort, init)
             self._iterate(trainer)
@@ -127,6 +120,26 @@ class Run:
             else:
                 before.restore()
             raise
+
+    def _agree(self, cohort: Cohort, init: Tensor | None) -> None:
+        """Check that the ranks will take the same steps, and give them the first one's seed."""
+        model, schema = self.model, cohort._schema
+        self.settings = replace(self.settings, seed=int(self.team.first(self.settings.seed)))
+        options = (
+            model._recipe.describe(),
+            model._inducing,
+            self.settings.describe(),
+            self.max_iter,
+        )
+        flags = (init is None, self.checkpoint is None)
+        own = digest(
+            schema.outputs, schema.kinds, len(model._processes.trainable()), *options, flags
+        )
+        if len(np.unique(self.team.gather(np.array(float(int(own[:12], 16)))))) > 1:
+            raise ValueError(
+                "The ranks disagree. Give each the same model, options, inputs and outputs, and "
+                "`init` on all or on none."
+            )
 
     def _start(self, cohort: Cohort, init: Tensor | None) -> Trainer:
         model = self.model
@@ -165,7 +178,7 @@ class Run:
             return
         # Equal sizes are told apart by the level of the mean, which no renaming of IDs changes.
         posterior = model.state.posterior(model.mean_process)
-        levels = to_numpy(posterior.at(model.state.inducing).mean[:, 0])
+        levels = to_numpy(posterior.mean(model.state.inducing[:1])[:, 0])
         order = np.lexsort((levels, -to_numpy(model.state.sums.counts).round(6)))
         index = torch.from_numpy(order).to(model._processes.device)
         model.state.reorder(index)
@@ -177,8 +190,14 @@ class Run:
         """Warn of whatever the user should know about the result."""
         trainer, em = self._trainer, self._trainer.em
         if not trainer.converged and not self._stopped:
+            hint = (
+                ""
+                if self.settings.optimizer is None
+                else ", or change the step size of `optimizer`"
+            )
             warn(
-                f"The fit did not converge in {len(trainer.history)} iterations. Raise `max_iter` or `tol`.",
+                f"The fit did not converge in {len(trainer.history)} iterations. Raise `max_iter` "
+                f"or `tol`{hint}.",
                 ConvergenceWarning,
             )
         if empty := (self.model.state.sums.counts < _EMPTY).nonzero().flatten().tolist():
@@ -186,16 +205,7 @@ class Run:
                 f"Clusters {empty} are empty: the data support fewer than {self.model.n_clusters}. "
                 "Lower `n_clusters`, or let `select_n_clusters` choose."
             )
-        if (
-            trainer.fit.points.automatic
-            and len(em.layout.inducing) >= CAP
-            and em.shortfall > TOLERATED
-        ):
-            warn(
-                f"The cap of {CAP} inducing points costs the bound {em.shortfall:.2g} nats per "
-                "observation, so fine structure in the means may be lost. Pass a larger count as "
-                "`inducing`, or use a smoother `mean_kernel`."
-            )
+        trainer.fit.points.warn_at_cap(len(em.layout.inducing), em.shortfall)
 
 
 def _training_cohort(model: ModelBase, data: Data) -> Cohort:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import nn
@@ -17,20 +18,19 @@ class Snapshot:
 
     def __init__(self, *roots: nn.Module) -> None:
         modules = [module for root in roots for module in root.modules()]
-        self._attributes = [(module, _attributes(module)) for module in modules]
+        self._attributes = [(module, _copied(vars(module))) for module in modules]
         tensors = chain(*(chain(m._parameters.values(), m._buffers.values()) for m in modules))
         self._values = [(t, t.detach().clone()) for t in tensors if t is not None]
 
     @torch.no_grad()
     def restore(self) -> None:
         for module, attributes in self._attributes:
-            vars(module).update(attributes)
+            vars(module).update(_copied(attributes))
         for tensor, value in self._values:
             tensor.copy_(value)
 
 
-def _attributes(module: nn.Module) -> dict[str, object]:
-    own = vars(module)
+def _copied(own: dict[str, Any]) -> dict[str, Any]:
     return own | {name: own[name].copy() for name in _CONTAINERS if isinstance(own.get(name), dict)}
 
 

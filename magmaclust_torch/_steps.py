@@ -18,8 +18,9 @@ from .data.tables import read_log_weights, read_memberships
 from .inference import online
 from .inference.em import EM
 from .inference.inducing import InducingPoints, missing_rows
-from .inference.loop import Fit, Settings, check_finite
+from .inference.loop import Fit, check_finite
 from .inference.posterior import Basis
+from .inference.settings import Settings
 from .prediction.forecaster import Forecaster
 
 _FIRST_BATCH_ITERATIONS = 100

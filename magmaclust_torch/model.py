@@ -24,9 +24,9 @@ from ._team import DistributedTeam, Team
 from .data.cohort import Data, as_cohort, to_numpy
 from .data.tables import read_log_weights
 from .inference.inducing import check_inducing
-from .inference.loop import Settings
 from .inference.m_step import OptimizerFactory
 from .inference.posterior import Basis
+from .inference.settings import Settings
 from .prediction.forecaster import Forecaster, check_joint_size
 from .prediction.means import mean_distribution
 from .prediction.mixture import Prediction

@@ -30,7 +30,7 @@ def shared():
 @pytest.fixture(scope="session")
 def parts():
     """Training rows, and the observed and target rows of new individuals."""
-    return split(mc.simulate(36, 2, 10, seed=3, grid_size=25), n_training=30, n_observed=6)
+    return split(mc.simulate(36, 2, 10, seed=0, grid_size=25), n_training=30, n_observed=6)
 
 
 @pytest.fixture(scope="session")

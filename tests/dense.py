@@ -45,7 +45,9 @@ class Dense:
     @staticmethod
     def psi(own, points, known=0.0):
         kernel, noise = own
-        return matrix(kernel, points, points) + np.diag(np.array([noise(t) for t in points]) + known)
+        return matrix(kernel, points, points) + np.diag(
+            np.array([noise(t) for t in points]) + known
+        )
 
     def expected_log_likelihood(self):
         scores = np.zeros_like(self.tau)
@@ -103,7 +105,10 @@ def mirror(model, frame, extra=()):
         np.broadcast_to(value(model, "mean", name), size)
         for name in ("prior_mean.constant", "rbf.outputscale", "rbf.lengthscale")
     ]
-    own = [value(model, "individual", n) for n in ("rbf.outputscale", "rbf.lengthscale", "likelihood.noise")]
+    own = [
+        value(model, "individual", n)
+        for n in ("rbf.outputscale", "rbf.lengthscale", "likelihood.noise")
+    ]
     sharing = model.individual_process.sharing
 
     def individual(i, k):

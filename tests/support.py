@@ -46,7 +46,9 @@ def close(actual, expected, tolerance=1e-6):
 
 def value(model, process, parameter):
     table = model.hyperparameters()
-    return table[(table["process"] == process) & (table["parameter"] == parameter)]["value"].to_numpy()
+    return table[(table["process"] == process) & (table["parameter"] == parameter)][
+        "value"
+    ].to_numpy()
 
 
 def long_frame(x, y, **columns):

@@ -32,7 +32,10 @@ def test_parameters_are_recovered():
     covariance = 2.0 * np.exp(-((x[:, None] - x) ** 2) / (2 * 1.5**2)) + 0.1 * np.eye(25)
     y = rng.multivariate_normal(5 * np.sin(x), covariance, 400)
     model = mc.MagmaClust(1).fit(long_frame(x, y))
-    found = [value(model, "individual", name)[0] for name in ("rbf.outputscale", "rbf.lengthscale", "likelihood.noise")]
+    found = [
+        value(model, "individual", name)[0]
+        for name in ("rbf.outputscale", "rbf.lengthscale", "likelihood.noise")
+    ]
     np.testing.assert_allclose(found, [2.0, 1.5, 0.1], rtol=0.1)
     assert np.abs(model.mean_processes(x).mean[0].numpy() - 5 * np.sin(x)).max() < 0.25
 
@@ -71,7 +74,10 @@ def test_init_names_the_clusters(parts, form):
     [(7.5, [7.5, 7.5]), (0, [0, 0]), ([30.0, 10.0], [30, 10])],
 )
 def test_a_fixed_prior_mean_is_what_remains_far_from_the_data(parts, prior_mean, expected):
-    close(mc.MagmaClust(2, prior_mean=prior_mean).fit(parts[0]).mean_processes([1e6]).mean[:, 0], expected)
+    close(
+        mc.MagmaClust(2, prior_mean=prior_mean).fit(parts[0]).mean_processes([1e6]).mean[:, 0],
+        expected,
+    )
 
 
 @pytest.mark.parametrize("mean_params", ["shared", "cluster"])
@@ -129,7 +135,9 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
         if len(model.history) == 2:
             monkeypatch.setattr(EM, "e_step", interrupt)
 
-    expected = mc.MagmaClust(2, **options).fit(parts[0], tol=0, callback=lambda m: len(m.history) == 2)
+    expected = mc.MagmaClust(2, **options).fit(
+        parts[0], tol=0, callback=lambda m: len(m.history) == 2
+    )
     model = mc.MagmaClust(2, **options)
     with pytest.raises(KeyboardInterrupt):
         model.fit(parts[0], tol=0, callback=arm)
@@ -140,7 +148,9 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
 def test_a_failure_halfway_leaves_a_fitted_model_as_it_was(parts):
     model = mc.MagmaClust(2, individual_params="individual").fit(parts[0])
     before, table = model.predict(*parts[1:]).to_frame(), model.hyperparameters()
-    other = mc.Cohort.from_frame(mc.simulate(10, n_points=5).assign(Dose=1.0), inputs=["Input", "Dose"])
+    other = mc.Cohort.from_frame(
+        mc.simulate(10, n_points=5).assign(Dose=1.0), inputs=["Input", "Dose"]
+    )
     for data in (other, mc.simulate(10, n_points=5)):
         with pytest.raises(ZeroDivisionError):
             model.fit(data, callback=lambda model: 1 / 0)
@@ -169,7 +179,15 @@ def test_bad_options_are_named(parts, options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"n_clusters": 0}, {"n_clusters": 2.5}, {"mean_params": "individual"}, {"inducing": "all"}, {"inducing": 0}, {"prior_mean": [1, 2]}, {"prior_mean": np.nan}],
+    [
+        {"n_clusters": 0},
+        {"n_clusters": 2.5},
+        {"mean_params": "individual"},
+        {"inducing": "all"},
+        {"inducing": 0},
+        {"prior_mean": [1, 2]},
+        {"prior_mean": np.nan},
+    ],
 )
 def test_bad_model_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -195,7 +213,12 @@ def test_an_unfitted_model_says_so(parts):
 
 def test_the_summary_says_what_was_fitted(fitted):
     text = fitted.summary()
-    for part in ("30 individuals", "Converged", "certainty", f"{fitted.likelihood.noise.item():.4g}"):
+    for part in (
+        "30 individuals",
+        "Converged",
+        "certainty",
+        f"{fitted.likelihood.noise.item():.4g}",
+    ):
         assert part in text
     assert f" {(labels(fitted) == 0).sum()} " in text
     assert repr(fitted) == text
@@ -214,7 +237,9 @@ def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, sharing):
     whole = mc.MagmaClust(3, individual_params=sharing).fit(frame, tol=1e-9)
     seen = []
     resumed = mc.MagmaClust(3, individual_params=sharing)
-    resumed.fit(frame, tol=1e-9, checkpoint=path, callback=lambda model: seen.append(len(model.history)))
+    resumed.fit(
+        frame, tol=1e-9, checkpoint=path, callback=lambda model: seen.append(len(model.history))
+    )
     assert seen[0] == 3
     close(resumed.history["elbo"][:4], whole.history["elbo"][:4], 1e-9)
     close(resumed.predict(frame[:5], [1.0, 9.0]).mean, whole.predict(frame[:5], [1.0, 9.0]).mean)

@@ -26,13 +26,17 @@ def irregular(seed, size, first_id=1):
     lengths = rng.integers(1, 7, size)
     x = rng.integers(0, 7, lengths.sum()).astype(float)  # Some individuals repeat an input.
     ids = np.repeat(np.arange(size) + first_id, lengths)
-    return pd.DataFrame({"ID": ids, "Input": x, "Output": np.sin(x) * (ids % 2) + rng.normal(size=len(x))})
+    return pd.DataFrame(
+        {"ID": ids, "Input": x, "Output": np.sin(x) * (ids % 2) + rng.normal(size=len(x))}
+    )
 
 
 def scrambled(frame, device="cpu", n_clusters=2, **options):
     """A model with soft memberships, and different parameters wherever they may differ."""
     rng = np.random.default_rng(1)
-    init = rng.dirichlet(np.ones(n_clusters), frame.ID.nunique() if hasattr(frame, "ID") else len(frame))
+    init = rng.dirichlet(
+        np.ones(n_clusters), frame.ID.nunique() if hasattr(frame, "ID") else len(frame)
+    )
     model = mc.MagmaClust(n_clusters, **options).to(device).prepare(frame, init=init)
     with torch.no_grad():
         model.mean_kernel.base_kernel.lengthscale = 0.7
@@ -78,8 +82,15 @@ def test_predictions_equal_the_dense_formulas(options, device):
     for j, (name, series) in enumerate(dense.series_of(new).items()):
         own = lambda k: twin.own(0, k)  # noqa: E731
         if options["individual_params"] == "individual":
-            kernel, scale = model.individual_kernel, prediction._forecaster.offsets[j].exp().tolist()
-            centre = [kernel.outputscale.item(), kernel.base_kernel.lengthscale.item(), model.likelihood.noise.item()]
+            kernel, scale = (
+                model.individual_kernel,
+                prediction._forecaster.offsets[j].exp().tolist(),
+            )
+            centre = [
+                kernel.outputscale.item(),
+                kernel.base_kernel.lengthscale.item(),
+                model.likelihood.noise.item(),
+            ]
             own = lambda k, values=np.multiply(centre, scale): dense.individual_rbf(*values)  # noqa: B008, E731
         density, weights, means, covariances = twin.predict(*series, [(t,) for t in AT], own)
         rows, joint = table[table["ID"] == name], prediction.distribution(name)
@@ -98,7 +109,13 @@ def test_a_new_individuals_parameters_are_a_fixed_point_of_the_papers_em():
     twin = dense.mirror(model, frame, [(t,) for t in new["Input"]])
     offsets = model.predict(new, AT)._forecaster.offsets[0].numpy()
     kernel = model.individual_kernel
-    centre = np.array([kernel.outputscale.item(), kernel.base_kernel.lengthscale.item(), model.likelihood.noise.item()])
+    centre = np.array(
+        [
+            kernel.outputscale.item(),
+            kernel.base_kernel.lengthscale.item(),
+            model.likelihood.noise.item(),
+        ]
+    )
 
     def objective(z):
         own = dense.individual_rbf(*centre * np.exp(z))
@@ -114,7 +131,11 @@ def test_with_one_cluster_the_bound_is_the_exact_marginal_likelihood(common):
     rng = np.random.default_rng(0)
     frame = long_frame(np.arange(6.0), rng.normal(size=(8, 6))) if common else irregular(2, 8)
     model = mc.MagmaClust(1).fit(frame)
-    constant, *parameters = model.hyperparameters().set_index(["process", "parameter"])["value"].iloc[[2, 0, 1, 3, 4, 5]]
+    constant, *parameters = (
+        model.hyperparameters()
+        .set_index(["process", "parameter"])["value"]
+        .iloc[[2, 0, 1, 3, 4, 5]]
+    )
     points, ids = [(t,) for t in frame["Input"]], frame["ID"].to_numpy()
     covariance = dense.matrix(dense.rbf(*parameters[:2]), points, points)
     covariance += dense.matrix(dense.rbf(*parameters[2:4]), points, points) * (ids[:, None] == ids)
@@ -131,7 +152,9 @@ def test_known_variances_equal_the_dense_formulas():
     model = scrambled(cohort).e_step(frame)
     twin = dense.mirror(model, frame, [(t,) for t in [*AT, *new["Input"]]])
     close(model.elbo(cohort), dense.mirror(model, frame).elbo())
-    _, weights, means, covariances = twin.predict(*dense.series_of(new)[100], [(t,) for t in AT], lambda k: twin.own(0, k))
+    _, weights, means, covariances = twin.predict(
+        *dense.series_of(new)[100], [(t,) for t in AT], lambda k: twin.own(0, k)
+    )
     prediction = model.predict(new, AT)
     close(prediction.probabilities[0], weights)
     close(prediction.cluster_means, means)
@@ -148,23 +171,48 @@ def test_magmaclustr_reference(shared):
     kernel.outputscale, kernel.base_kernel.lengthscale = new["variance"], new["lengthscale"]
     likelihood.noise = torch.tensor(new["noise_variance"], dtype=torch.float64)
     model = mc.MagmaClust(
-        2, "rbf", kernel.requires_grad_(False), clusters["prior_mean"], likelihood.requires_grad_(False), "cluster", "individual"
+        2,
+        "rbf",
+        kernel.requires_grad_(False),
+        clusters["prior_mean"],
+        likelihood.requires_grad_(False),
+        "cluster",
+        "individual",
     ).prepare(frame, init=case["memberships"])
-    for process, values in ((model.mean_process, clusters), (model.individual_process, individuals)):
-        columns = [values[name] for name in ("variance", "lengthscale", "noise_variance") if name in values]
+    for process, values in (
+        (model.mean_process, clusters),
+        (model.individual_process, individuals),
+    ):
+        columns = [
+            values[name] for name in ("variance", "lengthscale", "noise_variance") if name in values
+        ]
         with torch.no_grad():
             for (slot, offset), column in zip(process.split(process.offsets), columns, strict=True):
                 raw = slot.constraint.inverse_transform(torch.tensor(column, dtype=torch.float64))
                 offset.copy_(slot.to_free(raw.view_as(offset)) - slot.to_free(slot.parameter))
     weights = np.log(np.tile(case["proportions"], (6, 1)))
 
-    em = EM(mc.Cohort.from_frame(frame), model._processes, model.state.inducing, model.state.memberships, Team())
+    em = EM(
+        mc.Cohort.from_frame(frame),
+        model._processes,
+        model.state.inducing,
+        model.state.memberships,
+        Team(),
+    )
     store(model, Outcome.of(em))
     posterior = model.mean_processes(expected["grid"])
     np.testing.assert_allclose(posterior.mean, expected["posterior_mean"], atol=1e-6, rtol=0)
-    np.testing.assert_allclose(posterior.covariance_matrix, expected["posterior_covariance"], atol=1e-6, rtol=0)
-    prediction = model.predict(pd.DataFrame({"ID": "new", "Input": new["Input"], "Output": new["Output"]}), new["at"])
-    np.testing.assert_allclose(prediction.cluster_means, expected["predictive_mean"], atol=1e-6, rtol=0)
-    np.testing.assert_allclose(prediction.cluster_variances, expected["predictive_variance"], atol=1e-6, rtol=0)
+    np.testing.assert_allclose(
+        posterior.covariance_matrix, expected["posterior_covariance"], atol=1e-6, rtol=0
+    )
+    prediction = model.predict(
+        pd.DataFrame({"ID": "new", "Input": new["Input"], "Output": new["Output"]}), new["at"]
+    )
+    np.testing.assert_allclose(
+        prediction.cluster_means, expected["predictive_mean"], atol=1e-6, rtol=0
+    )
+    np.testing.assert_allclose(
+        prediction.cluster_variances, expected["predictive_variance"], atol=1e-6, rtol=0
+    )
     updated = model.e_step(frame, weights).memberships()
     np.testing.assert_allclose(updated, expected["updated_memberships"], atol=1e-5, rtol=0)

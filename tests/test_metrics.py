@@ -14,7 +14,9 @@ def test_scores_equal_their_definitions(fitted, parts):
     assert list(scores) == ["mse", "nlpd", "crps", "coverage", "wcic"]
 
     mixture, table = prediction.to_frame(0.6), prediction.to_frame(0.6, by_cluster=True)
-    weights, means, variances, lower, upper = (table[c].to_numpy().reshape(-1, 2) for c in ("Proba", "Mean", "Var", "Lower", "Upper"))
+    weights, means, variances, lower, upper = (
+        table[c].to_numpy().reshape(-1, 2) for c in ("Proba", "Mean", "Var", "Lower", "Upper")
+    )
     y, z = targets["Output"].to_numpy(), np.linspace(-60, 120, 90_001)
     cdf = (weights[..., None] * norm.cdf(z, means[..., None], np.sqrt(variances)[..., None])).sum(1)
     expected = mixture[["ID"]].assign(

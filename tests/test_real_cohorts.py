@@ -11,7 +11,9 @@ def score(model, observed, targets):
     return mc.evaluate(model.predict(observed, targets), targets).mean()
 
 
-@pytest.mark.parametrize(("name", "limit"), [("swimmers_women", 4.3), ("swimmers_men", 3.0), ("weight", 4.0)])
+@pytest.mark.parametrize(
+    ("name", "limit"), [("swimmers_women", 4.3), ("swimmers_men", 3.0), ("weight", 4.0)]
+)
 def test_default_forecasts(shared, name, limit):
     training, *new = roles(pd.read_csv(shared / f"{name}.csv"))
     scores = score(mc.MagmaClust().fit(training), *new)
@@ -24,7 +26,9 @@ def test_the_papers_simulations(shared):
     for _, frame in pd.read_csv(shared / "paper_simulations.csv").groupby("Dataset"):
         training, *new = roles(frame)
         model = mc.MagmaClust().fit(training)
-        rows.append((score(model, *new)["mse"], adjusted_rand_score(truth(training), labels(model))))
+        rows.append(
+            (score(model, *new)["mse"], adjusted_rand_score(truth(training), labels(model)))
+        )
     mse, ari = pd.DataFrame(rows).mean()
     assert mse <= 25.7
     assert ari >= 0.72
@@ -32,7 +36,10 @@ def test_the_papers_simulations(shared):
 
 def test_inducing_points_forecast_like_the_exact_method(shared):
     training, *new = roles(pd.read_csv(shared / "swimmers_women.csv"))
-    auto, exact = (score(mc.MagmaClust(inducing=option).fit(training, n_init=1), *new) for option in ("auto", None))
+    auto, exact = (
+        score(mc.MagmaClust(inducing=option).fit(training, n_init=1), *new)
+        for option in ("auto", None)
+    )
     assert auto["mse"] == pytest.approx(exact["mse"], rel=0.01)
 
 

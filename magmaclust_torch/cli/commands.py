@@ -109,8 +109,7 @@ def _fit(
         options["inducing"] = None
     if isinstance(arguments.clusters, int):
         options["n_clusters"] = arguments.clusters
-    settings |= {"seed": arguments.seed, "progress": False if arguments.quiet else "auto"}
-    _note(f"Fitting {len(cohort)} individuals, {len(cohort.y)} observations", arguments.quiet)
+    settings |= {"seed": arguments.seed, "progress": not arguments.quiet}
     if arguments.auto:
         chosen = select_model(cohort, arguments.holdout, device=device, **settings, **options)
     elif arguments.clusters == "auto":

@@ -67,7 +67,8 @@ def informative(cohort: Cohort) -> Cohort:
 def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
     count, total = team.add([len(values), values.sum()])
     mean = total / count
-    spread = np.sqrt(team.add(np.square(values - mean).sum()) / count)
+    with np.errstate(over="ignore"):
+        spread = np.sqrt(team.add(np.square(values - mean).sum()) / count)
     if not np.isfinite(spread):
         raise ValueError(
             "The data are too large to square in float64. Express them in larger units."

@@ -30,7 +30,7 @@ def residual_curves(cohort: Cohort, posterior: Posterior, scales: Scales, team: 
     used, n_inputs = informative(cohort), len(scales.x_mean)
     knots = cover(used._grid, _KNOTS * n_inputs * len(scales.y_mean), team)
     blocks = torch.from_numpy(used._grid).to(posterior.weights.device).split(_BLOCK)
-    centre = to_numpy(torch.cat([posterior.proportions @ posterior.at(x).mean for x in blocks]))
+    centre = to_numpy(torch.cat([posterior.proportions @ posterior.mean(x) for x in blocks]))
     residual = (to_numpy(used.y) - centre[used._grid_index]) / scales.y_spread[used._output_index()]
     owner = cohort.ids.get_indexer(used.ids)[used._owner]
 

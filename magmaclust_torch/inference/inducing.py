@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import _resources
 from .._checks import is_count
 from .._team import Team
+from .._warnings import warn
 from ..data.cohort import Cohort, as_float64, to_numpy
 from ..data.grid import pool, thin
 from ..processes.mean import MeanProcess
@@ -85,6 +86,15 @@ class InducingPoints:
     def enlarged(self, size: int) -> int:
         """Return the budget to try when `size` points are too few."""
         return min(max(math.ceil(1.5 * size), FIRST_BUDGET), CAP) if self.automatic else self.budget
+
+    def warn_at_cap(self, size: int, shortfall: float) -> None:
+        """Warn if `size` points cost the bound much, and no more will be added."""
+        if self.automatic and size >= CAP and shortfall > TOLERATED:
+            warn(
+                f"The cap of {CAP} inducing points costs the bound {shortfall:.2g} nats per "
+                "observation, so fine structure in the means may be lost. Pass a larger count as "
+                "`inducing`, or use a smoother `mean_kernel`."
+            )
 
     def check_size(self, size: int) -> None:
         _resources.check_size(

@@ -5,14 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import is_count, read_seed
 from .._resources import keep_heap_warm
 from .._team import Team
 from ..data.cohort import Cohort
@@ -21,53 +18,34 @@ from ..processes import initial
 from ..processes.pair import Processes
 from .em import EM
 from .inducing import Inducing, InducingPoints
-from .m_step import MStep, OptimizerFactory
-from .starts import challenge, first_memberships, subsample
+from .m_step import MStep
+from .search import Search
+from .settings import Settings
+from .starts import first_memberships, subsample
 
 _FIRST_STEPS, _STEPS, _SWEEPS, _OWN_STEPS = 8, 3, 10, 4
 _AUTO_STARTS = 3
+_STALLED = 0.01
+"""Nats per observation left in the gradient, past which a small gain is no convergence."""
 _PILOT_ITERATIONS = 20
 _PILOT_FRACTION, _PILOT_SIZE, _PILOT_PER_CLUSTER = 1 / 8, 120, 30
 _SEARCH_LIMIT = 3000
 """Individuals past which other starts are tried on a subsample only."""
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of `fit` that decide its result."""
-
-    tol: float = 1e-4
-    n_init: int | str = "auto"
-    seed: int = 0
-    optimizer: OptimizerFactory | None = None
-
-    @classmethod
-    def checked(
-        cls, tol: Any = tol, n_init: Any = n_init, seed: Any = seed, optimizer: Any = None
-    ) -> Settings:
-        """Return the settings for a user's arguments."""
-        if not isinstance(tol, Real) or not float(tol) >= 0:
-            raise ValueError(f"`tol` must be a number of at least 0, such as 1e-4, not {tol!r}.")
-        if not is_count(n_init) and n_init != "auto":
-            raise ValueError(
-                f'`n_init` must be "auto" or a whole number of at least 1, not {n_init!r}.'
-            )
-        return cls(
-            float(tol), n_init if n_init == "auto" else int(n_init), read_seed(seed), optimizer
-        )
-
-
 class Trainer:
     """Runs variational EM on one cohort, an iteration at a time."""
 
     def __init__(self, fit: Fit, em: EM, n_challengers: int, pilot: Trainer | None = None) -> None:
-        self.fit, self.em, self.n_challengers = fit, em, n_challengers
+        self.fit, self.em = fit, em
         self.m_step = MStep(em.processes, em.n_observations, em.team, fit.settings.optimizer)
         self.tolerance = fit.settings.tol * em.n_observations
         self.history: list[dict[str, float]] = []
         self.converged = False
         self.is_warm = pilot is not None
-        self.may_improve = n_challengers > 0 and em.processes.n_clusters > 1
+        self.search = Search(
+            em, fit.scales, fit.points, fit.settings, fit.first_values, n_challengers
+        )
         if pilot is not None:
             self.m_step.inherit(pilot.m_step)
 
@@ -76,20 +54,20 @@ class Trainer:
         em, count = self.em, len(self.history)
         previous = self.history[-1]["elbo"] if count else -math.inf
         # Steps that promise far less than the stopping rule asks are not worth a pass.
-        slack = self.tolerance / (10 if em.layout.resident else 3)
+        slack = self.tolerance / (10 if em.layout.all_resident else 3)
 
         self.m_step(em, _STEPS if count or self.is_warm else _FIRST_STEPS, slack)
         em.update_individuals(_OWN_STEPS, self.fit.settings.tol / 10)
         em.adapt(self.fit.points, floor=previous if count in (1, 3, 7, 15, 31) else None)
-        em.e_step(_SWEEPS if em.layout.resident else 1, slack)
+        em.e_step(_SWEEPS if em.layout.all_resident else 1, slack)
 
         settled = em.score() - previous < self.tolerance
-        if self.may_improve and (settled or not count):
-            seed = self.fit.settings.seed + 1 + count * self.n_challengers
-            won = challenge(
-                em, self.fit.scales, self.n_challengers, seed, max(self.tolerance, 0.01)
-            )
-            self.may_improve, settled = won or not count, settled and not won
+        if settled and self.m_step.promise > _STALLED * em.n_observations:
+            settled = False
+        elif settled:
+            settled = not self.search.escape(count)
+        elif not count:
+            self.search.challenge(count, last_chance=self.is_warm)
 
         row = {"elbo": em.score(), "n_inducing": len(em.layout.inducing)}
         check_finite(row["elbo"])
@@ -102,11 +80,12 @@ class Trainer:
             "inducing": self.em.layout.inducing,
             "memberships": self.em.memberships.contiguous(),
             "optimizer": self.m_step.state_dict(),
+            "n_challengers": self.search.n_challengers,
             "progress": {name: getattr(self, name) for name in _PROGRESS},
         }
 
 
-_PROGRESS = ("history", "converged", "is_warm", "may_improve", "n_challengers")
+_PROGRESS = ("history", "converged", "is_warm")
 
 
 class Fit:
@@ -129,7 +108,12 @@ class Fit:
             for parameter in (
                 p for process in processes for p in process.parameters() if team.size > 1
             ):
-                parameter.copy_(torch.as_tensor(team.first(parameter.cpu()), device="cpu"))
+                parameter.copy_(torch.as_tensor(team.first(parameter.detach().cpu()), device="cpu"))
+        self.first_values = [
+            (slot.parameter, slot.parameter.detach().clone())
+            for slot in processes.mean.slots
+            if slot.is_hyperparameter
+        ]
 
     def first_state(self, init: Tensor | None) -> EM:
         """Return the state before any optimisation: `init`, or k-means."""
@@ -172,7 +156,9 @@ class Fit:
             saved[n].to(self.processes.device) for n in ("inducing", "memberships")
         )
         trainer = Trainer(
-            self, EM(self.cohort, self.processes, inducing, memberships, self.team), 0
+            self,
+            EM(self.cohort, self.processes, inducing, memberships, self.team),
+            saved["n_challengers"],
         )
         trainer.m_step.load_state_dict(saved["optimizer"])
         for name in _PROGRESS:

@@ -76,6 +76,8 @@ class MStep:
         factory: OptimizerFactory | None = None,
     ) -> None:
         self.team, self.n_observations = team, n_observations
+        self.promise = 0.0
+        """A rough guess of the nats that a user's optimiser left to gain in its last step."""
         # Every observation informs the individual process; only K curves inform the mean's.
         blocks = _blocks(processes.mean, 4.0 * processes.n_clusters)
         blocks += _blocks(processes.individual, n_observations / 8)
@@ -84,10 +86,10 @@ class MStep:
             return
         self.unit = _flatten([block.unit for block in self.blocks])
         self.position = torch.zeros_like(self.unit)[None].requires_grad_()
+        self.curvature = _flatten([torch.ones_like(b.unit) * b.curvature for b in self.blocks])
         self.optimizer: torch.optim.Optimizer
         if factory is None:
-            curvature = _flatten([torch.ones_like(b.unit) * b.curvature for b in self.blocks])
-            self.optimizer = BatchedLBFGS(self.position, curvature)
+            self.optimizer = BatchedLBFGS(self.position, self.curvature)
         else:
             self.optimizer = _build(factory, self.position)
 
@@ -133,6 +135,8 @@ class MStep:
                 raise FloatingPointError
             if float(loss) < best[0]:
                 best = (float(loss), self._written)
+                slope = self.position.grad * self.n_observations
+                self.promise = float((slope.square() / self.curvature).sum()) / 2
             return loss
 
         with suppress(FloatingPointError), torch.enable_grad():

@@ -58,6 +58,8 @@ class Layout:
             self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
         self.resident = need < budget or cohort._has_graph
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
+        self.all_resident = not team.add(not self.resident)
+        """The same on every rank, for whatever decides the number of passes."""
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
             on_grid and size <= min(points, _FEATURE_TABLE_LIMIT)

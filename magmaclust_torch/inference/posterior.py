@@ -57,12 +57,18 @@ class Posterior:
         self.weights = best.mean
         self.reduction = best.covariance - identity_like(best.covariance)
 
+    def mean(self, x: Tensor, features: Tensor | None = None) -> Tensor:
+        """Map inputs (..., n, d), and their features if these are at hand, to (K, ..., n)."""
+        flat = (self.basis.features(x) if features is None else features).flatten(1, -2)
+        return self.basis.process.prior(x) + (flat @ self.weights[..., None]).view(
+            -1, *x.shape[:-1]
+        )
+
     def at(self, x: Tensor) -> Marginal:
         """Evaluate at inputs (..., n, d)."""
         features = self.basis.features(x)
-        flat, shape = features.flatten(1, -2), (len(self.weights), *x.shape[:-1])
-        mean = self.basis.process.prior(x) + (flat @ self.weights[..., None]).view(shape)
-        return Marginal(mean, features, (flat @ self.reduction).view(*shape, -1), x)
+        reduced = (features.flatten(1, -2) @ self.reduction).view(-1, *features.shape[1:])
+        return Marginal(self.mean(x, features), features, reduced, x)
 
     def covariance(self, left: Marginal, right: Marginal) -> Tensor:
         """Return (K, ..., n, m)."""

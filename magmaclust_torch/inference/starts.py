@@ -62,7 +62,8 @@ def challenge(em: EM, scales: Scales, n_starts: int, seed: int, margin: float) -
             for _ in range(10):
                 memberships, sums = evaluation.sweep(sums)
                 previous, reached = reached, float(sums.bound())
-                if not reached - previous > margin / 2:
+                # Stop once it has settled, or gains too slowly to catch up.
+                if not reached - previous > max(margin / 2, (score - reached) / 10):
                     break
             if reached > score:
                 best, score = memberships, reached

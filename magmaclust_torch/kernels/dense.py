@@ -49,6 +49,8 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         return dense_forward(kernel.base_kernel, x1, x2, diag) * scale
     if isinstance(kernel, Wrapper):
         return kernel.forward(x1, x2, diag=diag)
+    if kernel.ard_num_dims not in (None, x1.shape[-1]):  # It would broadcast without a word.
+        raise RuntimeError(f"it expects {kernel.ard_num_dims} inputs, and gets {x1.shape[-1]}")
     if kind in _STATIONARY:
         # The kernel cannot tell, and inputs like 1.7e9 keep their digits.
         origin = x1.detach()[..., :1, :]

@@ -152,11 +152,11 @@ class Process(gpytorch.Module):
             values = offsets.detach().to(self.offsets, copy=True)
             self.offsets = nn.Parameter(values, self.offsets.requires_grad)
 
-    def n_learnt(self) -> int:
+    def n_learnt(self, n_individuals: int) -> int:
         """Count the learnt numbers, for an information criterion."""
         varying = {slot.name for slot in self.varying}
         tied = [slot.parameter for slot in self.slots if slot.name not in varying]
-        rows = 0 if self.offsets is None else max(len(self.offsets), 1)
+        rows = n_individuals if self.sharing == "individual" else self.n_clusters
         return sum(p.numel() for p in tied if p.requires_grad) + rows * int(self.learnt.sum())
 
     def units(self) -> dict[str, float]:

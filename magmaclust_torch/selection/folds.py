@@ -15,6 +15,7 @@ _HELD_OUT = 0.4
 _FOLDS = 4
 # Beyond these sizes a comparison gets slower, but hardly surer.
 _MAX_TRAINING, _MAX_SCORED = 300, 1000
+_MANY_OBSERVATIONS = 5000
 
 
 class Fold(NamedTuple):
@@ -33,7 +34,7 @@ def make_folds(cohort: Cohort, holdout: str, seed: int) -> list[Fold]:
             f"Cross-validation needs at least {_FOLDS} individuals with two or more observations; "
             f"there are {len(scorable)}. Use `select_n_clusters`."
         )
-    n_folds = _FOLDS if len(cohort) <= 2 * _MAX_TRAINING else 2
+    n_folds = _FOLDS if len(cohort.y) <= _MANY_OBSERVATIONS else 2
     blocks = np.tile(np.arange(n_folds), (len(scorable) // n_folds + 1, 1))
     fold_of = np.full(len(cohort), -1)
     fold_of[scorable] = rng.permuted(blocks, axis=1).ravel()[: len(scorable)]

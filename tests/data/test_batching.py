@@ -19,7 +19,9 @@ def test_chunks_hold_every_observation_once(seed, capacity, share):
             keep = slice(None) if chunk.mask is None else chunk.mask[p]
             pairs = zip(chunk.x[p, keep, 0].tolist(), chunk.y[p, s, keep].tolist(), strict=True)
             found += [(cohort.ids[chunk.members[p, s].item()], *pair) for pair in pairs]
-    assert sorted(found) == sorted(frame[["ID", "Input", "Output"]].itertuples(index=False, name=None))
+    assert sorted(found) == sorted(
+        frame[["ID", "Input", "Output"]].itertuples(index=False, name=None)
+    )
 
 
 def test_a_common_grid_needs_one_matrix():

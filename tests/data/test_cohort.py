@@ -35,17 +35,24 @@ def test_missing_outputs_are_dropped_with_one_warning(frame):
 
 
 def test_repeats_are_kept_and_float_noise_is_merged():
-    cohort = mc.Cohort.from_tensors([0.1 + 0.2, 0.3, 0.3, 0.3001], [1, 2, 3, 4], ["a", "a", "b", "b"])
+    cohort = mc.Cohort.from_tensors(
+        [0.1 + 0.2, 0.3, 0.3, 0.3001], [1, 2, 3, 4], ["a", "a", "b", "b"]
+    )
     assert len(cohort.y) == 4
     close(cohort._grid[:, 0], [0.3, 0.3001], 1e-12)
 
 
 def test_milliseconds_near_a_large_timestamp_stay_apart():
-    assert len(mc.Cohort.from_tensors(1.7e9 + np.arange(5) / 1000, np.ones(5), np.zeros(5))._grid) == 5
+    assert (
+        len(mc.Cohort.from_tensors(1.7e9 + np.arange(5) / 1000, np.ones(5), np.zeros(5))._grid) == 5
+    )
 
 
 @pytest.mark.parametrize("sharing", ["shared", "individual", "cluster"])
-@pytest.mark.parametrize("case", ["one point", "constant individual", "all single", "all constant", "one input", "no noise"])
+@pytest.mark.parametrize(
+    "case",
+    ["one point", "constant individual", "all single", "all constant", "one input", "no noise"],
+)
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_degenerate_cohorts_give_finite_forecasts(frame, case, sharing):
     frame = {
@@ -61,17 +68,41 @@ def test_degenerate_cohorts_give_finite_forecasts(frame, case, sharing):
     assert result["Lower"][0] - 1e-6 <= first["Output"] <= result["Upper"][0] + 1e-6
 
 
-@pytest.mark.parametrize("dtype", ["int32", "Int64", "Float64", "category", "object", "string", "uint16", "float32", "int64[pyarrow]"])
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        "int32",
+        "Int64",
+        "Float64",
+        "category",
+        "object",
+        "string",
+        "uint16",
+        "float32",
+        "int64[pyarrow]",
+    ],
+)
 def test_column_types_do_not_matter(frame, dtype):
-    whole = frame.assign(Input=(10 * frame["Input"]).round(), Output=(10 * frame["Output"]).round().abs()).astype(int)
+    whole = frame.assign(
+        Input=(10 * frame["Input"]).round(), Output=(10 * frame["Output"]).round().abs()
+    ).astype(int)
     expected, cohort = mc.Cohort.from_frame(whole), mc.Cohort.from_frame(whole.astype(dtype))
-    assert sorted(zip(cohort.x[:, 0].tolist(), cohort.y.tolist(), strict=True)) == sorted(zip(expected.x[:, 0].tolist(), expected.y.tolist(), strict=True))
+    assert sorted(zip(cohort.x[:, 0].tolist(), cohort.y.tolist(), strict=True)) == sorted(
+        zip(expected.x[:, 0].tolist(), expected.y.tolist(), strict=True)
+    )
     assert len(cohort) == 12
 
 
 @pytest.mark.parametrize(
     "name",
-    [str, float, lambda j: ("site", j), lambda j: uuid.UUID(int=j), lambda j: datetime.date(2020, 1, j), lambda j: j if j % 2 else f"x{j}"],
+    [
+        str,
+        float,
+        lambda j: ("site", j),
+        lambda j: uuid.UUID(int=j),
+        lambda j: datetime.date(2020, 1, j),
+        lambda j: j if j % 2 else f"x{j}",
+    ],
     ids=["text", "float", "tuple", "uuid", "date", "mixed"],
 )
 def test_ids_of_any_type_come_back_also_from_a_file(frame, name, tmp_path):
@@ -95,8 +126,12 @@ def test_unused_categories_are_not_individuals(frame):
     "convert",
     [
         lambda days: pd.Timestamp("2024-03-01") + pd.to_timedelta(days, unit="D"),
-        lambda days: pd.Timestamp("2024-03-01", tz="Europe/Paris") + pd.to_timedelta(days, unit="D"),
-        lambda days: (pd.Timestamp("2024-03-01") + pd.to_timedelta(days, unit="D")).astype("datetime64[s]"),
+        lambda days: (
+            pd.Timestamp("2024-03-01", tz="Europe/Paris") + pd.to_timedelta(days, unit="D")
+        ),
+        lambda days: (pd.Timestamp("2024-03-01") + pd.to_timedelta(days, unit="D")).astype(
+            "datetime64[s]"
+        ),
         lambda days: (pd.Timestamp("2024-03-01") + pd.to_timedelta(days, unit="D")).dt.date,
         lambda days: pd.to_timedelta(days, unit="D"),
     ],
@@ -109,7 +144,9 @@ def test_time_counts_in_days_and_comes_back_as_given(frame, convert):
     result = forecast(timed, convert(days))
     assert result["Input"].tolist() == convert(days).tolist()
     close(result["Mean"], forecast(frame, days)["Mean"], 1e-5)
-    assert mc.Cohort.from_frame(mc.Cohort.from_frame(timed).to_frame()).x.equal(mc.Cohort.from_frame(timed).x)
+    assert mc.Cohort.from_frame(mc.Cohort.from_frame(timed).to_frame()).x.equal(
+        mc.Cohort.from_frame(timed).x
+    )
     with pytest.raises(ValueError, match="holds numbers, but the model was fitted on"):
         forecast(timed, days)
 
@@ -117,7 +154,9 @@ def test_time_counts_in_days_and_comes_back_as_given(frame, convert):
 def test_each_input_has_a_lengthscale_and_is_matched_by_name():
     rng = np.random.default_rng(0)
     x, dose = rng.uniform(0, 6, (2, 30, 8))
-    frame = long_frame(x, np.sin(2 * x) + rng.normal(0, 0.1, x.shape), Dose=dose).rename(columns={"ID": "who"})
+    frame = long_frame(x, np.sin(2 * x) + rng.normal(0, 0.1, x.shape), Dose=dose).rename(
+        columns={"ID": "who"}
+    )
     model = mc.MagmaClust(1).fit(mc.Cohort.from_frame(frame, "who", ["Input", "Dose"]))
     table = model.hyperparameters().query("process == 'mean'").set_index("parameter")["value"]
     assert table["rbf.lengthscale[Dose]"] > 5 * table["rbf.lengthscale[Input]"]
@@ -142,7 +181,10 @@ def spoil(column, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda frame: frame.rename(columns={"Output": "y"}), "no column 'Output'.*'ID', 'Input', 'y'.*Rename"),
+        (
+            lambda frame: frame.rename(columns={"Output": "y"}),
+            "no column 'Output'.*'ID', 'Input', 'y'.*Rename",
+        ),
         (spoil("Output", "high"), "'Output' holds 'high'.*individual 3.*Correct"),
         (spoil("Input", "1,5"), "'Input' holds '1,5'.*individual 3"),
         (spoil("Output", np.inf), "'Output' is infinite for individual 3.*remove"),
@@ -167,7 +209,9 @@ def test_bad_data_are_named_and_change_nothing(frame, change, message):
 
 def test_tensors_give_the_cohort_of_the_frame(frame):
     columns = [torch.tensor(frame[name].to_numpy()) for name in ("Input", "Output", "ID")]
-    assert mc.Cohort.from_tensors(*columns).to_frame().equals(mc.Cohort.from_frame(frame).to_frame())
+    assert (
+        mc.Cohort.from_tensors(*columns).to_frame().equals(mc.Cohort.from_frame(frame).to_frame())
+    )
     with pytest.raises(ValueError, match="lengths"):
         mc.Cohort.from_tensors(columns[0][1:], *columns[1:])
     with pytest.raises(ValueError, match=r"shape \(T,\) or \(T, n\)"):
@@ -186,7 +230,9 @@ def test_a_point_with_a_huge_variance_has_no_influence(frame):
     frame["Known"] = 0.01
     wild = pd.concat([frame, frame[:1].assign(Output=1e5, Known=1e22)])
     clean, spoilt = (
-        mc.MagmaClust(2).fit(mc.Cohort.from_frame(data, noise_variance="Known"), tol=1e-8).predict(data, [2.0, 7.0])
+        mc.MagmaClust(2)
+        .fit(mc.Cohort.from_frame(data, noise_variance="Known"), tol=1e-8)
+        .predict(data, [2.0, 7.0])
         for data in (frame, wild)
     )
     close(spoilt.to_frame(), clean.to_frame(), 1e-4)

@@ -12,7 +12,10 @@ def test_shapes_grids_and_seeds():
     assert set(frame["Cluster"]) == {0, 1, 2, 3}
     assert frame.equals(mc.simulate(40, 4, 7, seed=5))
     assert not frame.equals(mc.simulate(40, 4, 7, seed=6))
-    sizes = [mc.simulate(**options)["Input"].nunique() for options in ({"common_grid": True}, {}, {"grid_size": None})]
+    sizes = [
+        mc.simulate(**options)["Input"].nunique()
+        for options in ({"common_grid": True}, {}, {"grid_size": None})
+    ]
     assert sizes == [30, 200, 1500]
 
 
@@ -22,9 +25,15 @@ def test_draws_have_the_rbf_covariance():
     np.testing.assert_allclose(basis.T @ basis, 3 * np.exp(-((x[:, None] - x) ** 2) / 2), atol=1e-7)
 
 
-@pytest.mark.parametrize(("scheme", "varies"), [("H00", False), ("Hk0", False), ("H0i", True), ("Hki", True)])
+@pytest.mark.parametrize(
+    ("scheme", "varies"), [("H00", False), ("Hk0", False), ("H0i", True), ("Hki", True)]
+)
 def test_individual_noise_varies_only_under_its_hypotheses(scheme, varies):
-    y = mc.simulate(30, 1, 2000, common_grid=True, scheme=scheme, seed=1)["Output"].to_numpy().reshape(30, -1)
+    y = (
+        mc.simulate(30, 1, 2000, common_grid=True, scheme=scheme, seed=1)["Output"]
+        .to_numpy()
+        .reshape(30, -1)
+    )
     noise = np.diff(y, 2).var(1) / 6
     assert noise.max() < 0.12
     assert (noise.std() / noise.mean() > 0.3) == varies
@@ -36,6 +45,8 @@ def test_scheme_a():
     level = curves[0, 0]
     expected = [[0, 1.25, 0, 0, 0], [0, 0, 0, 1.25, 0], [0, 2.5, 0, 0, 0], [0, 0, 0, 2.5, 0]]
     np.testing.assert_allclose(curves, level + (1 - level) * np.array(expected), atol=0.01)
-    assert frame.groupby(["Cluster", "Input"])["Output"].std().mean() == pytest.approx(0.05, rel=0.02)
+    assert frame.groupby(["Cluster", "Input"])["Output"].std().mean() == pytest.approx(
+        0.05, rel=0.02
+    )
     with pytest.raises(ValueError, match="at most 4"):
         mc.simulate(n_clusters=5, scheme="A")

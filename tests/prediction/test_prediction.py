@@ -32,7 +32,9 @@ def test_a_large_batch_equals_its_individuals(fitted, common_grid):
     at = np.linspace(-1, 11, 90)
     batch = fitted.predict(new, at).to_frame()
     for name in (1, 350, 700):
-        close(batch[batch["ID"] == name], fitted.predict(new[new["ID"] == name], at).to_frame(), 1e-7)
+        close(
+            batch[batch["ID"] == name], fitted.predict(new[new["ID"] == name], at).to_frame(), 1e-7
+        )
     uneven = pd.concat([batch[batch["ID"] == 5], batch[::200]])
     close(fitted.predict(new, uneven).to_frame(), uneven, 1e-7)
 
@@ -59,7 +61,9 @@ def test_an_individual_whose_outputs_are_all_missing_keeps_its_forecast(fitted, 
 def test_without_noise(fitted, parts):
     noisy, latent = (fitted.predict(*parts[1:], noise=noise) for noise in (True, False))
     close(noisy.cluster_variances - latent.cluster_variances, fitted.likelihood.noise.item())
-    curves = fitted.predict(parts[1], np.linspace(0, 10, 900), noise=False).distribution(31).sample((3,))
+    curves = (
+        fitted.predict(parts[1], np.linspace(0, 10, 900), noise=False).distribution(31).sample((3,))
+    )
     assert curves.diff(n=2).abs().max() < 0.05
 
 
@@ -94,7 +98,11 @@ def test_quantiles_of_awkward_mixtures(level):
     rng = np.random.default_rng(0)
     weights = rng.dirichlet([0.1, 0.1, 0.1], 2000).T
     means, scales = rng.normal(0, 30, (3, 2000)), rng.lognormal(0, 2, (3, 2000))
-    for limit, expected in zip(mixture_interval(weights, means, scales**2, level), (0.5 - level / 2, 0.5 + level / 2), strict=True):
+    for limit, expected in zip(
+        mixture_interval(weights, means, scales**2, level),
+        (0.5 - level / 2, 0.5 + level / 2),
+        strict=True,
+    ):
         close((weights * norm.cdf(limit, means, scales)).sum(0), expected, 1e-8)
 
 
@@ -108,7 +116,14 @@ def test_a_prediction_outlives_changes_to_its_model(fitted, parts):
 
 @pytest.mark.parametrize(
     ("at", "message"),
-    [([], "no rows"), ([1.0, np.nan], "missing"), ([np.inf], "infinite"), (["a"], "not a number"), (np.ones((3, 2)), "dimension 1"), (None, "must be inputs")],
+    [
+        ([], "no rows"),
+        ([1.0, np.nan], "missing"),
+        ([np.inf], "infinite"),
+        (["a"], "not a number"),
+        (np.ones((3, 2)), "dimension 1"),
+        (None, "must be inputs"),
+    ],
 )
 def test_bad_inputs_are_refused(fitted, parts, at, message):
     with pytest.raises(ValueError, match=message):

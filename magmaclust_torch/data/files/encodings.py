@@ -19,6 +19,7 @@ _MARKS = (
 _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 936, 949, 950, 874)
 ]
+_SYMBOL_IN_WORD = re.compile("[£¥¦©¬¯±³¹¼½¾][a-z]{2}|[A-Za-z]{3}[£¥¦¬¯±³¹¼½¾]")
 _FOREIGN_WORD = re.compile(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*")
 
 
@@ -71,9 +72,12 @@ def _code_page(raw: bytes, expected: Sequence[str]) -> str:
     sample = b" ".join(list(dict.fromkeys(_FOREIGN_WORD.findall(raw[:2_000_000])))[:2000])
     matches = charset_normalizer.from_bytes(sample, cp_isolation=pages, threshold=1.0)
     chaos = {page: match.chaos for match in matches for page in match.could_be_from_charset}
+    # It overlooks symbols within words, as in "£ukasz".
+    for page in chaos:
+        chaos[page] += 0.1 * bool(_SYMBOL_IN_WORD.search(sample.decode(page, "ignore")))
     # Of equally plausible pages, the commonest; on a few words the detector's own order is noise.
     least = min(chaos.values(), default=0.0)
-    return next((page for page in pages if chaos.get(page, 1.0) <= least + 0.05), pages[0])
+    return next((page for page in pages if chaos.get(page, 2.0) <= least + 0.05), pages[0])
 
 
 def _decodes(raw: bytes, encoding: str) -> bool:

@@ -20,6 +20,7 @@ from .encodings import decode
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH = 100
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 Row = tuple[int, list[Any]]
 """A line number and its cells."""
@@ -58,13 +59,9 @@ def read_sheet(
         return _parquet(raw)
     if raw.startswith(b"PK\x03\x04"):
         return _workbook(raw, wanted, sheet)
-    text, guess = (
-        ("\0", None)
-        if raw.startswith(b"\xd0\xcf\x11\xe0")
-        else decode(raw, encoding, [str(name) for name in wanted])
-    )
+    text, guess = ("", None) if raw.startswith(_OLD_OFFICE) else decode(raw, encoding, list(map(str, wanted)))
     text = text.rstrip("\0\x1a")
-    if "\0" in text:
+    if "\0" in text or raw.startswith(_OLD_OFFICE):
         raise ValueError("It is not CSV, TSV, Parquet or xlsx. Save it as one of these.")
     if sep is None:
         declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)  # Excel's hint.
@@ -157,10 +154,9 @@ def _split(rows: list[Row], wanted: Sequence[Any]) -> tuple[list[Any], pd.DataFr
 
 
 def _has_row_names(body: list[Row], width: int) -> bool:
-    """Whether each row starts with a distinct name that has no header, as R's write.table writes."""
-    return all(len(cells) == width + 1 for _, cells in body) and len(
-        {cells[0] for _, cells in body}
-    ) == len(body)
+    """Whether each row starts with its own number, without a header, as R's write.table writes."""
+    numbers = {cells[0] for _, cells in body if len(cells) == width + 1 and str(cells[0]).isdigit()}
+    return len(numbers) == len(body) > 1
 
 
 def _parquet(raw: bytes) -> Sheet:

@@ -1,0 +1,90 @@
+"""One of two ranks in `test_distributed.py`: python -m tests.inference.rank RANK PORT FOLDER."""
+
+import datetime
+import os
+import sys
+import warnings
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+import magmaclust_torch as mc
+
+from ..support import SHARINGS, truth
+
+AT = np.linspace(0, 10, 7)
+CASES = [
+    (SHARINGS[0], 30),
+    (SHARINGS[0], None),
+    (SHARINGS[4], None),
+    (SHARINGS[2], 150),
+    ({"inducing": None}, 30),
+]
+
+
+def cohort(grid_size, size=150):
+    frame = mc.simulate(size, 2, 8, seed=3, grid_size=grid_size)
+    return frame[(frame["ID"] > size // 5) | (frame["Input"] < 6)]
+
+
+def share(frame, rank):
+    """Unequal shares, of which the first sees only early inputs."""
+    return frame[(frame["ID"] > frame["ID"].max() // 5) == rank]
+
+
+def describe(model):
+    return {
+        "means": model.mean_processes(AT).mean,
+        "elbo": model.history["elbo"].tolist(),
+        "memberships": model.memberships(),
+        "vbic": model.vbic(),
+    }
+
+
+def main(rank, port, folder):
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo", f"tcp://127.0.0.1:{port}", datetime.timedelta(seconds=120), 2, rank
+    )
+    group, results = dist.group.WORLD, {}
+
+    def attempt(name, frame, n_clusters=2, **options):
+        try:
+            mc.MagmaClust(n_clusters).fit(frame, process_group=group, **options)
+        except Exception as error:
+            results[name] = str(error)
+
+    for index, (options, grid_size) in enumerate(CASES):
+        frame = cohort(grid_size)
+        model = mc.MagmaClust(2, **options).fit(
+            share(frame, rank), init=truth(frame), process_group=group
+        )
+        results[index] = describe(model)
+    results["own start"] = describe(
+        mc.MagmaClust(2).fit(share(cohort(None, 600), rank), process_group=group)
+    )
+
+    all_reduce, sent = dist.all_reduce, []
+    dist.all_reduce = lambda tensor, **options: (
+        sent.append(tensor.numel()),
+        all_reduce(tensor, **options),
+    )
+    for size in (100, 1500):
+        sent.clear()
+        mc.MagmaClust(2, inducing=10).fit(share(cohort(None, size), rank), process_group=group)
+        results["largest message", size] = max(sent)
+
+    own = share(cohort(30), rank)
+    attempt("bad data", own.assign(Output="text") if rank else own)
+    attempt("other options", own, tol=0.1 / (1 + rank))
+    attempt("bad option", own, max_iter=-rank)
+    attempt("callback", own, callback=lambda model: 1 / rank)
+    torch.save(results, f"{folder}/{rank}.pt")
+    attempt("death", own, callback=lambda model: rank and os._exit(7))
+    torch.save(results, f"{folder}/{rank}.pt")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), *sys.argv[2:])

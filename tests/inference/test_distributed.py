@@ -1,0 +1,64 @@
+"""Two real processes on loopback."""
+
+import socket
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+import magmaclust_torch as mc
+
+from ..support import ROOT, close, truth
+from .rank import CASES, cohort, describe
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "tests.inference.rank"]
+    processes = [
+        subprocess.Popen([*command, str(rank), str(port), folder], cwd=ROOT) for rank in (0, 1)
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 7]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]
+
+
+@pytest.mark.parametrize("index", range(len(CASES)))
+def test_the_result_is_that_of_one_process(ranks, index):
+    options, grid_size = CASES[index]
+    frame = cohort(grid_size)
+    expected = describe(mc.MagmaClust(2, **options).fit(frame, init=truth(frame)))
+    for rank in ranks:
+        for name in ("means", "elbo", "vbic"):
+            close(rank[index][name], expected[name])
+    close(pd.concat([rank[index]["memberships"] for rank in ranks]), expected["memberships"])
+
+
+def test_ranks_find_a_start_together(ranks):
+    memberships = pd.concat([rank["own start"]["memberships"] for rank in ranks])
+    assert adjusted_rand_score(truth(cohort(None, 600)), memberships.idxmax(axis=1)) > 0.9
+    close(ranks[0]["own start"]["means"], ranks[1]["own start"]["means"], 1e-12)
+
+
+def test_no_message_grows_with_the_cohort(ranks):
+    assert ranks[0]["largest message", 1500] == ranks[0]["largest message", 100]
+
+
+def test_trouble_on_one_rank_is_an_error_on_all(ranks):
+    assert "not a number" in ranks[1]["bad data"]
+    assert "max_iter" in ranks[1]["bad option"]
+    assert "failed on rank 1" in ranks[0]["bad data"]
+    assert "failed on rank 1" in ranks[0]["bad option"]
+    assert "failed on rank 0" in ranks[1]["callback"]
+    assert all("ranks disagree" in rank["other options"] for rank in ranks)
+    assert "Lost contact" in ranks[0]["death"]

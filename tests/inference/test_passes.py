@@ -1,0 +1,74 @@
+"""Every way through a cohort gives the same sums, memberships and gradients."""
+
+import pandas as pd
+import pytest
+import torch
+
+import magmaclust_torch as mc
+from magmaclust_torch import _resources
+from magmaclust_torch._team import Team
+from magmaclust_torch.inference.em import EM
+from magmaclust_torch.inference.evidence import Factored, Gridded, Projected
+from magmaclust_torch.inference.lbfgs import BatchedLBFGS
+
+from ..support import SHARINGS, close, sharing_name
+
+
+@pytest.mark.parametrize("options", SHARINGS, ids=sharing_name)
+def test_all_layouts_agree(options, monkeypatch, device):
+    common = mc.simulate(260, 2, 14, common_grid=True)
+    cohort = mc.Cohort.from_frame(
+        pd.concat([common[:3360], common[3360:].sample(frac=0.5, random_state=0)])
+    )
+    model = mc.MagmaClust(2, inducing=9, **options).to(device).prepare(cohort)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += torch.arange(parameter.numel()).sin().view_as(parameter).to(parameter) / 5
+    monkeypatch.setattr(_resources, "chunk_capacity", lambda device: 2500)
+
+    results = []
+    for kind, tables in ((Projected, False), (Projected, True), (Factored, False), (Gridded, True)):
+        for resident in (True, False):
+            em = EM(cohort, model._processes, model.state.inducing, model.state.memberships, Team())
+            layout = em.layout
+            layout.kind, layout.resident, layout.kernel_tables, layout.feature_table = (
+                kind,
+                resident,
+                tables,
+                tables,
+            )
+            assert len(layout.chunks) > 2
+            em.e_step()
+            gradients = torch.autograd.grad(em.value(), list(model.parameters()))
+            results.append(
+                torch.cat([t.flatten() for t in (em.value(), em.memberships, *em.sums, *gradients)])
+            )
+    for result in results[1:]:
+        close(result, results[0], 1e-6)
+
+
+def test_a_streamed_fit_ends_where_a_resident_one_does(monkeypatch, fitted, parts):
+    monkeypatch.setattr(_resources, "resident_bytes", lambda device: 0)
+    streamed = mc.MagmaClust(2).fit(parts[0])
+    assert streamed.history["elbo"].iloc[-1] == pytest.approx(
+        fitted.history["elbo"].iloc[-1], abs=0.2
+    )
+
+
+def test_each_problem_of_a_batch_converges_whatever_the_others_do():
+    position = torch.tensor(
+        [[-1.2, 1.0], [3.0, 3.0], [0.5, 0.0], [0.0, 0.0]], dtype=torch.float64, requires_grad=True
+    )
+    steepness = torch.tensor([100.0, 1e-2, 10.0, torch.nan])
+
+    def closure():
+        a, b = position.T
+        loss = steepness * (b - a**2) ** 2 + (1 - a) ** 2
+        loss = torch.where(a > 3.5, torch.nan, loss)
+        loss.sum().backward()
+        return loss
+
+    BatchedLBFGS(position, torch.ones(2, dtype=torch.float64)).step(
+        closure, max_steps=100, tolerance=1e-16
+    )
+    close(position, [[1, 1], [1, 1], [1, 1], [0, 0]], 1e-4)

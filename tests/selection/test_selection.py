@@ -1,0 +1,75 @@
+import gpytorch
+import numpy as np
+import pytest
+
+import magmaclust_torch as mc
+from magmaclust_torch.selection.folds import make_folds
+
+from ..support import long_frame
+
+
+@pytest.mark.parametrize("true", [1, 2, 4])
+def test_the_vbic_finds_the_number_of_clusters(true):
+    result = mc.select_n_clusters(mc.simulate(60, true, 20, common_grid=True, seed=0), range(1, 6))
+    assert result.best.n_clusters == true
+    assert result.table["n_clusters"].tolist() == [1, 2, 3, 4, 5]
+    assert (
+        result.table.loc[result.table["best"], "vbic"].item()
+        == result.best.vbic()
+        == result.table["vbic"].max()
+    )
+
+
+def test_candidates_get_their_own_modules_and_impossible_counts_are_left_out():
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+    result = mc.select_n_clusters(mc.simulate(3), mean_kernel=kernel, n_init=1)
+    assert len(result.table) == 3
+    assert kernel.raw_outputscale == 0
+    with pytest.raises(ValueError, match="must list numbers"):
+        mc.select_n_clusters(mc.simulate(3), 3)
+
+
+@pytest.mark.parametrize("holdout", ["last", "random"])
+def test_folds_keep_individuals_apart_and_score_each_once(holdout):
+    frame = mc.simulate(21, n_points=10).drop(range(1, 10))
+    folds = make_folds(mc.Cohort.from_frame(frame), holdout, 0)
+    assert sorted(name for fold in folds for name in fold.targets.ids) == list(range(2, 22))
+    for training, observed, targets in folds:
+        assert sorted([*training.ids, *targets.ids]) == list(range(1, 22))
+        assert set(observed._lengths) == {6}
+        assert set(targets._lengths) == {4}
+        assert not set(observed.y.tolist()) & set(targets.y.tolist())
+        later = targets.x.view(-1, 4).amin(1) > observed.x.view(-1, 6).amax(1)
+        assert bool(later.all()) == (holdout == "last")
+
+
+def test_the_default_search_finds_clusters_and_a_rough_kernel():
+    rng, x = np.random.default_rng(0), np.arange(12.0)
+    walks = rng.normal(0, 0.5, (48, 12)).cumsum(1)
+    result = mc.select_model(long_frame(x, walks + np.outer(np.arange(48) % 2, 4 * np.sin(x))))
+    chosen = result.table.iloc[0]
+    assert chosen["best"]
+    assert chosen["n_clusters"] == result.best.n_clusters == 2
+    assert "matern" in chosen["individual_kernel"]
+    assert len(result.best.memberships()) == 48
+    pruned = result.table[result.table["status"] == "pruned"]
+    assert len(pruned) > 3
+    assert (pruned["folds"] < chosen["folds"]).all()
+
+
+def test_given_candidates_ties_and_failures(parts, capsys):
+    broken = gpytorch.kernels.RBFKernel(ard_num_dims=3)
+    candidates = [{"n_clusters": 4}, {"mean_kernel": broken}, {"n_clusters": 2}, {"n_clusters": 1}]
+    result = mc.select_model(parts[0], "random", candidates, progress=True)
+    assert result.best.n_clusters == 2
+    assert result.table["status"].str.contains("failed: ValueError: `mean_kernel`").sum() == 1
+    assert "4/4" in capsys.readouterr().err
+    grid = mc.select_model(parts[0], candidates={"n_clusters": [1, 2], "mean_kernel": "rq"})
+    assert sorted(grid.table["n_clusters"]) == [1, 2]
+    for bad, message in (
+        ([{"mean_kernel": broken}], "Every candidate failed"),
+        ([{"clusters": 2}], "'clusters'"),
+        ([], "must be dicts"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            mc.select_model(parts[0], candidates=bad)

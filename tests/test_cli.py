@@ -1,0 +1,168 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import magmaclust_torch as mc
+from magmaclust_torch.cli.main import main
+
+from .support import close
+
+COLUMNS = ["--id", "who", "--input", "$age$", "--output", "kg $^^$"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, parts, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, part in zip(("train", "new", "targets"), parts, strict=True):
+        part = part.assign(ID=part["ID"].astype(str).replace({"1": "=1+1", "31": "@x"}))
+        part.set_axis([*COLUMNS[1::2], "other"], axis=1).to_csv(f"{name}.csv", index=False)
+
+    def run(*words):
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_fit_and_predict_give_the_librarys_results(run, tmp_path, fitted, parts):
+    status, out, err = run("fit", "train.csv", "--clusters", "2", "--out", "a/b", *COLUMNS)
+    assert status == 0
+    assert out.strip() == mc.load("a/b/model.pt").summary()
+    assert "Fitting" in err
+    assert {path.name for path in files(tmp_path / "a")} == {
+        "model.pt",
+        "memberships.csv",
+        "mean_processes.csv",
+        "clusters.png",
+    }
+    memberships = pd.read_csv("a/b/memberships.csv", index_col="who")
+    close(memberships.loc["'=1+1", ["0", "1"]], fitted.memberships().loc[1])
+    means = pd.read_csv("a/b/mean_processes.csv")
+    close(means["Mean"], fitted.mean_processes(means["$age$"].unique()).mean.flatten(), 1e-5)
+
+    assert (
+        run("predict", "a/b/model.pt", "new.csv", "--at", "-0.1:0.3:0.1", "--out", "range.csv")[0]
+        == 0
+    )
+    rows = pd.read_csv("range.csv").query('who == "\'@x"')
+    assert rows["$age$"].tolist() == [-0.1, 0, 0.1, 0.2, 0.3]
+    close(rows["Upper"], fitted.predict(parts[1][:6], rows["$age$"]).to_frame()["Upper"], 1e-5)
+    assert (
+        run("predict", "a/b/model.pt", "new.csv", "--at", "targets.csv", "--out", "own.csv")[0] == 0
+    )
+    close(pd.read_csv("own.csv")["Mean"], fitted.predict(*parts[1:]).mean, 1e-5)
+
+
+def test_choices_dates_and_several_outputs(run, parts):
+    frame = parts[0].assign(
+        Input=pd.Timestamp("2024-01-01")
+        + pd.to_timedelta((9 * parts[0]["Input"]).round(), unit="D")
+    )
+    frame.assign(Other=np.cos(frame["Output"]), Error=0.01).to_csv("dates.csv")
+    assert (
+        run("fit", "dates.csv", "--clusters", "auto", "--out", "auto", "--noise-variance", "Error")[
+            0
+        ]
+        == 0
+    )
+    assert pd.read_csv("auto/selection.csv").query("best")["n_clusters"].item() == 2
+    fixed = ["--clusters", "2", "--mean-kernel", "rbf", "--individual-params", "shared"]
+    assert run("fit", "dates.csv", "--auto", *fixed, "--out", "searched")[0] == 0
+    assert pd.read_csv("searched/selection.csv")["individual_kernel"].nunique() > 3
+    assert (
+        run(
+            "fit",
+            "dates.csv",
+            *fixed,
+            "--output",
+            "Output",
+            "--output",
+            "Other",
+            "--out",
+            "auto",
+            "--force",
+        )[0]
+        == 0
+    )
+    assert (
+        run(
+            "predict",
+            "auto/model.pt",
+            "dates.csv",
+            "--at",
+            "2024-02-01:2024-02-15:7D",
+            "--out",
+            "f.csv",
+            "--by-cluster",
+        )[0]
+        == 0
+    )
+    forecasts = pd.read_csv("f.csv")
+    assert forecasts["Input"].unique().tolist() == ["2024-02-01", "2024-02-08", "2024-02-15"]
+    assert len(forecasts) == 30 * 3 * 2 * 2
+
+
+def test_bad_input_gives_one_line_and_touches_nothing(run, tmp_path):
+    fit = ["fit", "train.csv", "--quiet", *COLUMNS]
+    assert run(*fit, "--clusters", "2", "--out", "done") == (
+        0,
+        mc.load("done/model.pt").summary() + "\n",
+        "",
+    )
+    (tmp_path / "odd.csv").write_text("ID;Input;Output\n1;01/02/2024;3\n")
+    predict = ["predict", "done/model.pt", "new.csv", "--out", "f.csv", "--at"]
+    before = files(tmp_path)
+    for words, message in (
+        (["fit", "absent.csv", "--out", "x"], "absent.csv: No such file"),
+        (["fit", "train.csv", "--out", "x"], "--id, --input and --output"),
+        (["fit", "odd.csv", "--out", "x"], "--dayfirst or --monthfirst"),
+        (["fit", "train.csv", *COLUMNS, "--out", "x", "--clusters", "31"], "Lower --clusters"),
+        ([*fit, "--out", "x", "--clusters", "0"], "not a count"),
+        ([*fit, "--out", "x", "--mean-kernel", "gauss"], "no kernel 'gauss'"),
+        ([*fit, "--out", "x", "--device", "abacus"], "--device cpu"),
+        ([*fit, "--out", "done"], "--force"),
+        ([*fit, "--out", "train.csv/x"], "not a folder"),
+        ([*fit, "--out", "done", "--force", "--seed", "-1"], "--seed"),
+        ([*predict, "20:10:1"], "START:STOP:STEP"),
+        ([*predict, "1:2:0"], "START:STOP:STEP"),
+        ([*predict, "1", "--level", "95"], "--level"),
+        (["predict", "train.csv", *predict[2:], "1"], "not a model"),
+        ([], "required"),
+    ):
+        status, out, err = run(*words)
+        assert (status, out, err.count("\n")) == (2, "", 1), words
+        assert message in err
+    assert files(tmp_path) == before
+    assert not (tmp_path / "x").exists()
+
+
+def test_the_demo_scores_and_draws_without_replacing(run, tmp_path):
+    (tmp_path / "magmaclust-demo.png").write_text("mine")
+    status, out, _ = run("demo")
+    assert status == 0
+    assert all(word in out for word in ("cluster", "ARI", "mse", "coverage"))
+    assert (tmp_path / "magmaclust-demo.png").read_text() == "mine"
+    assert (tmp_path / "magmaclust-demo-2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_help_loads_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "magmaclust_torch", "fit", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--clusters" in done.stdout
+    assert not {"torch", "pandas", "numpy"} & {
+        line.split("|")[-1].strip() for line in done.stderr.splitlines()
+    }
