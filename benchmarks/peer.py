@@ -7,13 +7,13 @@ of iterations. Only the fit is timed: the peer is not charged for scaling or bui
 import argparse
 import csv
 import json
-import resource
 import time
 from collections import defaultdict
 from dataclasses import replace
 
 import jax
 import numpy as np
+from memory import peak_mb
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
@@ -103,7 +103,7 @@ def main() -> None:
         began = time.perf_counter()
         posterior, mixture, parameters, _ = jax.block_until_ready(model.fit(train, grid, start))
         seconds.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_mb()
 
     if not args.grid:
         new = scaler.scale(to_dataset([*rows["observed"].values(), *rows["target"].values()]))

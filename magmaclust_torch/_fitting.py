@@ -23,7 +23,6 @@ from .data.cohort import Cohort, Data, as_cohort, read_frame, to_numpy
 from .data.frames import names_in
 from .data.tables import read_memberships
 from .inference.em import EM
-from .inference.inducing import CAP, TOLERATED
 from .inference.loop import Fit, Trainer
 from .inference.posterior import Basis
 from .inference.settings import Settings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -74,7 +75,8 @@ def summary(model: ModelBase) -> str:
     )
     if record.history:
         outcome = "Converged" if record.converged else "Not converged"
-        course = f"{outcome} after {len(record.history)} iterations, ELBO {record.history[-1]['elbo']:.2f}"
+        count, bound = len(record.history), record.history[-1]["elbo"]
+        course = f"{outcome} after {count} iterations, ELBO {bound:.2f}"
     else:
         course = "Trained outside `fit`, so convergence is not tracked"
     outputs, inputs = (
@@ -83,7 +85,8 @@ def summary(model: ModelBase) -> str:
     return "\n".join(
         [
             describe(model),
-            f"{outputs} against {inputs}: {len(record.ids)} individuals, means on {len(model.state.inducing)} points",
+            f"{outputs} against {inputs}: {len(record.ids)} individuals, means on "
+            f"{len(model.state.inducing)} points",
             f"{course}; mean certainty of membership {memberships.max(1).mean():.3f}",
             "",
             clusters.to_string(index=False, float_format="{:.3f}".format, na_rep="-"),
@@ -152,12 +155,13 @@ def _suffixes(slot: Slot, count: int, schema: Schema) -> list[str]:
 
 def _labels(process: Process, schema: Schema) -> dict[nn.Module, str]:
     """Return a short, distinct prefix for the parameters of each module."""
-    labels, seen = {}, {}
+    labels: dict[nn.Module, str] = {}
+    seen: Counter[tuple[type, str]] = Counter()
     for module in process.kernel.modules():
         if isinstance(module, kernels.Kernel):
             name = _kernel_name(module)
             key = (type(module), name)
-            seen[key] = seen.get(key, 0) + 1
+            seen[key] += 1
             prefix = f"{name}{f'#{seen[key]}' if seen[key] > 1 else ''}."
             labels.update(dict.fromkeys(module.modules(), prefix))
     for group, prefix in (("means", "prior_mean"), ("likelihoods", "likelihood")):

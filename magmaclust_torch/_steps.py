@@ -85,7 +85,8 @@ def partial_fit(model: ModelBase, data: Data, n_total: int | None, given: Any) -
     batch = as_cohort(data, None if is_first else model._fitted.schema)._detached()
     if n_total is not None and n_total < len(batch):
         raise ValueError(
-            f"`n_total` is {n_total}, but the batch alone has {len(batch)} individuals. Give the size of the whole cohort."
+            f"`n_total` is {n_total}, but the batch alone has {len(batch)} individuals. Give the "
+            "size of the whole cohort."
         )
     memberships = None
     if given is not None:
@@ -98,8 +99,8 @@ def partial_fit(model: ModelBase, data: Data, n_total: int | None, given: Any) -
     record, processes, state = model._fitted, model._processes, model.state
     if n_total is None and len(known := record.ids.intersection(batch.ids, sort=False)):
         raise ValueError(
-            f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. Give "
-            "new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
+            f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. "
+            "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
         )
     process = processes.individual
     former = process.offsets if process.per_individual else None

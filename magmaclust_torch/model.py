@@ -225,7 +225,7 @@ class MagmaClust(ModelBase):
         return self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
 
     def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
-        """Return the probabilities (M, K) of the training or of `new` individuals, indexed by ID."""
+        """Return the probabilities (M, K) of the training or `new` individuals, indexed by ID."""
         if new is None:
             if log_weights is not None:
                 raise ValueError(

@@ -230,8 +230,9 @@ def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, sharing):
     script = f"""
         import os, magmaclust_torch as mc
         mc.MagmaClust(3, individual_params={sharing!r}).fit(
-            mc.simulate(40, n_points=10, seed=2, grid_size=None), tol=1e-9, checkpoint={str(path)!r},
-            checkpoint_every=2, callback=lambda m: len(m.history) == 3 and os._exit(9))
+            mc.simulate(40, n_points=10, seed=2, grid_size=None), tol=1e-9,
+            checkpoint={str(path)!r}, checkpoint_every=2,
+            callback=lambda m: len(m.history) == 3 and os._exit(9))
     """
     assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)]).returncode == 9
     whole = mc.MagmaClust(3, individual_params=sharing).fit(frame, tol=1e-9)

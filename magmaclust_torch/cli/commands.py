@@ -104,7 +104,7 @@ def _fit(
 ) -> tuple[MagmaClust, pd.DataFrame | None]:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: given[name] for name in _MODEL_OPTIONS if name in given}
-    settings = {name: given[name] for name in ("max_iter", "tol") if name in given}
+    settings: dict[str, Any] = {name: given[name] for name in ("max_iter", "tol") if name in given}
     if options.get("inducing") == "exact":
         options["inducing"] = None
     if isinstance(arguments.clusters, int):
@@ -133,7 +133,10 @@ def _mean_frame(model: MagmaClust) -> pd.DataFrame:
     schema, span = model._fitted.schema, model._fitted.span
     x = model.state.inducing.cpu().numpy()
     if schema.n_inputs <= 2:
-        axes = [np.unique(np.linspace(*ends, 201 if schema.n_inputs == 1 else 31)) for ends in span]
+        axes = [
+            np.unique(np.linspace(low, high, 201 if schema.n_inputs == 1 else 31))
+            for low, high in span
+        ]
         outputs = [np.arange(schema.n_outputs)] if schema.n_outputs > 1 else []
         x = np.array(list(itertools.product(*axes, *outputs)))
     values = marginals(model.state, model.mean_process, torch.from_numpy(x), 0.95)

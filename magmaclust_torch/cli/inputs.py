@@ -47,18 +47,20 @@ def read_at(arguments: Namespace, schema: Schema, ids: pd.Index) -> Any:
         return _from_file(arguments, schema, ids)
     if schema.n_inputs > 1:
         raise ValueError(
-            f"The model has the inputs {list(schema.inputs)}, so --at must be a file with these columns."
+            f"The model has the inputs {list(schema.inputs)}, so --at must be a file with these "
+            "columns."
         )
     try:
         if text.count(":") == 2 and "," not in text and not text.split(":")[0][-3:-2].isspace():
-            return _range(*text.split(":"), kind)
+            return _range(text, kind)
         return pd.Series([_value(part, kind) for part in text.split(",")])
     except (ValueError, OverflowError, TypeError) as error:
         example = {NUMBER: "10:20:0.5", DURATION: "0D:30D:12h"}.get(
             kind, "2024-01-01:2024-06-30:7D"
         )
         raise ValueError(
-            f"--at {text!r} cannot be read ({error}). Give START:STOP:STEP, as in {example}, a list with commas, or a file."
+            f"--at {text!r} cannot be read ({error}). Give START:STOP:STEP, as in {example}, a "
+            "list with commas, or a file."
         ) from None
 
 
@@ -80,7 +82,8 @@ def _duration(text: str) -> pd.Timedelta:
         return pd.Timedelta(text.replace("d", "D") if text.endswith("d") else text)
 
 
-def _range(first: str, last: str, stride: str, kind: str) -> pd.Series:
+def _range(text: str, kind: str) -> pd.Series:
+    first, last, stride = text.split(":")
     start, stop = _value(first, kind), _value(last, kind)
     step: Any = float(stride) if kind == NUMBER else _duration(stride)
     if not step > step * 0 or not 0 <= (stop - start) / step <= _MAX_STEPS:

@@ -13,20 +13,16 @@ from typing import Any, NoReturn
 from .. import __version__
 
 # The library's errors name its arguments; here the user has flags.
+_SAME_NAME = re.compile(
+    "decimal|encoding|id|inducing|individual_kernel|level|max_iter|mean_kernel|noise_variance|"
+    "output|output_id|seed|sep|sheet|tol|wide|at"
+)
 _FLAGS = {
     "dayfirst": "--dayfirst or --monthfirst",
     "inputs": "--input",
     "n_clusters": "--clusters",
     "select_n_clusters": "--clusters auto",
-    "at": "--at",
-    **{
-        name: f"--{name.replace('_', '-')}"
-        for name in (
-            "decimal", "encoding", "id", "inducing", "individual_kernel", "level", "max_iter",
-            "mean_kernel", "noise_variance", "output", "output_id", "seed", "sep", "sheet", "tol", "wide",
-        )
-    },
-}  # fmt: skip
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,11 +58,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(kind: str, message: object) -> int:
-    text = re.sub(
-        r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), " ".join(str(message).split())
-    )
+    text = re.sub(r"`(\w+)`", _as_flag, " ".join(str(message).split()))
     print(f"magmaclust: {kind}: {text}", file=sys.stderr)
     return 2
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    name = match[1]
+    return (
+        f"--{name.replace('_', '-')}" if _SAME_NAME.fullmatch(name) else _FLAGS.get(name, match[0])
+    )
 
 
 def _count_or(*words: str) -> Any:
@@ -92,7 +93,8 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="fit a model to a file",
-        description="Fit a model, write it with its memberships, mean processes and picture, and print its summary.",
+        description="Fit a model, write it with its memberships, mean processes and picture, and "
+        "print its summary.",
     )
     fit.add_argument("data", metavar="DATA", help="a CSV, TSV, Parquet or xlsx file")
     fit.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
@@ -145,7 +147,8 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--at",
         required=True,
-        help="START:STOP:STEP, as in 10:20:0.5 or 2024-01-01:2024-06-30:7D; a list, as in 12,15; or a file of inputs",
+        help="START:STOP:STEP, as in 10:20:0.5 or 2024-01-01:2024-06-30:7D; a list, as in 12,15; "
+        "or a file of inputs",
     )
     predict.add_argument("--out", metavar="FILE", required=True, help="the CSV file to write")
     predict.add_argument(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -194,7 +194,7 @@ class Cohort:
         return Cohort(schema, self.ids[self._owner], x, self.y, self._noise_variance)
 
 
-Data = Cohort | pd.DataFrame
+Data: TypeAlias = Cohort | pd.DataFrame
 
 
 def as_cohort(data: Data, schema: Schema | None = None) -> Cohort:

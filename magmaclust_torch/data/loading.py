@@ -45,8 +45,8 @@ def collate(items: Sequence[Data]) -> Cohort:
     ids = first.ids.append([cohort.ids for cohort in cohorts[1:]])
     if ids.has_duplicates:
         raise ValueError(
-            f"Individual {ids[ids.duplicated()][:1].tolist()[0]!r} is in two items of one batch. Give "
-            "each individual an ID of its own, and keep its observations in one item."
+            f"Individual {ids[ids.duplicated()][:1].tolist()[0]!r} is in two items of one batch. "
+            "Give each individual an ID of its own, and keep its observations in one item."
         )
     variances = [cohort._noise_variance for cohort in cohorts if cohort._noise_variance is not None]
     if len(variances) not in (0, len(cohorts)):

@@ -79,8 +79,9 @@ def _cluster_numbers(labels: Any, ids: pd.Index, n_clusters: int, argument: str)
         return distinct.to_numpy().astype(int)[codes]
     if len(distinct) > n_clusters or (argument != "init" and len(distinct) < n_clusters):
         raise ValueError(
-            f"`{argument}` has the {len(distinct)} labels {distinct[:10].tolist()}, but the model has "
-            f"{n_clusters} clusters. Use the labels 0 to {n_clusters - 1}, or change `n_clusters`."
+            f"`{argument}` has the {len(distinct)} labels {distinct[:10].tolist()}, but the model "
+            f"has {n_clusters} clusters. Use the labels 0 to {n_clusters - 1}, or change "
+            "`n_clusters`."
         )
     return codes
 

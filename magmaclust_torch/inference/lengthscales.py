@@ -66,7 +66,7 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
 
 @torch.no_grad()
 def shorten(process: MeanProcess, limits: np.ndarray, factor: float = 1.0) -> bool:
-    """Divide the shortest lengthscales by `factor`, and cap them at `limits` (d,) for each input."""
+    """Divide the shortest lengthscales by `factor`, and cap them at each input's `limits` (d,)."""
     slot = min(adjustable(process), key=lambda slot: float(slot.value(slot.parameter).log().mean()))
     value = slot.value(slot.parameter)
     if slot.module.active_dims is not None:
@@ -115,6 +115,8 @@ def _residuals(em: EM, n_outputs: int) -> tuple[np.ndarray, ...]:
         )
         columns = (chunk.grid_index[:, None], own, chunk.members[..., None], label[..., None])
         parts.append([to_numpy(column.expand_as(own)[real.expand_as(own)]) for column in columns])
-    index, residual, owner, label = (np.concatenate(column) for column in zip(*parts, strict=True))
+    index, residual, owner, cluster = (
+        np.concatenate(column) for column in zip(*parts, strict=True)
+    )
     x = em.cohort._grid[index]
-    return x, residual, owner, label * n_outputs + (x[:, -1].astype(int) if n_outputs > 1 else 0)
+    return x, residual, owner, cluster * n_outputs + (x[:, -1].astype(int) if n_outputs > 1 else 0)

@@ -69,7 +69,7 @@ def update_individuals(
             slot.parameter.copy_(slot.to_raw(slot.to_free(slot.parameter) + shift))
         else:
             shift.zero_()
-    process.offsets -= centre
+    process.offsets.sub_(centre)
 
 
 def _expected_log_likelihood(

@@ -26,8 +26,10 @@ def with_gradient(
         shared: Tensors that all chunks read, whose own graphs are gone through once.
         parameters: Leaves that the chunks may read directly.
     """
-    attached = _Streamed.apply(total, recompute, len(shared), *shared, *parameters)
-    return Sums(*attached, total.unexplained, total.counts)
+    precision, shift, constant = _Streamed.apply(
+        total, recompute, len(shared), *shared, *parameters
+    )
+    return Sums(precision, shift, constant, total.unexplained, total.counts)
 
 
 class _Streamed(torch.autograd.Function):

@@ -25,7 +25,7 @@ class CoregionalKernel(Wrapper):
         super().__init__()
         self.components = nn.ModuleList(components)
         with torch.random.fork_rng(devices=[]):  # IndexKernel draws values that we overwrite.
-            self.mixings = nn.ModuleList(
+            self.mixings: Any = nn.ModuleList(
                 IndexKernel(n_outputs, n_outputs, var_constraint=positive()) for _ in components
             )
         for parameter in self.mixings.parameters():

@@ -67,7 +67,7 @@ def mean_processes(
         values = _draw_series(ax, as_cohort(data, schema), model, index, strength=0.6)
         shown = (values, np.median(mean, axis=1)) if len(values) else shown
     x = _style.position(x, schema)
-    for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= 0.5):
+    for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= 0.5).tolist():
         colour = _style.colour(cluster)
         ax.fill_between(x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0, zorder=2)
         ax.plot(x, mean[cluster], color="white", lw=4, alpha=0.8, zorder=3)
@@ -113,7 +113,8 @@ def _name(model: MagmaClust, cluster: int) -> str:
 
 
 def _span(model: MagmaClust, column: int, count: int) -> np.ndarray:
-    return np.linspace(*model._fitted.span[column], count)
+    low, high = model._fitted.span[column]
+    return np.linspace(low, high, count)
 
 
 def _at(model: MagmaClust, x: np.ndarray, index: int, level: float) -> tuple[np.ndarray, ...]:
@@ -155,5 +156,14 @@ def _draw_series(
     ax.add_collection(
         LineCollection(lines, colors=colours[present], linewidths=0.6, alpha=alpha, zorder=1)
     )
-    ax.scatter(*points.T, c=colours[owner], s=4, lw=0, alpha=alpha, zorder=1, rasterized=True)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        c=colours[owner],
+        s=4,
+        lw=0,
+        alpha=alpha,
+        zorder=1,
+        rasterized=True,
+    )
     return y

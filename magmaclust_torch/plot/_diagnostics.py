@@ -41,9 +41,8 @@ def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
     ax.plot(
         best["n_clusters"], best[column], "o", ms=12, mfc="none", color=_style.INK, label="Chosen"
     )
-    ax.set(xlabel="Number of clusters", ylabel=name)
+    ax.set(xlabel="Number of clusters", ylabel=name, title=f"Chosen: {result.best.n_clusters}")
     _style.whole_ticks(ax)
-    _style.legend(ax)
     return ax
 
 

@@ -36,7 +36,8 @@ class _Curve:
         self.order = order if self.schema.n_outputs == 1 else order[x[order, -1] == self.index]
         if not len(self.order):
             raise ValueError(
-                f"The forecast has no rows for {self.schema.outputs[self.index]!r}. Name another `output`."
+                f"The forecast has no rows for {self.schema.outputs[self.index]!r}. Name another "
+                "`output`."
             )
         self.x = _style.position(x[self.order, 0], self.schema)
         self.weights, self.means, self.variances = (
@@ -46,8 +47,10 @@ class _Curve:
     def finish(self, ax: Axes, targets: Data | None) -> None:
         """Add the observed and the held-out points, and the labels."""
         held_out = None if targets is None else read_targets(self.prediction, targets)
-        self._points(ax, self.prediction._forecaster.cohort, label="Observed", color=_style.INK)
-        self._points(ax, held_out, label="Held out", color="white", marker="D")
+        self._points(
+            ax, self.prediction._forecaster.cohort, label="Observed", color=_style.INK, zorder=6
+        )
+        self._points(ax, held_out, label="Held out", color="white", marker="D", zorder=5)
         _style.label(ax, self.schema, self.index)
 
     def _points(self, ax: Axes, cohort: Cohort | None, marker: str = "o", **style: Any) -> None:
@@ -56,7 +59,7 @@ class _Curve:
                 cohort._output_index() == self.index
             )
             x = _style.position(to_numpy(cohort.x)[rows, 0], self.schema)
-            ax.plot(x, to_numpy(cohort.y)[rows], marker, ms=4.5, mec=_style.INK, zorder=5, **style)
+            ax.plot(x, to_numpy(cohort.y)[rows], marker, ms=4.5, mec=_style.INK, **style)
 
 
 def forecast(
@@ -75,6 +78,7 @@ def forecast(
 
     `kind` is the mixture's "band" of probability `level`, `n_samples` joint "samples" in their
     clusters' colours, or a "heatmap" of its density. `id` may be left out if there is only one.
+    Samples are smooth curves if the prediction was made with `noise=False`.
     """
     check_choice("kind", kind, ("band", "samples", "heatmap"))
     check_level(level)
@@ -137,7 +141,7 @@ def clusters(
             column / columns,
             1 - (row + 1) / rows,
             0.93 / columns,
-            (0.72 if rows > 1 else 1) / rows,
+            (0.66 if rows > 1 else 1) / rows,
         )
         panel = _style.axes(ax.inset_axes(box, sharex=first, sharey=first))
         first, colour = first or panel, _style.colour(cluster)
@@ -145,7 +149,7 @@ def clusters(
         panel.plot(curve.x, mean, color=colour, lw=2)
         curve.finish(panel, targets)
         panel.set_title(
-            f"Cluster {cluster}: probability {curve.weights[cluster, 0]:.2f}", fontsize="medium"
+            f"Cluster {cluster}\nprobability {curve.weights[cluster, 0]:.2f}", fontsize="medium"
         )
         if column:
             panel.set_ylabel("")
@@ -192,7 +196,7 @@ def animate(
 
 
 def _draw_samples(ax: Axes, curve: _Curve, count: int, seed: int) -> None:
-    joint = curve.prediction.distribution(curve.id).component_distribution
+    joint: Any = curve.prediction.distribution(curve.id).component_distribution
     means, factors = to_numpy(joint.mean), to_numpy(joint.scale_tril)
     rng, named = np.random.default_rng(seed), set()
     for cluster in np.sort(rng.choice(len(means), count, p=curve.weights[:, 0])):
@@ -218,7 +222,7 @@ def _draw_density(ax: Axes, curve: _Curve) -> None:
     )
     # On a root scale, the wide forecasts far from the data stay visible.
     mesh = ax.pcolormesh(
-        curve.x, y, density, cmap="Purples", norm=PowerNorm(0.5), shading="nearest", rasterized=True
+        curve.x, y, density, cmap="Purples", norm=PowerNorm(0.5), shading="gouraud", rasterized=True
     )
     # As an inset, the bar is cleared with the axes between the frames of an animation.
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="Density")

@@ -70,10 +70,9 @@ def label(ax: Axes, schema: Schema, output: int) -> None:
 
 def legend(ax: Axes) -> None:
     count = len(ax.get_legend_handles_labels()[0])
+    ax.autoscale_view()
     # "best" would test every point of the data, so judge the corners by the lines alone.
-    points = [
-        ax.transLimits.transform(line.get_xydata()) for line in ax.lines if len(line.get_xydata())
-    ]
+    points = [ax.transLimits.transform(np.reshape(line.get_xydata(), (-1, 2))) for line in ax.lines]
     x, y = np.concatenate([*points, np.zeros((0, 2))]).T
     corners = {
         "upper right": (1, 1),
@@ -81,7 +80,7 @@ def legend(ax: Axes) -> None:
         "lower right": (1, 0),
         "lower left": (0, 0),
     }
-    corner = min(
+    corner: Any = min(
         corners,
         key=lambda c: ((abs(x - corners[c][0]) < 0.35) & (abs(y - corners[c][1]) < 0.35)).sum(),
     )

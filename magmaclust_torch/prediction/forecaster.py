@@ -92,7 +92,7 @@ class Forecaster:
         return mean[:, :-1].flatten(1), variance[:, :-1].flatten(1)
 
     def separate(self, x: Tensor, owner: np.ndarray, noise: bool) -> tuple[Tensor, Tensor]:
-        """Return the means and variances (K, R) at rows x (R, d) of the individuals `owner` (R,)."""
+        """Return the means and variances (K, R) at rows x (R, d) of individuals `owner` (R,)."""
         mean = self.scores.new_zeros(len(self.scores), len(x) + 1)
         variance = mean.clone()
         unobserved = np.flatnonzero(~np.isin(owner, self.observed))

@@ -70,7 +70,8 @@ class Prediction:
         y = as_float64(y, "y").to(self.cluster_means)
         if y.shape[-1:] != self._owner.shape:
             raise ValueError(
-                f"`y` has shape {tuple(y.shape)}; give a value for each of the {len(self._owner)} rows."
+                f"`y` has shape {tuple(y.shape)}; give a value for each of the {len(self._owner)} "
+                "rows."
             )
         return log_density(y, self._log_weights, self.cluster_means, self.cluster_variances)
 

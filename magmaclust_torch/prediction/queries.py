@@ -99,6 +99,7 @@ def individuals(
         return known
     warn(
         f"{len(strangers)} individuals in `at`, such as {strangers[:1].tolist()[0]!r}, are not in "
-        f"`observed`, whose IDs look like {known[:1].tolist()[0]!r}. They are forecast as not yet measured."
+        f"`observed`, whose IDs look like {known[:1].tolist()[0]!r}. They are forecast as not yet "
+        "measured."
     )
     return factorize(known.append(strangers))[1]

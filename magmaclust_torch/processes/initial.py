@@ -131,7 +131,8 @@ def _offer(module: nn.Module, attribute: str, value: Any) -> None:
 def _prior_centre(slot: Slot, default: Tensor) -> Tensor:
     """Return the mean of the parameter's prior if `default` is far less plausible under it."""
     name = "mean_prior" if isinstance(slot.module, ConstantMean) else slot.attribute[4:] + "_prior"
-    if (prior := slot.module._modules.get(name)) is None:
+    prior: Any = slot.module._modules.get(name)
+    if prior is None:
         return default
     try:
         centre = prior.mean.to(default).expand_as(default)

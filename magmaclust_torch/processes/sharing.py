@@ -34,6 +34,9 @@ class Process(gpytorch.Module):
     (P, p); without offsets, they use the cohort's values.
     """
 
+    offsets: Any
+    """A parameter (K or M, p), or None if everything is shared."""
+
     def __init__(
         self, kernel: Kernel, sharing: str, n_clusters: int, **modules: nn.ModuleList
     ) -> None:
@@ -224,14 +227,14 @@ class Process(gpytorch.Module):
 
     @contextmanager
     def _with_batch_shape(self, shape: torch.Size) -> Iterator[None]:
-        holders = [self, *(m for m in self.kernel.modules() if isinstance(m, Kernel))]
+        holders: list[Any] = [self, *(m for m in self.kernel.modules() if isinstance(m, Kernel))]
         try:
             for holder in holders:
-                vars(holder)["_batch_shape"] = shape
+                holder._batch_shape = shape
             yield
         finally:
             for holder in holders:
-                vars(holder)["_batch_shape"] = torch.Size()
+                holder._batch_shape = torch.Size()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "offsets")

@@ -24,7 +24,7 @@ Options = dict[str, Any]
 # upper one matters with heavy tails: one disastrous forecast inflates the error that it causes.
 _TIE = (0.003, 0.02)
 _HOPELESS = 0.3
-_TOLERANCE = 1e-3
+_ROUGH_FIT = {"tol": 1e-3, "max_iter": 12}
 
 
 @dataclass(eq=False)
@@ -40,7 +40,7 @@ class Candidate:
         return np.concatenate([fold["nlpd"].to_numpy() for fold in self.scores[:n_folds]])
 
     def lag(self, other: Candidate) -> tuple[float, float]:
-        """Return by how much the NLPD exceeds `other`'s on the folds run, and its standard error."""
+        """Return the NLPD less `other`'s on the folds run, and its standard error."""
         paired = self.nlpd() - other.nlpd(len(self.scores))
         return float(paired.mean()), float(paired.std() / np.sqrt(max(len(paired) - 1, 1)))
 
@@ -113,7 +113,7 @@ class Race:
         )
 
     def _score(self, candidate: Candidate, fold: Fold) -> None:
-        model, _ = self.fitter.fit(candidate.options, fold.training, tol=_TOLERANCE)
+        model, _ = self.fitter.fit(candidate.options, fold.training, **_ROUGH_FIT)
         scores = evaluate(model.predict(fold.observed, fold.targets), fold.targets)
         if not np.isfinite(scores["nlpd"]).all():
             raise FloatingPointError("a held-out density is not finite")

@@ -34,7 +34,7 @@ _INDIVIDUAL_KERNELS = (
 )
 _MEAN_KERNELS = ("rbf", "matern32", "rbf + periodic")
 _CLUSTERS = (1, 2, 3, 4, 6, 9)
-_MEMBERS_PER_CLUSTER = 5
+_MEMBERS_PER_CLUSTER = 8
 
 
 def select_model(
@@ -101,7 +101,7 @@ def _search(race: Race, fixed: Options) -> None:
     def add_clusters(counts: Iterable[int], sharing: str) -> None:
         base = race.ranking[0].options if race.ranking else _START
         for count in counts:
-            if count > 1 and count * _MEMBERS_PER_CLUSTER > len(race.folds[0].training):
+            if count > 3 and count * _MEMBERS_PER_CLUSTER > len(race.folds[0].training):
                 break
             tried = race.enter(base | {"n_clusters": count, "individual_params": sharing} | fixed)
             if count > 3 and race.ranking[:1] != [tried]:
@@ -112,13 +112,16 @@ def _search(race: Race, fixed: Options) -> None:
     if not race.ranking:
         return
     vary("mean_kernel", _MEAN_KERNELS)
-    add_clusters(_CLUSTERS[1:], "cluster")
+    add_clusters(_CLUSTERS[1:3], "cluster")
     vary("individual_params", ["individual"])
     if race.ranking[0].options["n_clusters"] > 1:
         vary("mean_params", ["cluster"])
     # Sharing changes what is left for the individual kernel to explain.
     rivals = sorted((c for c in kernels if c.scores), key=lambda c: c.lag(race.ranking[0])[0])
     vary("individual_kernel", [rival.options["individual_kernel"] for rival in rivals[:3]])
+    # Many clusters with a kernel each are the dearest fits, so they come last.
+    if race.ranking[0].options["individual_params"] == "cluster":
+        add_clusters(_CLUSTERS[3:], "cluster")
 
 
 def _listed(candidates: Any) -> list[Options]:

@@ -51,8 +51,8 @@ def parse_temporal(column: Column, dayfirst: bool | None) -> pd.Series:
     if not valid:
         position = min(readings, key=lambda reading: reading.count(None)).index(None)
         raise ValueError(
-            f"{column.where(position)}, which is not a date like the others, or is unclear about its "
-            "year. Write dates as 2024-01-31."
+            f"{column.where(position)}, which is not a date like the others, or is unclear about "
+            "its year. Write dates as 2024-01-31."
         )
     if valid[0] != valid[-1]:
         position = next(j for j, date in enumerate(valid[0]) if date != valid[-1][j])
@@ -64,7 +64,8 @@ def parse_temporal(column: Column, dayfirst: bool | None) -> pd.Series:
     zoned = [date.tzinfo is not None for date in dates]
     if any(zoned) and not all(zoned):
         raise ValueError(
-            f"{column.where(zoned.index(False))}, which lacks the time zone that others have. Give all or none a zone."
+            f"{column.where(zoned.index(False))}, which lacks the time zone that others have. "
+            "Give all or none a zone."
         )
     return column.expand(pd.to_datetime(dates, utc=any(zoned)))
 
@@ -86,7 +87,8 @@ def _parse(cell: Any, dayfirst: bool) -> pd.Timestamp | None:
             if len(match["y"]) == 2 and match["sep"] == "-":
                 return None  # 24-01-02 may as well begin with the year.
             day, month = (match["a"], match["b"]) if dayfirst else (match["b"], match["a"])
-            cell = f"{datetime.date(_year(match['y']), int(month), int(day))} {(match['time'] or '').lstrip(',T')}"
+            date = datetime.date(_year(match["y"]), int(month), int(day))
+            cell = f"{date} {(match['time'] or '').lstrip(',T')}"
         elif match := _YEAR_FIRST.fullmatch(cell) or _MONTH_YEAR.fullmatch(cell):
             parts = match.groupdict()
             date = datetime.date(int(parts["y"]), int(parts["m"]), int(parts.get("d") or 1))

@@ -86,8 +86,8 @@ class Column:
         if not marks:
             mark = decimal or min(MARKS, key=lambda m: self.readings[m].count(None))
             raise ValueError(
-                f"{self.where(self.readings[mark].index(None))}, which is not a number with the decimal "
-                f"mark {mark!r}. Correct it, or leave the cell empty."
+                f"{self.where(self.readings[mark].index(None))}, which is not a number with the "
+                f"decimal mark {mark!r}. Correct it, or leave the cell empty."
             )
         point, comma = self.readings.values()
         if len(marks) == 2 and point != comma:
@@ -96,8 +96,9 @@ class Column:
             )
             if evident is None:
                 raise ValueError(
-                    f"{self.where(position)}, which may be {point[position]:.10g} or {comma[position]:.10g}. Set "
-                    "`decimal` to '.' or ',' to say which is the decimal mark."
+                    f"{self.where(position)}, which may be {point[position]:.10g} or "
+                    f"{comma[position]:.10g}. Set `decimal` to '.' or ',' to say which is the "
+                    "decimal mark."
                 )
             marks = [evident]
         return self.expand(np.array(self.readings[marks[0]], dtype=float))

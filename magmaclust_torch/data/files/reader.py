@@ -177,8 +177,8 @@ def _labels(name: Hashable, cells: pd.Series, sheet: Sheet) -> pd.Series:
     texts = [_as_text(cell) for cell in distinct]
     if sheet.guessed_encoding and (odd := next((t for t in texts if t and not t.isascii()), None)):
         warn(
-            f"The file is not UTF-8, and was read as {sheet.guessed_encoding}. If {odd!r} in column "
-            f"{name!r} looks wrong, give its `encoding`."
+            f"The file is not UTF-8, and was read as {sheet.guessed_encoding}. If {odd!r} in "
+            f"column {name!r} looks wrong, give its `encoding`."
         )
     whole = all(text is None or _WHOLE_NUMBER.fullmatch(text) for text in texts)
     values = [int(text) if whole and text else text for text in texts]
@@ -205,7 +205,9 @@ def _times(headers: dict[int, Any]) -> dict[int, Any]:
         styles = Counter((m["before"].casefold(), m["after"].casefold()) for m in matches.values())
         if sum(count > 1 for count in styles.values()) > 1:
             raise ValueError(
-                f"The columns are numbered in several ways ({', '.join(f'{a}#{b}' for a, b in styles)}). Keep one series of columns, or use the long form."
+                "The columns are numbered in several ways "
+                f"({', '.join(f'{a}#{b}' for a, b in styles)}). Keep one series of columns, or "
+                "use the long form."
             )
         times = {
             j: m["number"]
@@ -214,8 +216,8 @@ def _times(headers: dict[int, Any]) -> dict[int, Any]:
         }
     if not times:
         raise ValueError(
-            f"No column is headed by a time; found {list(headers.values())[:30]}. Head them with numbers "
-            "or dates, or leave out `wide`."
+            f"No column is headed by a time; found {list(headers.values())[:30]}. Head them with "
+            "numbers or dates, or leave out `wide`."
         )
     if ignored := [cell for j, cell in headers.items() if j not in times]:
         warn(f"The columns {ignored} are not headed by a time, and were left out.")

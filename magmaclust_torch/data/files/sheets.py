@@ -59,7 +59,9 @@ def read_sheet(
         return _parquet(raw)
     if raw.startswith(b"PK\x03\x04"):
         return _workbook(raw, wanted, sheet)
-    text, guess = ("", None) if raw.startswith(_OLD_OFFICE) else decode(raw, encoding, list(map(str, wanted)))
+    text, guess = (
+        ("", None) if raw.startswith(_OLD_OFFICE) else decode(raw, encoding, list(map(str, wanted)))
+    )
     text = text.rstrip("\0\x1a")
     if "\0" in text or raw.startswith(_OLD_OFFICE):
         raise ValueError("It is not CSV, TSV, Parquet or xlsx. Save it as one of these.")

@@ -1,0 +1,88 @@
+"""What the benchmarks share."""
+
+import argparse
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import magmaclust_torch as mc
+
+ROOT = Path(__file__).resolve().parents[1]
+REAL = ("swimmers_women", "swimmers_men", "weight", "co2")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--device", default="cpu")
+    result.add_argument(
+        "--data", type=Path, default=ROOT.parent / "shared" / "data", help="the real cohorts"
+    )
+    return result
+
+
+def with_roles(frame: pd.DataFrame, n_training: int, n_observed: int) -> pd.DataFrame:
+    """Mark the first individuals for training, and split the others' rows in time."""
+    early = frame.groupby("ID").cumcount() < n_observed
+    role = np.where(frame["ID"] <= n_training, "train", np.where(early, "observed", "target"))
+    return frame.assign(Role=role)
+
+
+def rows(frame: pd.DataFrame, role: str) -> pd.DataFrame:
+    return frame[frame["Role"] == role]
+
+
+def fit(
+    frame: pd.DataFrame,
+    device: str,
+    n_clusters: int = 3,
+    n_init: int | str = "auto",
+    **options: Any,
+) -> mc.MagmaClust:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Clusters .* are empty")
+        return (
+            mc.MagmaClust(n_clusters, **options)
+            .to(device)
+            .fit(frame, n_init=n_init, progress=False)
+        )
+
+
+def scores(model: mc.MagmaClust, frame: pd.DataFrame) -> pd.DataFrame:
+    targets = rows(frame, "target")
+    return mc.evaluate(model.predict(rows(frame, "observed"), targets), targets)
+
+
+def timed(function: Callable[[], Any], runs: int = 1) -> tuple[float, Any]:
+    """Return the median time of `runs` calls, and the last result."""
+    seconds = []
+    for _ in range(runs):
+        began = time.perf_counter()
+        result = function()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds)), result
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` in a fresh process, so that its memory and first call are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def line(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    line(*cells)
+    print("|---" * len(cells) + "|")

@@ -1,0 +1,91 @@
+"""The examples, and the code in the README and the manual."""
+
+import re
+import runpy
+import shlex
+import socket
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+
+import magmaclust_torch as mc
+from magmaclust_torch.cli.main import main
+
+from .support import ROOT
+
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python\n" in path.read_text()
+]
+
+
+@pytest.mark.parametrize(
+    "name", ["seasonal_kernels", "time_warping", "gating_network", "several_outputs"]
+)
+def test_an_example_shows_its_gain(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    without, with_it = map(float, re.findall(r"NLPD (-?[\d.]+)", capsys.readouterr().out))
+    assert with_it < without - 0.1
+
+
+def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys):
+    mc.simulate(100, n_points=15).to_csv(tmp_path / "swimmers.csv")
+    monkeypatch.setattr(sys, "argv", ["swimmers.py", str(tmp_path / "swimmers.csv")])
+    runpy.run_path(str(ROOT / "examples" / "swimmers.py"))
+    assert float(re.search(r"coverage +([\d.]+)", capsys.readouterr().out)[1]) > 0.85
+
+
+def test_the_distributed_example_runs_as_it_says():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    *options, script = re.search(
+        r"torchrun (.*)", (ROOT / "examples" / "distributed.py").read_text()
+    )[1].split()
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *options,
+        f"--master-port={port}",
+        script,
+    ]
+    output = subprocess.run(
+        command, cwd=ROOT, capture_output=True, text=True, timeout=300, check=True
+    ).stdout
+    first, second = re.findall(r"1000 individuals, proportions (.*)", output)
+    assert first == second
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        for command in re.findall(r"^magmaclust (.*)", code, re.MULTILINE):
+            assert main(shlex.split(command, comments=True)) == 0
+    plt.close("all")
+    assert "mc" in namespace
+
+
+def test_the_manual_names_everything_public_and_its_links_hold():
+    text = (ROOT / "docs" / "api.md").read_text()
+    methods = [
+        name
+        for cls in (mc.MagmaClust, mc.Prediction, mc.Cohort)
+        for name in vars(cls)
+        if name[0] != "_"
+    ]
+    assert [
+        name
+        for name in [*mc.__all__, *mc.plot.__all__, *methods]
+        if not re.search(rf"[`.]{name}\b", text)
+    ] == []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
