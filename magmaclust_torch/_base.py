@@ -28,6 +28,7 @@ class ModelBase(gpytorch.Module):
     # GPyTorch's own call admits only tensors and distributions as results, and skips hooks.
     __call__ = nn.Module.__call__
 
+    @torch.inference_mode(False)
     def __init__(self, recipe: Recipe, inducing: Inducing) -> None:
         super().__init__()
         self._recipe, self._inducing = recipe, inducing
@@ -79,6 +80,14 @@ class ModelBase(gpytorch.Module):
         if self._record is not None:
             self._shape_for(self._record.schema)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        size = len(state_dict.get(prefix + "state.counts", ()))
+        if size not in (0, self.n_clusters):
+            raise RuntimeError(
+                f"The state has {size} clusters, but the model has {self.n_clusters}."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     @property
     def _processes(self) -> Processes:
         return Processes(self.mean_process, self.individual_process)
@@ -97,6 +106,7 @@ class ModelBase(gpytorch.Module):
         size = round(float(self.state.sums.counts.sum()))
         return sum(process.n_learnt(size) for process in self._processes) + self.n_clusters - 1
 
+    @torch.inference_mode(False)
     def _shape_for(self, schema: Schema) -> None:
         """Rebuild the processes if the number of inputs or outputs has changed."""
         shape = (schema.n_inputs, schema.n_outputs)

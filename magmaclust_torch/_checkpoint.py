@@ -44,7 +44,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to other data or options. Delete it, or name "
                 "another file."
             )
-        reached = self.fit.team.gather(np.array(saved["iteration"] if saved else 0.0))
+        reached = self.fit.team.gather(saved["iteration"] if saved else 0)
         if len(np.unique(reached)) > 1:
             warn("The ranks' checkpoints are from different iterations, so the fit starts afresh.")
         elif saved is not None:

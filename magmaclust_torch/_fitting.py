@@ -134,7 +134,7 @@ class Run:
         own = digest(
             schema.outputs, schema.kinds, len(model._processes.trainable()), *options, flags
         )
-        if len(np.unique(self.team.gather(np.array(float(int(own[:12], 16)))))) > 1:
+        if len(np.unique(self.team.gather(int(own[:12], 16)))) > 1:
             raise ValueError(
                 "The ranks disagree. Give each the same model, options, inputs and outputs, and "
                 "`init` on all or on none."

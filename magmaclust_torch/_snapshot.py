@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+# The dictionaries that modules change in place; the last is a process's record of its starts.
 _CONTAINERS = ("_parameters", "_buffers", "_modules", "started")
 
 

@@ -18,9 +18,11 @@ class Team:
     size = 1
     rank = 0
 
-    def gather(self, array: np.ndarray) -> np.ndarray:
-        """Stack every rank's `array`, of one shape on all ranks, along a new first axis."""
-        return array[None]
+    def gather(self, values: Any) -> np.ndarray:
+        """Stack every rank's numbers or array, all of one shape, along a new first axis."""
+        slots = np.zeros((self.size, *np.shape(values)))
+        slots[self.rank] = values
+        return self.add(slots)
 
     def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Sum each tensor over the ranks. Gradients flow to this rank's share alone."""
@@ -33,17 +35,17 @@ class Team:
 
     def add(self, values: Any) -> np.ndarray:
         """Sum numbers or an array over the ranks."""
-        return self.gather(np.asarray(values, dtype=np.float64)).sum(0)
+        return np.asarray(values, dtype=np.float64)
 
     def first(self, values: Any) -> np.ndarray:
         """Return the first rank's numbers or array."""
-        return self.gather(np.asarray(values, dtype=np.float64))[0]
+        return self.add(np.zeros(np.shape(values)) if self.rank else values)
 
     def concatenate(self, rows: np.ndarray, capacity: int | None = None) -> np.ndarray:
         """Join every rank's rows (n, d), sent padded to `capacity` or to the longest."""
         if self.size == 1:
             return rows
-        counts = self.gather(np.array(float(len(rows)))).astype(int)
+        counts = self.gather(len(rows)).astype(int)
         padded = np.zeros((capacity or counts.max(), rows.shape[1]))
         padded[: len(rows)] = rows
         parts = zip(self.gather(padded), counts, strict=True)
@@ -61,10 +63,9 @@ class DistributedTeam(Team):
         self.group, self.device = group, device
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
 
-    def gather(self, array: np.ndarray) -> np.ndarray:
-        slots = np.zeros((self.size, *array.shape))
-        slots[self.rank] = array
-        return self.total(torch.from_numpy(slots).to(self.device))[0].cpu().numpy()
+    def add(self, values: Any) -> np.ndarray:
+        own = torch.from_numpy(np.array(values, dtype=np.float64)).to(self.device)
+        return self.total(own)[0].cpu().numpy()
 
     def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         self._roll_call(failed=False)

@@ -40,6 +40,11 @@ def test_parameters_are_recovered():
     assert np.abs(model.mean_processes(x).mean[0].numpy() - 5 * np.sin(x)).max() < 0.25
 
 
+def test_one_far_input_does_not_spoil_the_start(parts, fitted):
+    model = mc.MagmaClust(2).fit(pd.concat([parts[0], parts[0][:1].assign(Input=1e4)]))
+    close(*(value(m, "individual", "rbf.lengthscale") for m in (model, fitted)), 0.05)
+
+
 def test_other_starts_escape_a_local_optimum():
     gains = []
     for seed in range(8):

@@ -107,7 +107,6 @@ def test_a_new_individuals_parameters_are_a_fixed_point_of_the_papers_em():
     frame, new = irregular(0, 9), irregular(11, 1, first_id=100)
     model = scrambled(frame, individual_params="individual").e_step(frame)
     twin = dense.mirror(model, frame, [(t,) for t in new["Input"]])
-    offsets = model.predict(new, AT)._forecaster.offsets[0].numpy()
     kernel = model.individual_kernel
     centre = np.array(
         [
@@ -117,9 +116,15 @@ def test_a_new_individuals_parameters_are_a_fixed_point_of_the_papers_em():
         ]
     )
 
+    dispersion = model.individual_process.dispersion.copy_(torch.tensor([0.7, 1.0, 1.5])).numpy()
+    offsets = model.predict(new, AT)._forecaster.offsets[0].numpy()
+
     def objective(z):
         own = dense.individual_rbf(*centre * np.exp(z))
-        return twin.predict(*dense.series_of(new)[100], [], lambda k: own)[0] - z @ z / 2
+        return (
+            twin.predict(*dense.series_of(new)[100], [], lambda k: own)[0]
+            - np.square(z / dispersion).sum() / 2
+        )
 
     assert np.abs(offsets).max() > 0.05
     for step in np.concatenate([np.eye(3), -np.eye(3)]) * 0.02:

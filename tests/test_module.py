@@ -225,6 +225,11 @@ def test_no_global_setting_changes(parts):
         assert settings() == before
 
 
+def test_the_state_of_another_number_of_clusters_is_refused(fitted):
+    with pytest.raises(RuntimeError, match="2 clusters, but the model has 3"):
+        mc.MagmaClust(3).load_state_dict(fitted.state_dict())
+
+
 def test_parts_cannot_be_swapped_unnoticed():
     with pytest.raises(AttributeError, match="new MagmaClust"):
         mc.MagmaClust().mean_kernel = gpytorch.kernels.RBFKernel()

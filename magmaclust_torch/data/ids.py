@@ -36,7 +36,9 @@ def as_index(values: Any) -> pd.Index:
 def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
     """Return each value's position (-1 if missing) among the sorted distinct values, and those."""
     codes, found = as_index(values).factorize()
-    distinct = as_index(found.tolist() if isinstance(found, pd.CategoricalIndex) else found)
+    distinct = as_index(
+        found.tolist() if isinstance(found, pd.CategoricalIndex) else found
+    ).infer_objects()
     try:
         order = distinct.argsort()
     except TypeError:

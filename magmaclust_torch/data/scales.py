@@ -12,6 +12,8 @@ from .._team import Team
 from .cohort import Cohort, to_numpy
 
 _PERIODOGRAM_ROWS = 20_000
+_FAR = 6.0
+"""In standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,14 @@ def measure(cohort: Cohort, team: Team) -> Scales:
     """Summarise the observations that carry information."""
     cohort = informative(cohort)
     x, y, output = to_numpy(cohort.x), to_numpy(cohort.y), cohort._output_index()
-    inputs = [_moments(column, team) for column in x.T[: cohort._schema.n_inputs]]
+    inputs = [_bulk_moments(column, team) for column in x.T[: cohort._schema.n_inputs]]
     outputs = []
     for index, name in enumerate(cohort._schema.outputs):
         if not team.add((output == index).sum()):
             raise ValueError(f"Output {name!r} has no values. Leave it out of `output`.")
         outputs.append(_moments(y[output == index], team))
     (x_mean, x_spread), (y_mean, y_spread) = np.array(inputs).T, np.array(outputs).T
+    x_spread, y_spread = _nonzero(x_spread, x_mean), _nonzero(y_spread, y_mean)
 
     @cache
     def period(axis: int) -> float:
@@ -64,6 +67,24 @@ def informative(cohort: Cohort) -> Cohort:
     return cohort if keep.all() else cohort._rows(np.flatnonzero(keep))
 
 
+def _nonzero(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Let a constant column's size stand for its spread."""
+    return np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1.0))
+
+
+def _bulk_moments(values: np.ndarray, team: Team) -> tuple[float, float]:
+    """Return the moments without the few far inputs that would set every lengthscale's start."""
+    mean, spread = _moments(values, team)
+    for _ in range(3):
+        near = np.abs(values - mean) <= _FAR * spread
+        if not team.add((~near).sum()):
+            break
+        values = values[near]
+        if (trimmed := _moments(values, team))[1]:  # The far ones may be all that varies.
+            mean, spread = trimmed
+    return mean, spread
+
+
 def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
     count, total = team.add([len(values), values.sum()])
     mean = total / count
@@ -73,7 +94,7 @@ def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
         raise ValueError(
             "The data are too large to square in float64. Express them in larger units."
         )
-    return mean, spread if spread > 1e-14 * abs(mean) else abs(mean) or 1.0
+    return mean, spread if spread > 1e-14 * abs(mean) else 0.0
 
 
 def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, team: Team) -> float:
@@ -89,7 +110,7 @@ def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, team: Te
 
     # From two cycles across the data up to what the closest spacings can resolve.
     gaps = np.diff(x)[np.diff(series) == 0]
-    closest = team.gather(np.array(gaps[gaps > 1e-9].min(initial=1.0))).min()
+    closest = team.gather(gaps[gaps > 1e-9].min(initial=1.0)).min()
     frequencies = np.linspace(0.55, np.clip(0.5 / closest, 1.0, 30.0), 600)
     power = [
         np.square(np.abs(np.add.reduceat(y * np.exp(2j * np.pi * f * x), starts))).sum()

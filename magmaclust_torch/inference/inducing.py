@@ -60,12 +60,12 @@ class InducingPoints:
             points, self.adaptive = _given(to_numpy(option), cohort), False
         elif option is None:
             points, self.adaptive = cohort._grid, False
-            self.check_size(int(team.gather(np.array(float(len(points)))).max()))
+            self.check_size(int(team.gather(len(points)).max()))
             points = pool(team.concatenate(points))[0]
         else:
             points = cover(cohort._grid, max(_CANDIDATES, 2 * self.budget), team)
             # A grid is also small if one individual's matrix is about as large.
-            longest = int(team.gather(np.array(float(cohort._lengths.max()))).max())
+            longest = int(team.gather(cohort._lengths.max()).max())
             small = max(EXACT_GRID, min(2 * longest, CAP - 1)) if self.automatic else self.budget
             self.adaptive = len(points) > small
         self.check_size(self.budget if self.adaptive else len(points))

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._linalg import invert
 from ..data.batching import Chunk
 from ..processes.individual import IndividualProcess
+from ..processes.sharing import INDIVIDUAL_SPREAD
 from .lbfgs import BatchedLBFGS
 from .passes import Layout
 from .posterior import Posterior
@@ -21,20 +22,22 @@ def maximise(
     offsets: Tensor,
     chunk: Chunk,
     free: Tensor,
+    spread: Tensor | float,
     max_steps: int,
     tolerance: float,
 ) -> Tensor:
     """Return the offsets (P, p) that maximise `log_likelihood` (P,) with the shrinkage prior.
 
-    Only the `free` (p,) columns move; `tolerance` is the gain per observation worth a step.
+    Only the `free` (p,) columns move, under a normal prior of this `spread`. `tolerance` is the
+    gain per observation that is worth a step.
     """
     position = offsets.detach().double().clone().requires_grad_()
     lengths = torch.ones_like(position[:, :1]) * chunk.lengths()
-    optimizer = BatchedLBFGS(position, 1 + lengths / 4, history=min(max_steps, 8))
+    optimizer = BatchedLBFGS(position, spread**-2 + lengths / 4, history=min(max_steps, 8))
 
     def closure() -> Tensor:
         own = position.to(offsets.dtype)
-        loss = -log_likelihood(own) - process.own_log_prior(own)
+        loss = -log_likelihood(own) - process.own_log_prior(own, spread)
         position.grad = torch.autograd.grad(loss.sum(), position)[0] * free
         return loss
 
@@ -56,7 +59,14 @@ def update_individuals(
         members = chunk.members[:, 0]
         log_likelihood = _expected_log_likelihood(process, chunk, posterior, memberships[members])
         process.offsets[members] = maximise(
-            process, log_likelihood, process.offsets[members], chunk, free, max_steps, tolerance
+            process,
+            log_likelihood,
+            process.offsets[members],
+            chunk,
+            free,
+            INDIVIDUAL_SPREAD,
+            max_steps,
+            tolerance,
         )
 
     # Moving the mean offset into the cohort's values changes no individual and shrinks less.
@@ -70,6 +80,9 @@ def update_individuals(
         else:
             shift.zero_()
     process.offsets.sub_(centre)
+    (squares,) = layout.team.total(process.offsets.double().square().sum(0))
+    # One imagined individual, a full spread away, keeps a small cohort from being too sure.
+    process.dispersion.copy_(((squares + INDIVIDUAL_SPREAD**2) / (count + 1)).sqrt())
 
 
 def _expected_log_likelihood(

@@ -28,7 +28,7 @@ class State(Float64Buffers):
     memberships: Tensor
 
     def __init__(self) -> None:
-        super().__init__(**{name: torch.zeros(0) for name in _NAMES})
+        super().__init__(**{name: torch.zeros(0, device="cpu") for name in _NAMES})
 
     @property
     def is_empty(self) -> bool:

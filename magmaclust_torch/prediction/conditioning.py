@@ -55,9 +55,16 @@ class Conditioned:
             return (scores * log_prior.exp()).sum(0)
 
         start = self.process.offsets.new_zeros(len(self.chunk.x), self.process.offsets.shape[1])
-        free = self.process.learnt
+        free, spread_of_offsets = self.process.learnt, self.process.dispersion.double()
         return maximise(
-            self.process, objective, start, self.chunk, free, _OWN_STEPS, _OWN_TOLERANCE
+            self.process,
+            objective,
+            start,
+            self.chunk,
+            free,
+            spread_of_offsets,
+            _OWN_STEPS,
+            _OWN_TOLERANCE,
         )
 
     def condition(self, offsets: Tensor | None) -> Tensor:

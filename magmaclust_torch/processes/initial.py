@@ -22,7 +22,7 @@ from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
 from ..kernels.varying import Amplitude
 from .pair import GPYTORCH_NOISE_FLOOR, Processes
-from .sharing import Process
+from .sharing import INDIVIDUAL_SPREAD, Process
 from .slots import Slot
 
 # Variances are shares of the output's; lengthscales, multiples of the input's standard deviation.
@@ -97,6 +97,7 @@ def _reset(process: Process) -> None:
         if slot.is_hyperparameter and _is_unset(raw):
             process.started[slot.name] = raw
     process.learnt = process.trainable()
+    process.dispersion.fill_(INDIVIDUAL_SPREAD)
     if process.sharing == "cluster" and process.offsets is not None:
         process.offsets.mul_(~process.learnt)
     elif process.offsets is not None:

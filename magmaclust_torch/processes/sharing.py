@@ -24,7 +24,7 @@ from .slots import Slot, find_slots
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
 # points send them to zero or infinity.
-_INDIVIDUAL_SPREAD = 1.0
+INDIVIDUAL_SPREAD = 1.0
 
 
 class Process(gpytorch.Module):
@@ -66,6 +66,8 @@ class Process(gpytorch.Module):
         self.register_parameter("offsets", offsets if width else None)
         # Recorded at the start, so that freezing a fitted model does not change its forecasts.
         self.register_buffer("learnt", torch.ones(width, dtype=torch.bool))
+        # How far the training individuals' offsets range, which is the prior of a new one's.
+        self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_SPREAD))
 
     @property
     def per_cluster(self) -> bool:
@@ -93,9 +95,9 @@ class Process(gpytorch.Module):
             total = total + self.each(partial(self._log_density, priors)).double().sum()
         return total
 
-    def own_log_prior(self, offsets: Tensor) -> Tensor:
+    def own_log_prior(self, offsets: Tensor, spread: Tensor | float = INDIVIDUAL_SPREAD) -> Tensor:
         """Return (P,) the log priors of individuals' `offsets` (P, p), with their shrinkage."""
-        total = -0.5 * (offsets.double() / _INDIVIDUAL_SPREAD).square().sum(-1)
+        total = -0.5 * (offsets.double() / spread).square().sum(-1)
         if priors := self._priors_on(varying=True):
             total = total + self.each(partial(self._log_density, priors), offsets=offsets)[0]
         return total

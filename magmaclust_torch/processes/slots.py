@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.constraints import Interval
 from gpytorch.utils.transforms import inv_softplus
 from torch import Tensor, distributions, nn
 
@@ -21,7 +21,7 @@ class Slot:
     """
 
     name: str
-    module: nn.Module
+    module: Any
     attribute: str
 
     @property
@@ -29,7 +29,8 @@ class Slot:
         return getattr(self.module, self.attribute)
 
     @property
-    def constraint(self) -> Interval | None:
+    def constraint(self) -> Any:
+        """A GPyTorch `Interval`, or None."""
         return self.module._modules.get(f"{self.attribute}_constraint")
 
     @property

@@ -17,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CODE_PAGES = [
-    f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 936, 949, 950, 874)
+    f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 936, 932, 949, 950, 874)
 ]
 _SYMBOL_IN_WORD = re.compile("[£¥¦©¬¯±³¹¼½¾][a-z]{2}|[A-Za-z]{3}[£¥¦¬¯±³¹¼½¾]")
 _FOREIGN_WORD = re.compile(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*")
@@ -41,7 +41,14 @@ def decode(raw: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[s
             ) from None
     try:
         return raw.decode("utf-8"), None
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        lenient = raw.decode("utf-8", "replace")
+        if len(re.findall("[^\\x00-\\x7f]", lenient)) > 2.5 * lenient.count("\ufffd"):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"It looks like UTF-8, but line {line} is not. Retype that line, or give the "
+                "`encoding`."
+            ) from None
         guess = _code_page(raw, expected)
         return raw.decode(guess), guess
 

@@ -24,6 +24,7 @@ from .numbers import MARKS, Column, evident_mark, parse_number, tidy
 from .sheets import Sheet, read_sheet
 
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NUMBERED = re.compile(
     r"(?P<before>[^\d]*?)(?P<number>(?:(?<!\w)-)?\d+(?:[.,]\d+)?)(?P<after>[^\d]*)"
 )
@@ -180,11 +181,18 @@ def _labels(name: Hashable, cells: pd.Series, sheet: Sheet) -> pd.Series:
             f"The file is not UTF-8, and was read as {sheet.guessed_encoding}. If {odd!r} in "
             f"column {name!r} looks wrong, give its `encoding`."
         )
+    if (
+        len(codes)
+        and codes[-1] >= 0
+        and (codes == codes[-1]).sum() == 1
+        and _TOTAL.fullmatch(texts[-1] or "")
+    ):
+        raise ValueError(
+            f"Line {cells.index[-1]} looks like a row of totals. Remove it, or rename {texts[-1]!r}."
+        )
     whole = all(text is None or _WHOLE_NUMBER.fullmatch(text) for text in texts)
     values = [int(text) if whole and text else text for text in texts]
-    return (
-        pd.Series([*values, None], dtype=object).iloc[codes].set_axis(cells.index).infer_objects()
-    )
+    return pd.Series([*values, None], dtype=object).iloc[codes].set_axis(cells.index)
 
 
 def _as_text(cell: Any) -> str | None:

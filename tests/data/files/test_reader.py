@@ -80,6 +80,11 @@ def test_code_pages_are_detected_and_announced(read, names, page):
         assert read(raw) == [(name, 1, 2) for name in sorted(names)] == read(raw, encoding=page)
 
 
+def test_a_row_without_an_id_or_a_value_leaves_the_ids_whole(read):
+    with pytest.warns(UserWarning, match="Dropped 1"):
+        assert repr(read("ID,Input,Output\n,4,\n1,2,3\n")[0][0]) == "1"
+
+
 def test_a_column_name_settles_the_code_page(read):
     assert read("ID,Věk,Output\n1,2,3\n".encode("cp1250"), inputs="věk") == [(1, 2, 3)]
 
@@ -151,6 +156,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, line, option, 
         ("ID,Input,Output\n1,13/01/55,3\n", "unclear about its year"),
         ("ID,Input,Output\n1,2,3\n,3,4\n", "'ID' is missing for row 3"),
         ("ID,Input,Output\n1,2,Inf\n", "infinite"),
+        ("ID,Input,Output\n1,2,3\nTotal,2,3\n", "Line 3 looks like a row of totals"),
+        ("ID,Input,Output\nZoë,2,3\nZoë,3,3\n".encode() + b"\xe9,1,1", "line 4 is not"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "Save it as"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
         (b"PAR1 cut short", "damaged Parquet"),
