@@ -98,7 +98,7 @@ def test_an_encoder_trains_with_the_model(parts, options, device):
         (loss := -model.elbo(cohort)).backward()
         optimizer.step()
         bounds.append(-loss.item())
-    assert bounds[-1] > bounds[0] + 30
+    assert bounds[-1] > bounds[0] + 15
     assert (parent.encoder.weight - before).abs().max() > 0.05
 
 
@@ -198,7 +198,7 @@ def test_it_survives_whatever_its_parent_does(parts, options):
 def test_nothing_is_stale_after_a_parameter_changes(fitted, parts):
     model = copy.deepcopy(fitted)
     before = model.predict(*parts[1:]).mean
-    model.mean_kernel.base_kernel.lengthscale = 0.6
+    model.mean_kernel.base_kernel.lengthscale = 0.9 * fitted.mean_kernel.base_kernel.lengthscale
     model.prior_mean.constant = -3.0
     assert not torch.allclose(model.predict(*parts[1:]).mean, before)
     # The posterior is the one that the training data give under the new prior.

@@ -160,7 +160,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="fit and forecast a simulated cohort")
     demo.add_argument("--out", metavar="FILE", help="the picture (default magmaclust-demo.png)")
     demo.add_argument("--force", action="store_true", help="replace the picture if it exists")
-    demo.add_argument("--seed", type=int, default=0, help="default 0")
+    demo.add_argument("--seed", type=int, default=5, help="of the cohort (default 5)")
     return parser
 
 

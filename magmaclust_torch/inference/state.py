@@ -17,9 +17,8 @@ _NAMES = ("inducing", "factor", "prior", "memberships", *TERMS)
 class State(Float64Buffers):
     """The sums, with the basis in which they were taken.
 
-    Together they are a Gaussian likelihood for mu_k(Z), which does not depend on the mean
-    processes' parameters. So the posterior is never stale: it follows from this likelihood and
-    whatever prior the model has now.
+    Together they are a Gaussian likelihood for mu_k(Z). So the posterior is never stale: it
+    follows from this likelihood and whatever prior the model has now.
     """
 
     inducing: Tensor

@@ -119,8 +119,11 @@ def _search(race: Race, fixed: Options) -> None:
     # Sharing changes what is left for the individual kernel to explain.
     rivals = sorted((c for c in kernels if c.scores), key=lambda c: c.lag(race.ranking[0])[0])
     vary("individual_kernel", [rival.options["individual_kernel"] for rival in rivals[:3]])
+    # A better kernel may leave a cluster with nothing to do.
+    vary("n_clusters", [c for c in _CLUSTERS if c < race.ranking[0].options["n_clusters"]][-1:])
     # Many clusters with a kernel each are the dearest fits, so they come last.
-    if race.ranking[0].options["individual_params"] == "cluster":
+    best = race.ranking[0].options
+    if best["individual_params"] == "cluster" and best["n_clusters"] == 3:
         add_clusters(_CLUSTERS[3:], "cluster")
 
 
