@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
@@ -29,7 +30,7 @@ from .inference.settings import Settings
 from .inference.sums import Sums
 from .processes import initial
 
-_EMPTY = 0.5
+EMPTY = 0.5
 """A cluster with fewer expected members is empty."""
 
 
@@ -199,7 +200,7 @@ class Run:
                 f"or `tol`{hint}.",
                 ConvergenceWarning,
             )
-        if empty := (self.model.state.sums.counts < _EMPTY).nonzero().flatten().tolist():
+        if empty := (self.model.state.sums.counts < EMPTY).nonzero().flatten().tolist():
             warn(
                 f"Clusters {empty} are empty: the data support fewer than {self.model.n_clusters}. "
                 "Lower `n_clusters`, or let `select_n_clusters` choose."
@@ -209,14 +210,10 @@ class Run:
 
 def _training_cohort(model: ModelBase, data: Data) -> Cohort:
     """Read a frame under the names of the last fit if it has them, and detach a cohort."""
-    if not isinstance(data, Cohort):
-        own = None if model._record is None else model._record.schema
-        columns = set(getattr(data, "columns", ()))
-        if (
-            own is not None
-            and columns
-            and {*(found := names_in(data, own)).inputs, *found.values} <= columns
-        ):
+    if isinstance(data, Cohort):
+        return data._detached()
+    if model._record is not None and isinstance(data, pd.DataFrame):
+        found = names_in(data, model._record.schema)
+        if {*found.inputs, *found.values} <= set(data.columns):
             return read_frame(data, found)
-        return as_cohort(data)
-    return data._detached()
+    return as_cohort(data)

@@ -24,6 +24,7 @@ from .inference.settings import Settings
 from .prediction.forecaster import Forecaster
 
 _FIRST_BATCH_ITERATIONS = 100
+_OTHER_INDIVIDUALS = "These are not the individuals whose memberships the model holds. "
 
 
 def prepare(model: ModelBase, data: Data, log_weights: Any, init: Any, settings: Settings) -> None:
@@ -124,9 +125,6 @@ def partial_fit(model: ModelBase, data: Data, n_total: int | None, given: Any) -
     model._record = replace(
         record, ids=ids, n_seen=record.n_seen + len(batch), span=span_of(batch, record.span)
     )
-
-
-_OTHER_INDIVIDUALS = "These are not the individuals whose memberships the model holds. "
 
 
 def _first_batch(

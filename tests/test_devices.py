@@ -51,13 +51,15 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
     training, new = frame[frame["ID"] <= 18], frame[frame["ID"] > 18]
     results = []
     for context in (contextlib.nullcontext(), torch.device("meta")):
-        model = mc.MagmaClust(2, **options)
         with context:
+            model = mc.MagmaClust(2, **options)
             model.fit(
                 mc.Cohort.from_frame(training, **columns),
                 tol=1e-2,
                 checkpoint=tmp_path / f"{len(results)}.pt",
             )
+            model.save(tmp_path / "model.pt")
+            model = mc.load(tmp_path / "model.pt")
             model.e_step(training).elbo(training).backward()
             prediction = model.predict(new, new)
             prediction.distribution(20).sample((2,))

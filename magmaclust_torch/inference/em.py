@@ -11,8 +11,9 @@ from .._team import Team
 from ..data.cohort import Cohort
 from ..processes.pair import Processes
 from .inducing import NEGLIGIBLE, TOLERATED, InducingPoints
+from .layout import Layout
 from .own_parameters import update_individuals
-from .passes import Evaluation, Layout
+from .passes import Evaluation
 from .posterior import Posterior
 from .sums import Sums
 
@@ -145,9 +146,9 @@ class EM:
 
     def _objective(self, sums: Sums) -> Tensor:
         prior = self._log_prior()
-        return self._bound(sums) + (
-            self.team.total(prior)[0] if isinstance(prior, Tensor) else prior
-        )
+        if isinstance(prior, Tensor):
+            (prior,) = self.team.total(prior)
+        return self._bound(sums) + prior
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._resources import keep_heap_warm
 from .._team import Team
-from ..data.cohort import Cohort
+from ..data.cohort import Cohort, to_numpy
 from ..data.scales import measure
 from ..processes import initial
 from ..processes.pair import Processes
@@ -27,6 +28,7 @@ _FIRST_STEPS, _STEPS, _SWEEPS, _OWN_STEPS = 8, 3, 10, 4
 _AUTO_STARTS = 3
 _STALLED = 0.01
 """Nats per observation left in the gradient, past which a small gain is no convergence."""
+_PROGRESS = ("history", "converged", "is_warm")
 _PILOT_ITERATIONS = 20
 _PILOT_FRACTION, _PILOT_SIZE, _PILOT_PER_CLUSTER = 1 / 8, 120, 30
 _SEARCH_LIMIT = 3000
@@ -85,9 +87,6 @@ class Trainer:
         }
 
 
-_PROGRESS = ("history", "converged", "is_warm")
-
-
 class Fit:
     """Starts the parameters from a cohort, and makes the trainer that carries on from there."""
 
@@ -104,11 +103,9 @@ class Fit:
         self.points = InducingPoints(inducing, cohort, processes.mean, team)
         keep_heap_warm()
         initial.start(processes, self.scales)
-        with torch.no_grad():  # Networks may have been drawn at random on each rank.
-            for parameter in (
-                p for process in processes for p in process.parameters() if team.size > 1
-            ):
-                parameter.copy_(torch.as_tensor(team.first(parameter.detach().cpu()), device="cpu"))
+        if team.size > 1:  # Networks may have been drawn at random on each rank.
+            for values in (p.detach() for process in processes for p in process.parameters()):
+                values.copy_(torch.from_numpy(np.asarray(team.first(to_numpy(values)))))
         self.first_values = [
             (slot.parameter, slot.parameter.detach().clone())
             for slot in processes.mean.slots

@@ -11,8 +11,8 @@ from .._linalg import invert
 from ..data.batching import Chunk
 from ..processes.individual import IndividualProcess
 from ..processes.sharing import INDIVIDUAL_SPREAD
+from .layout import Layout
 from .lbfgs import BatchedLBFGS
-from .passes import Layout
 from .posterior import Posterior
 
 

@@ -9,84 +9,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import _resources
 from .._linalg import identity_like
-from .._team import Team
-from ..data.batching import Chunk, make_chunks
-from ..data.cohort import Cohort
-from ..processes.pair import Processes
+from ..data.batching import Chunk
 from ..processes.sharing import Process
 from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
+from .layout import Layout
 from .posterior import Basis
 from .streaming import with_gradient
 from .sums import Sums
-
-_SMALL_BASIS = 64
-_GRID_LIMIT = 1500
-_GRID_ADVANTAGE = 8
-_FEATURE_TABLE_LIMIT = 10_000
-
-
-class Layout:
-    """A cohort in chunks, and the cheapest way to work through them with these inducing points."""
-
-    def __init__(self, cohort: Cohort, processes: Processes, inducing: Tensor, team: Team) -> None:
-        self.cohort, self.processes, self.inducing, self.team = cohort, processes, inducing, team
-        device, rank, size = processes.device, len(inducing), len(cohort._grid)
-        check_lengths(cohort, processes)
-        capacity = _resources.chunk_capacity(device)
-        share = not processes.individual.per_individual
-        self.chunks = make_chunks(cohort, capacity, share, width=min(rank, 2 * _SMALL_BASIS))
-        entries = sum(chunk.n_entries for chunk in self.chunks)
-        points = sum(chunk.grid_index.numel() for chunk in self.chunks)
-        patterns = sum(len(chunk.x) for chunk in self.chunks)
-
-        # With gradients for the inputs, every row must pass through the kernels itself.
-        on_grid = not cohort.x.requires_grad
-        copies = processes.n_clusters if any(process.per_cluster for process in processes) else 1
-        budget = _resources.resident_bytes(device) / (8 * copies)
-        base = 10 * entries + 6 * len(cohort.y)
-        small = rank <= max(_SMALL_BASIS, points / patterns)
-        projected = base + 5 * points * rank + 2 * patterns * rank**2
-        self.kind: type[Evidence]
-        # Past the cost of calls, a small grid is the cheapest way to the basis.
-        if small and not (on_grid and _GRID_ADVANTAGE * size**2 < entries):
-            self.kind, need = Projected, projected
-        elif on_grid and size <= max(_GRID_LIMIT, rank):
-            self.kind, need = Gridded, base
-        else:
-            self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
-        self.resident = need < budget or cohort._has_graph
-        """Whether factorisations and their graph are kept; if not, chunks are streamed."""
-        self.all_resident = not team.add(not self.resident)
-        """The same on every rank, for whatever decides the number of passes."""
-        self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
-        self.feature_table = self.kind is Gridded or (
-            on_grid and size <= min(points, _FEATURE_TABLE_LIMIT)
-        )
-        self.grid = (
-            torch.from_numpy(cohort._grid).to(device)
-            if self.feature_table or self.kernel_tables
-            else inducing
-        )
-        if torch.equal(self.grid, inducing):
-            self.grid = inducing
-        if self.resident:
-            self.chunks = [chunk.to(device) for chunk in self.chunks]
-
-
-def check_lengths(cohort: Cohort, processes: Processes) -> None:
-    """Refuse an individual whose covariance matrix is too large."""
-    longest = int(cohort._lengths.argmax())
-    size = int(cohort._lengths[longest])
-    _resources.check_size(
-        size,
-        _resources.MAX_POINTS,
-        8 + 3 * processes.n_clusters,
-        processes.device,
-        f"Individual {cohort.ids[[longest]].tolist()[0]!r}, with {size:,} observations,",
-        "Thin its series, or average neighbouring observations.",
-    )
 
 
 class Evaluation:
@@ -195,9 +125,8 @@ class Evaluation:
         if self.layout.kind is not Gridded:
             return first, second
         features = self._tables["features"]
-        return (features @ first[..., None])[..., 0], self._tables[
-            self.mean
-        ] + features @ second @ features.mT
+        mean = (features @ first[..., None])[..., 0]
+        return mean, self._tables[self.mean] + features @ second @ features.mT
 
     def _whiten(self, total: Sums) -> Sums:
         """Carry the sums from the grid to the basis if need be, and complete the trace term."""

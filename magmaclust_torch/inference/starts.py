@@ -105,21 +105,21 @@ def _one_hot(labels: np.ndarray, count: int, em: EM) -> Tensor:
 
 def _merge(memberships: Tensor, sums: Sums, n_clusters: int, team: Team) -> Tensor:
     """Join the two clusters whose union costs the bound least, until `n_clusters` are left."""
-    precision, shift, counts = sums.precision, sums.shift, sums.counts
+    precision, shift, counts = sums.precision.clone(), sums.shift.clone(), sums.counts.clone()
+    memberships = memberships.clone()
 
     def worth(precision: Tensor, shift: Tensor, counts: Tensor, memberships: Tensor) -> Tensor:
         (certainty,) = team.total(torch.xlogy(memberships, memberships).sum(0))
         return Gaussian(precision, shift).log_normaliser + torch.xlogy(counts, counts) - certainty
 
     def gains(i: Tensor, j: Tensor) -> Tensor:
-        joined = (term[i] + term[j] for term in (precision, shift, counts))
-        union = worth(*joined, memberships[:, i] + memberships[:, j])  # type: ignore[call-arg]
+        pooled = memberships[:, i] + memberships[:, j]
+        union = worth(
+            precision[i] + precision[j], shift[i] + shift[j], counts[i] + counts[j], pooled
+        )
         # Empty clusters go first, so that those that remain have members.
         return union - own[i] - own[j] + 1e12 * (torch.minimum(counts[i], counts[j]) < 0.01)
 
-    precision, shift, counts, memberships = (
-        t.clone() for t in (precision, shift, counts, memberships)
-    )
     own = worth(precision, shift, counts, memberships)
     alive = list(range(len(counts)))
     table = own.new_full((len(own), len(own)), -torch.inf)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from .._checks import check_level
+from .._fitting import EMPTY
 from ..data.cohort import Cohort, Data, as_cohort, to_numpy
 from ..model import MagmaClust
 from ..prediction.means import marginals
@@ -67,7 +68,7 @@ def mean_processes(
         values = _draw_series(ax, as_cohort(data, schema), model, index, strength=0.6)
         shown = (values, np.median(mean, axis=1)) if len(values) else shown
     x = _style.position(x, schema)
-    for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= 0.5).tolist():
+    for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= EMPTY).tolist():
         colour = _style.colour(cluster)
         ax.fill_between(x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0, zorder=2)
         ax.plot(x, mean[cluster], color="white", lw=4, alpha=0.8, zorder=3)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _resources
 from ..data.batching import make_chunks
 from ..data.cohort import Cohort, take
-from ..inference.passes import check_lengths
+from ..inference.layout import check_lengths
 from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.pair import Processes

@@ -120,7 +120,11 @@ def _search(race: Race, fixed: Options) -> None:
     rivals = sorted((c for c in kernels if c.scores), key=lambda c: c.lag(race.ranking[0])[0])
     vary("individual_kernel", [rival.options["individual_kernel"] for rival in rivals[:3]])
     # A better kernel may leave a cluster with nothing to do.
-    vary("n_clusters", [c for c in _CLUSTERS if c < race.ranking[0].options["n_clusters"]][-1:])
+    for count in reversed(_CLUSTERS):
+        if count < race.ranking[0].options["n_clusters"]:
+            (tried,) = vary("n_clusters", [count])
+            if tried is not race.ranking[0]:
+                break
     # Many clusters with a kernel each are the dearest fits, so they come last.
     best = race.ranking[0].options
     if best["individual_params"] == "cluster" and best["n_clusters"] == 3:

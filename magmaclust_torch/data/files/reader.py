@@ -188,7 +188,8 @@ def _labels(name: Hashable, cells: pd.Series, sheet: Sheet) -> pd.Series:
         and _TOTAL.fullmatch(texts[-1] or "")
     ):
         raise ValueError(
-            f"Line {cells.index[-1]} looks like a row of totals. Remove it, or rename {texts[-1]!r}."
+            f"Line {cells.index[-1]} looks like a row of totals. Remove it, or rename "
+            f"{texts[-1]!r}."
         )
     whole = all(text is None or _WHOLE_NUMBER.fullmatch(text) for text in texts)
     values = [int(text) if whole and text else text for text in texts]
