@@ -54,8 +54,9 @@ class MagmaClust(ModelBase):
         prior_mean: A GPyTorch mean, a fixed number, or K of them. By default a learnt constant.
         likelihood: By default a `GaussianLikelihood` scaled to the data.
         mean_params: Whether the mean kernel and prior mean are "shared" or per "cluster".
-        individual_params: Whether the individual kernel and noise are "shared", per "individual"
-            or per "cluster".
+        individual_params: Whether the individual kernel and noise are "shared", per "cluster" or
+            per "individual". "integrated" fits as the last does, and averages forecasts over what
+            a new individual's parameters may be, where "individual" takes their estimate as known.
         inducing: The inputs on which mean processes are represented: "auto", None for all (the
             exact method), a largest count, or locations (r, d).
         n_latent: With several outputs, the number of copies of each kernel, each with its own

@@ -12,6 +12,7 @@ SHARINGS = [
     for mean in ("shared", "cluster")
     for individual in ("shared", "individual", "cluster")
 ]
+INTEGRATED = {"mean_params": "shared", "individual_params": "integrated"}
 
 
 def sharing_name(options):

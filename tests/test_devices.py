@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import magmaclust_torch as mc
 from magmaclust_torch import _resources
 
-from .support import SHARINGS, close, sharing_name
+from .support import INTEGRATED, SHARINGS, close, sharing_name
 
 # Each of these makes the host wait for a CUDA device.
 SYNCHRONISING = {
@@ -39,7 +39,7 @@ class Count(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("streamed", [False, True])
-@pytest.mark.parametrize("options", SHARINGS, ids=sharing_name)
+@pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
 def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatch, tmp_path):
     if streamed:
         monkeypatch.setattr(_resources, "_CPU_RESIDENT_BYTES", 0)

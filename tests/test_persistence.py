@@ -10,7 +10,7 @@ from gpytorch import kernels
 
 import magmaclust_torch as mc
 
-from .support import ROOT, SHARINGS, close, sharing_name
+from .support import INTEGRATED, ROOT, SHARINGS, close, sharing_name
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("options", SHARINGS, ids=sharing_name)
+@pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
 def test_a_loaded_model_is_identical(parts, path, options, dtype):
     training, observed, targets = (
         pd.DataFrame(

@@ -122,7 +122,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--mean-params", choices=("shared", "cluster"), help="default shared")
     model.add_argument(
-        "--individual-params", choices=("shared", "individual", "cluster"), help="default shared"
+        "--individual-params",
+        choices=("shared", "individual", "integrated", "cluster"),
+        help="default shared",
     )
     model.add_argument(
         "--inducing",

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, check_count
 
 _GRID_SIZE = 200
+SLOPES, INTERCEPTS = (-2, 2), (20, 30)
+"""The ranges of the line around which each cluster's mean is drawn."""
+
+
+class Truth(NamedTuple):
+    """What made a cohort. Parameters have one entry if they are shared, or else one each."""
+
+    means: np.ndarray
+    """(M, n) each individual's mean process at its inputs."""
+    mean_kernel: tuple[np.ndarray, np.ndarray]
+    """Variances and lengthscales."""
+    individual_kernel: tuple[np.ndarray, np.ndarray]
+    noise: np.ndarray
 
 
 def simulate(
@@ -47,13 +62,41 @@ def simulate(
         raise ValueError(f"Scheme A defines 4 clusters, not {n_clusters}. Ask for at most 4.")
 
     rng = np.random.default_rng(seed)
-    clusters = rng.integers(n_clusters, size=n_individuals)
     if scheme == "A":
-        x, y = _scheme_a(rng, clusters, n_points)
-    else:
-        x = _inputs(rng, 1 if common_grid else n_individuals, n_points, grid_size)
-        y = _means(rng, x, clusters, n_clusters, own=scheme[1] == "k")
-        y = y + _deviations(rng, x, n_individuals, own=scheme[2] == "i")
+        clusters = rng.integers(n_clusters, size=n_individuals)
+        return _frame(*_scheme_a(rng, clusters, n_points), clusters)
+    return from_model(rng, n_individuals, n_clusters, n_points, common_grid, scheme, grid_size)[0]
+
+
+def from_model(
+    rng: np.random.Generator,
+    n_individuals: int,
+    n_clusters: int,
+    n_points: int,
+    common_grid: bool,
+    scheme: str = "H00",
+    grid_size: int | None = _GRID_SIZE,
+) -> tuple[pd.DataFrame, Truth]:
+    """Draw a cohort under one of the paper's hypotheses, and tell what made it."""
+    clusters = rng.integers(n_clusters, size=n_individuals)
+    x = _inputs(rng, 1 if common_grid else n_individuals, n_points, grid_size)
+
+    slope = rng.uniform(*SLOPES, n_clusters)[clusters, None]
+    intercept = rng.uniform(*INTERCEPTS, n_clusters)[clusters, None]
+    mean_kernel = _kernel_parameters(rng, n_clusters if scheme[1] == "k" else 1)
+    variance, scale = (values[clusters % len(values)] for values in mean_kernel)
+    weights = rng.normal(size=(n_clusters, 40))[clusters]
+    means = intercept + slope * x + _draw(weights, x, variance, scale)
+
+    count = n_individuals if scheme[2] == "i" else 1
+    own_kernel, noise = _kernel_parameters(rng, count), rng.uniform(0, 0.1, count)
+    own = _draw(rng.normal(size=(n_individuals, 40)), x, *own_kernel)
+    own = own + np.sqrt(noise[:, None]) * rng.normal(size=own.shape)
+    return _frame(x, means + own, clusters), Truth(means, mean_kernel, own_kernel, noise)
+
+
+def _frame(x: np.ndarray, y: np.ndarray, clusters: np.ndarray) -> pd.DataFrame:
+    n_individuals, n_points = y.shape
     return pd.DataFrame(
         {
             "ID": np.repeat(np.arange(1, n_individuals + 1), n_points),
@@ -99,21 +142,3 @@ def _draw(
     for centre, weight in zip(np.arange(-20, 20) / 2 + 0.25, weights.T, strict=True):
         values += weight[:, None] * np.exp(-np.square(position - centre))
     return values * np.sqrt(variance[:, None] / np.sqrt(2 * np.pi))
-
-
-def _means(
-    rng: np.random.Generator, x: np.ndarray, clusters: np.ndarray, n_clusters: int, own: bool
-) -> np.ndarray:
-    slope, intercept = rng.uniform([[-2], [20]], [[2], [30]], (2, n_clusters))[:, clusters, None]
-    variance, scale = _kernel_parameters(rng, n_clusters if own else 1)
-    if own:
-        variance, scale = variance[clusters], scale[clusters]
-    weights = rng.normal(size=(n_clusters, 40))[clusters]
-    return intercept + slope * x + _draw(weights, x, variance, scale)
-
-
-def _deviations(rng: np.random.Generator, x: np.ndarray, size: int, own: bool) -> np.ndarray:
-    variance, scale = _kernel_parameters(rng, size if own else 1)
-    noise = rng.uniform(0, 0.1, (len(variance), 1))
-    values = _draw(rng.normal(size=(size, 40)), x, variance, scale)
-    return values + np.sqrt(noise) * rng.normal(size=values.shape)

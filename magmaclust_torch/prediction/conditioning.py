@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,8 @@ from ..processes.individual import IndividualProcess
 
 _OWN_STEPS = 40
 _OWN_TOLERANCE = 1e-7
+_CENTRE_TOLERANCE = 1e-4
+"""Enough for the centre of an integral, whose weights correct for what is left."""
 
 
 class Conditioned:
@@ -36,36 +40,39 @@ class Conditioned:
             self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
             self._residual = self._residual * chunk.mask[:, :, None]
 
-    def own_offsets(self, log_prior: Tensor, update_memberships: bool) -> Tensor:
-        """Estimate each individual's own parameters (P, p), given log weights (K, P).
-
-        This is step 3 of the paper. Its EM climbs the mixture's likelihood, which is maximised
-        here directly; step 3ter holds the memberships at the weights.
-        """
-        spread, residual, log_prior = (
-            self._spread.detach(),
-            self._residual.detach(),
-            log_prior.detach(),
+    def own_offsets(self, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
+        """Estimate each individual's own parameters (P, p): step 3 of the paper."""
+        process = self.process
+        start = process.offsets.new_zeros(len(self.chunk.x), process.offsets.shape[1])
+        return maximise(
+            process,
+            log_likelihood,
+            start,
+            self.chunk,
+            process.learnt,
+            process.dispersion.double(),
+            _OWN_STEPS,
+            _CENTRE_TOLERANCE if process.integrated else _OWN_TOLERANCE,
         )
 
-        def objective(offsets: Tensor) -> Tensor:
+    def log_likelihood(
+        self, log_prior: Tensor, update_memberships: bool
+    ) -> Callable[[Tensor], Tensor]:
+        """Return (P,) as a function of the offsets (P, p) alone, given log weights (K, P).
+
+        The paper's EM climbs the mixture's likelihood, so that is maximised directly; its step
+        3ter holds the memberships at the weights.
+        """
+        spread, residual = self._spread.detach(), self._residual.detach()
+        log_prior = log_prior.detach()
+
+        def log_likelihood(offsets: Tensor) -> Tensor:
             scores = self._factorise(offsets, spread, residual)[2][..., 0]
             if update_memberships:
                 return (scores + log_prior).logsumexp(0)
             return (scores * log_prior.exp()).sum(0)
 
-        start = self.process.offsets.new_zeros(len(self.chunk.x), self.process.offsets.shape[1])
-        free, spread_of_offsets = self.process.learnt, self.process.dispersion.double()
-        return maximise(
-            self.process,
-            objective,
-            start,
-            self.chunk,
-            free,
-            spread_of_offsets,
-            _OWN_STEPS,
-            _OWN_TOLERANCE,
-        )
+        return log_likelihood
 
     def condition(self, offsets: Tensor | None) -> Tensor:
         """Factorise, and return the log density (K, P, S) of each individual in each cluster."""

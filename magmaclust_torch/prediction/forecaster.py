@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from itertools import starmap
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.pair import Processes
 from .conditioning import Conditioned, positive_variance, prior_variance
+from .integration import Moments, Node, posterior_nodes, prior_nodes
 
 _BLOCK = 4096
 
@@ -65,8 +68,10 @@ class Forecaster:
 
     def classify(self) -> Forecaster:
         """Condition everybody, without forecasting."""
-        for _ in self._conditioned(np.arange(len(self.observed)), share=True, width=0):
-            pass
+        for given, places in self._conditioned(np.arange(len(self.observed)), True, width=0):
+            nodes = self._nodes(given, places)
+            scores = [given.condition(offsets) + weight[:, None] for offsets, weight in nodes]
+            self.scores[:, places] = torch.stack(scores).logsumexp(0)
         return self
 
     @property
@@ -85,10 +90,9 @@ class Forecaster:
         at = self.posterior.at(x[None].to(self.device))
         shape = (*self.scores.shape, len(x))
         mean = at.mean.expand(shape).clone()
-        variance = self._variance(at, None, 0.0, noise).expand(shape).clone()
+        variance = self._unobserved_variance(at, noise).expand(shape).clone()
         for given, places in self._conditioned(np.arange(len(self.observed)), True, len(x)):
-            mean[:, places], own = self._forecast(given, at, noise)
-            variance[:, places] = own[:, :, None]
+            mean[:, places], variance[:, places] = self._forecast(given, places, at, noise)
         return mean[:, :-1].flatten(1), variance[:, :-1].flatten(1)
 
     def separate(self, x: Tensor, owner: np.ndarray, noise: bool) -> tuple[Tensor, Tensor]:
@@ -98,9 +102,10 @@ class Forecaster:
         unobserved = np.flatnonzero(~np.isin(owner, self.observed))
         for start in range(0, len(unobserved), _BLOCK):
             rows = unobserved[start : start + _BLOCK]
-            at = self.posterior.at(take(x, rows).to(self.device))
+            at = self.posterior.at(take(x, rows)[None].to(self.device))
             index = torch.from_numpy(rows).to(self.device)
-            mean[:, index], variance[:, index] = at.mean, self._variance(at, None, 0.0, noise)
+            mean[:, index] = at.mean[:, 0]
+            variance[:, index] = self._unobserved_variance(at, noise)[:, 0]
 
         # A last, empty entry stands for padding.
         by_owner = np.append(np.argsort(owner, kind="stable"), len(x))
@@ -109,14 +114,14 @@ class Forecaster:
         tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
         for tier in np.unique(tiers):
             chosen = np.flatnonzero(tiers == tier)
-            for given, _ in self._conditioned(chosen, False, int(counts[chosen].max())):
+            for given, places in self._conditioned(chosen, False, int(counts[chosen].max())):
                 members = given.chunk.members.cpu().numpy()
                 steps = np.arange(max(counts[members].max(), 1))
                 rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
                 at = self.posterior.at(take(x, rows % len(x)).to(self.device))
                 index = torch.from_numpy(rows).to(self.device)
-                own_mean, variance[:, index] = self._forecast(given, at, noise)
-                mean[:, index] = own_mean[:, :, 0]
+                own = self._forecast(given, places, at, noise)
+                mean[:, index], variance[:, index] = (part[:, :, 0] for part in own)
         return mean[:, :-1], variance[:, :-1]
 
     def joint(self, position: int, x: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
@@ -124,18 +129,23 @@ class Forecaster:
         check_joint_size(len(x), self.processes)
         x = x[None].to(self.device)
         at = self.posterior.at(x)
-        offsets = None if self.offsets is None else self.offsets[position, None]
-        mean = at.mean
-        covariance = self.posterior.covariance(at, at) + self.process.covariance(x, x, offsets)
-        if noise:
-            covariance = covariance + torch.diag_embed(self.process.noise(x, offsets))
-        if self.cohort is not None and (own := np.flatnonzero(self.observed == position)).size:
-            (chunk,) = make_chunks(self.cohort, 1, share=False, positions=own)
-            given = Conditioned(self.process, self.posterior, chunk.to(self.device))
-            given.condition(offsets)
-            mean, gain = given.explain(at)
-            covariance = covariance - gain.mT @ gain
-        return mean.flatten(1), covariance[:, 0]
+        shared = self.posterior.covariance(at, at)
+
+        def prior(offsets: Tensor | None) -> Tensor:
+            covariance = shared + self.process.covariance(x, x, offsets)
+            return covariance + self.process.noise(x, offsets).diag_embed() if noise else covariance
+
+        own = np.flatnonzero(self.observed == position)
+        if self.cohort is None or not own.size:
+            return at.mean.flatten(1), self._under_prior(prior)[:, 0]
+        (chunk,) = make_chunks(self.cohort, 1, share=False, positions=own)
+        given = Conditioned(self.process, self.posterior, chunk.to(self.device))
+
+        def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
+            return prior(offsets) - gain.mT @ gain
+
+        _, mean, covariance = self._average(given, self._places[given.chunk.members], at, reduced)
+        return mean.flatten(1), covariance[:, 0, 0]
 
     def _conditioned(
         self, positions: np.ndarray, share: bool, width: int
@@ -149,21 +159,60 @@ class Forecaster:
             self.cohort, capacity, share and self.offsets is None, width, positions
         ):
             given = Conditioned(self.process, self.posterior, chunk.to(self.device))
-            places, offsets = self._places[given.chunk.members], None
+            places = self._places[given.chunk.members]
             if self.offsets is not None:
-                offsets = given.own_offsets(
-                    self.log_prior[:, places[:, 0]], self.update_memberships
-                )
-                self.offsets[places[:, 0]] = offsets
-            self.scores[:, places] = given.condition(offsets)
+                self.offsets[places[:, 0]] = given.own_offsets(self._log_likelihood(given, places))
             yield given, places
 
-    def _forecast(self, given: Conditioned, at: Marginal, noise: bool) -> tuple[Tensor, Tensor]:
-        mean, gain = given.explain(at)
-        return mean, self._variance(at, given.offsets, gain.square().sum(-2), noise)
+    def _log_likelihood(self, given: Conditioned, places: Tensor) -> Callable[[Tensor], Tensor]:
+        return given.log_likelihood(self.log_prior[:, places[:, 0]], self.update_memberships)
+
+    def _nodes(self, given: Conditioned, places: Tensor) -> list[Node]:
+        """Return the parameters under which a chunk is forecast: one set, unless integrated."""
+        offsets = None if self.offsets is None else self.offsets[places[:, 0]]
+        if offsets is None or not self.process.integrated:
+            return [(offsets, self.scores.new_zeros(1))]
+        return posterior_nodes(self.process, self._log_likelihood(given, places), offsets)
+
+    def _average(
+        self,
+        given: Conditioned,
+        places: Tensor,
+        at: Marginal,
+        spread: Callable[[Tensor | None, Tensor], Tensor],
+    ) -> Moments:
+        """Pool the forecasts (K, P, S, ...) of all nodes; `spread` takes offsets and the gain."""
+
+        def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
+            scores = given.condition(offsets) + log_weight[:, None]
+            mean, gain = given.explain(at)
+            return Moments(scores, mean, spread(offsets, gain)[:, :, None])
+
+        return reduce(Moments.pool, starmap(forecast, self._nodes(given, places)))
+
+    def _forecast(
+        self, given: Conditioned, places: Tensor, at: Marginal, noise: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Record a chunk's scores, and return its means and variances (K, P, S, a)."""
+
+        def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
+            return self._variance(at, noise, offsets, gain.square().sum(-2))
+
+        self.scores[:, places], mean, variance = self._average(given, places, at, reduced)
+        return mean, variance.expand_as(mean)
+
+    def _under_prior(self, function: Callable[[Tensor | None], Tensor]) -> Tensor:
+        """Return the mean of `function(offsets)` for someone not yet measured."""
+        if not self.process.integrated:
+            return function(None)
+        terms = (weight.exp() * function(offsets) for offsets, weight in prior_nodes(self.process))
+        return reduce(torch.add, terms)
+
+    def _unobserved_variance(self, at: Marginal, noise: bool) -> Tensor:
+        return self._under_prior(partial(self._variance, at, noise))
 
     def _variance(
-        self, at: Marginal, offsets: Tensor | None, explained: Tensor | float, noise: bool
+        self, at: Marginal, noise: bool, offsets: Tensor | None, explained: Tensor | float = 0.0
     ) -> Tensor:
         variance = positive_variance(
             prior_variance(self.process, self.posterior, at, offsets), explained

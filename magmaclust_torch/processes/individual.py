@@ -24,7 +24,15 @@ class IndividualProcess(Process):
         sharing: str,
         n_clusters: int,
     ) -> None:
-        super().__init__(kernel, sharing, n_clusters, likelihoods=nn.ModuleList(likelihoods))
+        # The two differ in how they forecast, not in how they are fitted.
+        fitted_as = "individual" if sharing == "integrated" else sharing
+        super().__init__(kernel, fitted_as, n_clusters, likelihoods=nn.ModuleList(likelihoods))
+        self._integrates = sharing == "integrated"
+
+    @property
+    def integrated(self) -> bool:
+        """Whether forecasts average over a new individual's own parameters, if it has any."""
+        return self._integrates and self.per_individual and bool(self.learnt.any())
 
     @property
     def dtype(self) -> torch.dtype:

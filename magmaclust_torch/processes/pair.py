@@ -69,9 +69,8 @@ class Recipe:
         check_count("n_clusters", self.n_clusters)
         check_count("n_latent", self.n_latent)
         check_choice("mean_params", self.mean_params, ("shared", "cluster"))
-        check_choice(
-            "individual_params", self.individual_params, ("shared", "individual", "cluster")
-        )
+        sharings = ("shared", "individual", "integrated", "cluster")
+        check_choice("individual_params", self.individual_params, sharings)
         _check_kernel("mean_kernel", self.mean_kernel)
         _check_kernel("individual_kernel", self.individual_kernel)
         if _has_varying_noise(self.mean_kernel):

@@ -190,9 +190,10 @@ class Process(gpytorch.Module):
                 self.batchable = False
         if self.sharing == "individual" and not self.batchable:
             raise ValueError(
-                f'individual_params="individual" gives {type(self.kernel).__name__} a batch of '
+                f"Per-individual parameters give {type(self.kernel).__name__} a batch of "
                 "parameters, with leading axes of `batch_shape`, and its `forward` does not "
-                'broadcast over them. Make it do so, or use "shared" or "cluster".'
+                "broadcast over them. Make it do so, or set `individual_params` to "
+                '"shared" or "cluster".'
             )
 
     def _sample(self, x: Tensor) -> Tensor:
