@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from gpytorch.kernels import PeriodicKernel
+from torch import Tensor
 
 from .._linalg import invert
 from ..data.cohort import to_numpy
@@ -64,9 +65,24 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
     return found
 
 
+def can_shorten(process: MeanProcess, limits: np.ndarray) -> bool:
+    """Return whether `shorten` would change anything."""
+    return _shortened(process, limits, 1.0) is not None
+
+
 @torch.no_grad()
-def shorten(process: MeanProcess, limits: np.ndarray, factor: float = 1.0) -> bool:
+def shorten(process: MeanProcess, limits: np.ndarray, factor: float = 1.0) -> None:
     """Divide the shortest lengthscales by `factor`, and cap them at each input's `limits` (d,)."""
+    if (change := _shortened(process, limits, factor)) is not None:
+        parameter, raw = change
+        parameter.copy_(raw)
+
+
+@torch.no_grad()
+def _shortened(
+    process: MeanProcess, limits: np.ndarray, factor: float
+) -> tuple[Tensor, Tensor] | None:
+    """Return the parameter and its new raw value, unless that is barely shorter or not allowed."""
     slot = min(adjustable(process), key=lambda slot: float(slot.value(slot.parameter).log().mean()))
     value = slot.value(slot.parameter)
     if slot.module.active_dims is not None:
@@ -75,9 +91,8 @@ def shorten(process: MeanProcess, limits: np.ndarray, factor: float = 1.0) -> bo
     shorter = torch.minimum(value / factor, cap)
     raw = slot.constraint.inverse_transform(shorter) if slot.constraint is not None else shorter
     if not (slot.to_free(raw).isfinite().all() and (shorter < 0.7 * value).any()):
-        return False
-    slot.parameter.copy_(raw)
-    return True
+        return None
+    return slot.parameter, raw
 
 
 def _agreement(

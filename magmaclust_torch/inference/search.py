@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from .._snapshot import Snapshot
 from ..data.scales import Scales
 from .em import EM
 from .inducing import FIRST_BUDGET, InducingPoints
-from .lengthscales import adjustable, missed_scales, shorten
+from .lengthscales import adjustable, can_shorten, missed_scales, shorten
 from .m_step import MStep
 from .settings import Settings
 from .starts import challenge
@@ -35,37 +36,30 @@ class Search:
     n_challengers: int
     """The other starts to try in a round; 0 once they have had their chances."""
 
-    def challenge(self, iteration: int, last_chance: bool) -> bool:
-        """Try other starts at the present parameters, and return whether one won."""
+    def challenge(self, iteration: int, last_chance: bool, halved: bool = False) -> bool:
+        """Try other starts, at the present lengthscale or half of it; return whether one won."""
         if not self.n_challengers or self.em.processes.n_clusters == 1:
             return False
         seed = self.settings.seed + 1 + iteration * self.n_challengers
-        won = challenge(self.em, self.scales, self.n_challengers, seed, self._margin)
+        compete = partial(challenge, self.em, self.scales, self.n_challengers, seed, self._margin)
+        won = self._rival(lambda: self._halve() and compete()) if halved else compete()
         if last_chance and not won:
             self.n_challengers = 0
         return won
 
     def escape(self, iteration: int) -> bool:
         """Try everything on a settled fit, and return whether something better was found."""
-        em, mean = self.em, self.em.processes.mean
-        if not adjustable(mean) or not em.layout.all_resident:
+        em = self.em
+        if not adjustable(em.processes.mean) or not em.layout.all_resident:
             return self.challenge(iteration, last_chance=True)
 
         limits = missed_scales(em, self.scales)
-        if np.isfinite(limits).any() and self._rival(lambda: self._refine(limits)):
+        if can_shorten(em.processes.mean, limits) and self._rival(lambda: self._refine(limits)):
             return True
-        if not self.n_challengers or mean.n_clusters == 1:
-            return False
         # Mixing two clusters averages out their detail, and the lengthscale then suits the mix.
         # So starts compete at half of it, where that is cheap.
         cheap = len(em.layout.inducing) <= FIRST_BUDGET / 2
-        if cheap and self._rival(
-            lambda: self._halve() and self.challenge(iteration, last_chance=True)
-        ):
-            return True
-        won = not cheap and self.challenge(iteration, last_chance=True)
-        self.n_challengers *= won
-        return won
+        return self.challenge(iteration, last_chance=True, halved=cheap)
 
     @property
     def _margin(self) -> float:
@@ -89,13 +83,10 @@ class Search:
 
     def _refine(self, limits: np.ndarray) -> bool:
         """Restart the mean kernel with lengthscales of at most `limits`."""
-        mean = self.em.processes.mean
-        if not shorten(mean, limits):
-            return False
         with torch.no_grad():  # Its variance may have withered while it had nothing to explain.
             for parameter, value in self.first_values:
                 parameter.copy_(value)
-        shorten(mean, limits)
+        shorten(self.em.processes.mean, limits)
         if not self._choose_points():
             return False
         self.em.adapt(self.points)
