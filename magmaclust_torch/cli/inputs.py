@@ -13,8 +13,7 @@ import pandas as pd
 from ..data.cohort import Cohort
 from ..data.columns import DURATION, NUMBER
 from ..data.files.reader import Reader, naming
-from ..data.frames import names
-from ..data.schema import Schema
+from ..data.schema import Schema, names
 
 _MAX_STEPS = 100_000
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -12,12 +12,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .frames import names, names_in, read_rows
+from .frames import names_in, read_rows
 from .grid import pool
 from .ids import as_index, factorize
-from .schema import OUTPUT_ID, Schema
-
-Names = Hashable | Sequence[Hashable]
+from .schema import OUTPUT_ID, Names, Schema
 
 
 class Cohort:
@@ -69,14 +67,7 @@ class Cohort:
             noise_variance: For each column of `output`, a column of known error variances that
                 add to the learnt noise.
         """
-        schema = Schema(
-            id,
-            names(inputs),
-            values=names(output),
-            output_id=output_id,
-            noise_variance=names(noise_variance),
-        )
-        return read_frame(frame, schema)
+        return read_frame(frame, Schema.asked(id, inputs, output, output_id, noise_variance))
 
     @classmethod
     def from_tensors(

@@ -12,7 +12,7 @@ import pandas as pd
 from .._warnings import warn
 from .columns import Locate, encode_input, first_true, get_column, to_numbers
 from .ids import as_index, factorize
-from .schema import OUTPUT_ID, Schema
+from .schema import OUTPUT_ID, Schema, names
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,6 @@ class Rows:
     noise_variance: np.ndarray | None
     source: np.ndarray
     """The position of each observation in the frame's (row, value column) cells, flattened."""
-
-
-def names(value: Hashable | Sequence[Hashable] | None) -> tuple[Hashable, ...]:
-    """Return one name, several or none as a tuple."""
-    if value is None:
-        return ()
-    return tuple(value) if pd.api.types.is_list_like(value) else (value,)  # type: ignore[arg-type]
 
 
 def locator(frame: pd.DataFrame, ids: pd.Series | None) -> Locate:

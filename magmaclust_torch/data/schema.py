@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,14 @@ import pandas as pd
 from .columns import NUMBER, decode_input, describe_kind
 
 OUTPUT_ID = "Output_ID"
+Names = Hashable | Sequence[Hashable]
+
+
+def names(value: Names | None) -> tuple[Hashable, ...]:
+    """Return one name, several or none as a tuple."""
+    if value is None:
+        return ()
+    return tuple(value) if pd.api.types.is_list_like(value) else (value,)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,21 @@ class Schema:
     outputs: tuple[Hashable, ...] = ("Output",)
     output_id: Hashable | None = None
     noise_variance: tuple[Hashable, ...] = ()
+
+    @classmethod
+    def asked(
+        cls,
+        id: Hashable,
+        inputs: Names,
+        output: Names,
+        output_id: Hashable | None,
+        noise_variance: Names | None,
+    ) -> Schema:
+        """Return the columns that a user names; reading them fills in the kinds and outputs."""
+        variances = names(noise_variance)
+        return cls(
+            id, names(inputs), values=names(output), output_id=output_id, noise_variance=variances
+        )
 
     @property
     def n_inputs(self) -> int:

@@ -16,9 +16,8 @@ import pandas as pd
 from ..._checks import check_choice
 from ..._files import PathLike
 from ..._warnings import warn
-from ..cohort import Cohort, Names, read_frame
-from ..frames import names
-from ..schema import Schema
+from ..cohort import Cohort, read_frame
+from ..schema import Names, Schema, names
 from .dates import is_temporal, looks_like_date, parse_temporal
 from .numbers import MARKS, Column, evident_mark, parse_number, tidy
 from .sheets import Sheet, read_sheet
@@ -66,13 +65,7 @@ def read_cohort(
         dayfirst: Whether 01/02/2024 is the first of February.
         sheet: The name of a workbook's sheet.
     """
-    schema = Schema(
-        id,
-        names(inputs),
-        values=names(output),
-        output_id=output_id,
-        noise_variance=names(noise_variance),
-    )
+    schema = Schema.asked(id, inputs, output, output_id, noise_variance)
     return Reader(encoding, sep, decimal, dayfirst, sheet).cohort(path, schema, wide)
 
 
