@@ -7,6 +7,7 @@ from typing import Any
 
 import common
 import numpy as np
+import oracles
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.interpolate import BSpline
@@ -129,6 +130,12 @@ def forecasts(sets: int, data: Path, device: str) -> None:
         PUBLISHED_FORECASTS.items(), results.transpose(1, 2, 0), strict=True
     ):
         common.line(name, mean_se(ours), mse, mean_se(100 * covered, 1), wcic)
+
+    common.header("told the true", "sets", "MSE", "WCIC (%)")
+    for count in (sets, 30 * sets):
+        results = over(oracles.scores, range(count), 50, 20, 20).transpose(1, 2, 0)
+        for told, (mse, covered) in zip(oracles.TOLD, results, strict=True):
+            common.line(told, f"{count:,}", mean_se(mse), mean_se(100 * covered, 1))
 
 
 def clusters(sets: int, data: Path, device: str) -> None:

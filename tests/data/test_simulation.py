@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import magmaclust_torch as mc
-from magmaclust_torch.data.simulation import _draw
+from magmaclust_torch.data.simulation import _draw, from_model
 
 
 def test_shapes_grids_and_seeds():
@@ -37,6 +37,15 @@ def test_individual_noise_varies_only_under_its_hypotheses(scheme, varies):
     noise = np.diff(y, 2).var(1) / 6
     assert noise.max() < 0.12
     assert (noise.std() / noise.mean() > 0.3) == varies
+
+
+def test_the_truth_is_what_made_the_cohort():
+    frame, truth = from_model(np.random.default_rng(2), 4000, 2, 5, common_grid=True)
+    assert frame.equals(mc.simulate(4000, 2, 5, common_grid=True, seed=2))
+    x, (variance, scale) = frame["Input"].to_numpy()[:5], truth.individual_kernel
+    own = frame["Output"].to_numpy().reshape(-1, 5) - truth.means
+    expected = variance * np.exp(-np.square((x[:, None] - x) / scale) / 2) + truth.noise * np.eye(5)
+    np.testing.assert_allclose(own.T @ own / 4000, expected, atol=0.06 * variance.item())
 
 
 def test_scheme_a():
