@@ -9,9 +9,7 @@ import magmaclust_torch as mc
 def run(name: str, frame: pd.DataFrame, device: str) -> None:
     training, holdout = common.rows(frame, "train"), "random" if name == "co2" else "last"
     single = common.timed(lambda: common.fit(training, device, n_init=1), 3)[0]
-    seconds, result = common.timed(
-        lambda: mc.select_model(training, holdout, device=device, progress=False)
-    )
+    seconds, result = common.select(training, holdout, device)
     scores, chosen = common.scores(result.best, frame), result.table.iloc[0]
     mse = f"{scores['mse'].mean():.2f}"
     if "Brunei" in scores.index:
@@ -20,9 +18,9 @@ def run(name: str, frame: pd.DataFrame, device: str) -> None:
         ["n_clusters", "mean_kernel", "individual_kernel", "mean_params", "individual_params"]
     ]
     quality = [mse, f"{scores['nlpd'].mean():.3f}", f"{100 * scores['coverage'].mean():.1f}"]
-    common.line(
-        name, *quality, f"{seconds:.0f}", f"{seconds / single:.0f}", ", ".join(map(str, options))
-    )
+    cost = [f"{seconds:.0f}", f"{seconds / single:.0f}"]
+    widening = common.widening(result.best, frame)
+    common.line(name, *quality, widening, *cost, ", ".join(map(str, options)))
 
 
 def main() -> None:
@@ -36,6 +34,7 @@ def main() -> None:
         "MSE",
         "NLPD",
         "coverage (%)",
+        "`variance_scale` (coverage at 1)",
         "seconds",
         "in single fits",
         "chosen: clusters, kernels, sharing",

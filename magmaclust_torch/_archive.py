@@ -10,7 +10,7 @@ import torch
 
 from ._files import PathLike, atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:

@@ -78,13 +78,14 @@ def store(
     outcome: Outcome,
     history: Sequence[dict[str, float]] = (),
     converged: bool = False,
+    variance_scale: float = 1.0,
 ) -> None:
     """Make `outcome`, reached at the model's present parameters, its state."""
     cohort, inducing, memberships, sums = outcome
     model.state.store(Basis(model.mean_process, inducing), sums, memberships)
     size = round(float(sums.counts.sum()))
     model._record = Record(
-        cohort._schema, cohort.ids, size, span_of(cohort), list(history), converged
+        cohort._schema, cohort.ids, size, span_of(cohort), list(history), converged, variance_scale
     )
 
 

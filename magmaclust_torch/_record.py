@@ -25,6 +25,8 @@ class Record:
     """The least and the greatest value of each input."""
     history: list[dict[str, float]] = field(default_factory=list)
     converged: bool = False
+    variance_scale: float = 1.0
+    """Absent from format 1, whose models take this default."""
 
 
 def encode(record: Record | None) -> Tensor:

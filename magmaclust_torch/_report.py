@@ -79,6 +79,8 @@ def summary(model: ModelBase) -> str:
         course = f"{outcome} after {count} iterations, ELBO {bound:.2f}"
     else:
         course = "Trained outside `fit`, so convergence is not tracked"
+    scale = record.variance_scale
+    widening = [f"Forecast variances are multiplied by {scale:.3g}"] if scale != 1 else []
     outputs, inputs = (
         ", ".join(map(str, names)) for names in (record.schema.outputs, record.schema.inputs)
     )
@@ -88,6 +90,7 @@ def summary(model: ModelBase) -> str:
             f"{outputs} against {inputs}: {len(record.ids)} individuals, means on "
             f"{len(model.state.inducing)} points",
             f"{course}; mean certainty of membership {memberships.max(1).mean():.3f}",
+            *widening,
             "",
             clusters.to_string(index=False, float_format="{:.3f}".format, na_rep="-"),
             "",

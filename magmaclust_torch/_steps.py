@@ -62,7 +62,7 @@ def e_step(model: ModelBase, data: Data, log_weights: Any) -> None:
     em.adapt(points)
     em.e_step()
     check_finite(em.score())
-    store(model, Outcome.of(em), record.history, record.converged)
+    store(model, Outcome.of(em), record.history, record.converged, record.variance_scale)
 
 
 def elbo(model: ModelBase, data: Data, log_weights: Any) -> Tensor:

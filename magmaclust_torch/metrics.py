@@ -13,6 +13,7 @@ from scipy.special import erf, ndtr
 from ._checks import check_level
 from .data.cohort import Cohort, Data, as_cohort, to_numpy
 from .data.grid import pool
+from .data.schema import Schema
 from .prediction.mixture import Prediction, log_density
 
 
@@ -22,7 +23,13 @@ class Matched(NamedTuple):
     targets: Cohort
     weights: np.ndarray
     means: np.ndarray
-    variances: np.ndarray
+    own_variances: np.ndarray
+    """The model's, without the targets' known noise."""
+
+    @property
+    def variances(self) -> np.ndarray:
+        known = self.targets._noise_variance
+        return self.own_variances if known is None else self.own_variances + to_numpy(known)
 
     @property
     def errors(self) -> np.ndarray:
@@ -32,6 +39,15 @@ class Matched(NamedTuple):
     def quantiles(self) -> np.ndarray:
         """(K, T) where each target falls in each cluster's Gaussian."""
         return ndtr(self.errors / np.sqrt(self.variances))
+
+    @property
+    def levels(self) -> np.ndarray:
+        """(T,) the least level at which the mixture's central interval holds each target."""
+        return np.abs(2 * (self.weights * self.quantiles).sum(0) - 1)
+
+    def widened(self, scale: float) -> Matched:
+        """Return the forecasts that a model with this `variance_scale` would have made."""
+        return self._replace(own_variances=scale * self.own_variances)
 
 
 def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.DataFrame:
@@ -50,9 +66,13 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
         its probability.
     """
     check_level(level)
-    matched = match(prediction, targets)
-    cohort, weights, means, variances = matched
-    errors, quantiles = matched.errors, matched.quantiles
+    return score(match(prediction, targets), prediction._schema, level)
+
+
+def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame:
+    """Return what `evaluate` does, under the names in `schema`."""
+    cohort, weights, means, _ = matched
+    variances, errors, quantiles = matched.variances, matched.errors, matched.quantiles
     mixture = torch.from_numpy(weights).log(), torch.from_numpy(means), torch.from_numpy(variances)
     between = sum(
         weight * (weights * _expected_distance(mean - means, variance + variances)).sum(0)
@@ -63,11 +83,10 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
             "mse": (weights * errors).sum(0) ** 2,
             "nlpd": -log_density(cohort.y.detach().cpu(), *mixture).numpy(),
             "crps": (weights * _expected_distance(errors, variances)).sum(0) - between / 2,
-            "coverage": np.abs((weights * quantiles).sum(0) - 0.5) <= level / 2,
+            "coverage": matched.levels <= level,
             "wcic": (weights * (np.abs(quantiles - 0.5) <= level / 2)).sum(0),
         }
     )
-    schema = prediction._schema
     table = scores.groupby([cohort._owner, cohort._output_index()]).mean()
     owner, output = (table.index.get_level_values(axis) for axis in (0, 1))
     ids = cohort.ids[owner].rename(schema.id)
@@ -92,10 +111,7 @@ def match(prediction: Prediction, targets: Data) -> Matched:
             f"{missing.sum()} targets have no forecast, the first at "
             f"{first.to_dict('records')[0]}. Forecast them with `predict(observed, at=targets)`."
         )
-    weights, means, variances = (part[:, rows] for part in prediction._components())
-    if cohort._noise_variance is not None:
-        variances = variances + to_numpy(cohort._noise_variance)
-    return Matched(cohort, weights, means, variances)
+    return Matched(cohort, *(part[:, rows] for part in prediction._components()))
 
 
 def read_targets(prediction: Prediction, targets: Data) -> Cohort:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal, Self
 
 import pandas as pd
@@ -201,7 +203,7 @@ class MagmaClust(ModelBase):
             # A copy, so that joint distributions asked for later belong to this same forecast.
             processes = self._processes.frozen_copy()
             forecaster = Forecaster(processes, self.state, cohort, ids, weights, update_memberships)
-            return Prediction(forecaster, queries, schema, noise)
+            return Prediction(forecaster, queries, schema, noise, self.variance_scale)
 
     @torch.no_grad()
     def predict(
@@ -257,6 +259,22 @@ class MagmaClust(ModelBase):
     def converged(self) -> bool:
         """Whether the last `fit` met its tolerance."""
         return self._record is not None and self._record.converged
+
+    @property
+    def variance_scale(self) -> float:
+        """The factor on each cluster's forecast variance: 1 after `fit`, until you set it.
+
+        `select_model` raises it if held-out individuals show the intervals to be too narrow.
+        """
+        return self._fitted.variance_scale
+
+    @variance_scale.setter
+    def variance_scale(self, value: float) -> None:
+        if not isinstance(value, Real) or not 0 < value < math.inf:
+            raise ValueError(
+                f"`variance_scale` must be a positive number, such as 1.5, not {value!r}."
+            )
+        self._record = replace(self._fitted, variance_scale=float(value))
 
     @torch.no_grad()
     def mean_processes(self, at: Any) -> MultivariateNormal:

@@ -47,7 +47,7 @@ def test_a_loaded_model_is_identical(parts, path, options, dtype):
 
 def test_the_file_is_plain_and_holds_no_observations(fitted, parts, path):
     fitted.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
     raw = path.read_bytes()
     assert not any(y.tobytes() in raw for y in parts[0]["Output"].to_numpy())
 
@@ -101,7 +101,7 @@ def test_bad_files_get_clear_errors(fitted, path, tmp_path):
         with pytest.raises(ValueError, match=message):
             mc.load(path)
     for other, message in (
-        (content | {"version": 2}, "version 2.*Upgrade"),
+        (content | {"version": 3}, "version 3.*Upgrade"),
         (content | {"options": {}}, "damaged"),
         (fitted.state_dict(), "not a model"),
         (content | {"options": Payload(tmp_path / "ran")}, "not a model"),
@@ -127,17 +127,17 @@ def test_a_failed_save_keeps_the_former_file(fitted, path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["plain", "rich"])
+@pytest.mark.parametrize("name", ["v1_plain", "v1_rich", "v2_integrated"])
 def test_every_released_format_still_loads(name):
     folder = ROOT / "tests" / "fixtures"
-    model = mc.load(folder / f"v1_{name}.pt")
+    model = mc.load(folder / f"{name}.pt")
     observed = pd.DataFrame(
         {"child": "new", "day": pd.to_datetime(["2024-01-02", "2024-01-05"]), "kg": [24.0, 26.0]}
     )
     found = model.predict(observed, pd.to_datetime(["2024-01-07", "2024-01-10"])).to_frame(
         by_cluster=True
     )
-    expected = pd.read_csv(folder / f"v1_{name}.csv")
+    expected = pd.read_csv(folder / f"{name}.csv")
     columns = ["Proba", "Mean", "Var"]
     np.testing.assert_allclose(found[columns], expected[columns], rtol=1e-4, atol=1e-8)
     assert model.memberships().index[:2].tolist() == ["001", "002"]

@@ -50,11 +50,10 @@ def calibration(prediction: Prediction, targets: Data, *, ax: Axes | None = None
     """Draw the share of `targets` inside the mixture's central intervals, against their level."""
     matched, schema = match(prediction, targets), prediction._schema
     ax = _style.axes(ax, (5, 5))
-    needed = np.abs(2 * (matched.weights * matched.quantiles).sum(0) - 1)
     levels, output = np.linspace(0, 1, 101), matched.targets._output_index()
     ax.plot([0, 1], [0, 1], color=_style.GREY, lw=1, label="Ideal")
     for index in np.unique(output):
-        own = np.sort(needed[output == index])
+        own = np.sort(matched.levels[output == index])
         covered = np.searchsorted(own, levels, side="right") / len(own)
         name = str(schema.outputs[index]).lstrip("_")
         ax.plot(levels, covered, ("-", "--", ":", "-.")[index % 4], color=_style.INK, label=name)

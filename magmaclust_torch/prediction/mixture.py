@@ -29,10 +29,12 @@ class Prediction:
         cluster_variances: (K, R) and its variance.
     """
 
-    def __init__(self, forecaster: Forecaster, queries: Queries, schema: Schema, noise: bool):
+    def __init__(
+        self, forecaster: Forecaster, queries: Queries, schema: Schema, noise: bool, scale: float
+    ) -> None:
         self.ids = forecaster.ids
         self._forecaster, self._queries = forecaster, queries
-        self._schema, self._noise = schema, noise
+        self._schema, self._noise, self._scale = schema, noise, scale
         size = len(queries.x)
         if queries.ids is None:
             self._owner, self._query = np.divmod(np.arange(len(self.ids) * size), size)
@@ -42,7 +44,7 @@ class Prediction:
             mean, variance = forecaster.separate(queries.x, self._owner, noise)
         dtype = forecaster.process.dtype
         self._log_probabilities = forecaster.log_memberships.to(dtype)
-        self.cluster_means, self.cluster_variances = mean.to(dtype), variance.to(dtype)
+        self.cluster_means, self.cluster_variances = mean.to(dtype), (scale * variance).to(dtype)
         if not (self.cluster_means.isfinite().all() and self.cluster_variances.isfinite().all()):
             raise ValueError(
                 "The forecast is not finite. Check that the kernels and the prior mean are "
@@ -107,7 +109,7 @@ class Prediction:
         x = take(self._queries.x, self._query[self._owner == position])
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.cluster_means.requires_grad):
             mean, covariance = self._forecaster.joint(position, x, self._noise)
-            factor = jittered_cholesky(covariance).to(self.cluster_means)
+            factor = jittered_cholesky(self._scale * covariance).to(self.cluster_means)
         return distributions.MixtureSameFamily(
             distributions.Categorical(logits=self._log_probabilities[position]),
             distributions.MultivariateNormal(mean.to(factor), scale_tril=factor),

@@ -17,6 +17,8 @@ from .sharing import Process, by_output
 class IndividualProcess(Process):
     """f_i + noise, whose covariance at an individual's inputs is Psi."""
 
+    _integrates = False
+
     def __init__(
         self,
         kernel: Kernel,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from torch import nn
 from tqdm.auto import tqdm
 
-from ..metrics import evaluate
+from ..metrics import Matched, match, score
 from ..model import MagmaClust
 from ..processes.pair import describe_module
 from .folds import Fold
@@ -22,7 +23,7 @@ Options = dict[str, Any]
 
 # Two candidates tie if their NLPD differ by less than a standard error, within these limits. The
 # upper one matters with heavy tails: one disastrous forecast inflates the error that it causes.
-_TIE = (0.003, 0.02)
+_TIE = (0.01, 0.02)
 _HOPELESS = 0.3
 _ROUGH_FIT = {"tol": 1e-3, "max_iter": 12}
 
@@ -32,7 +33,9 @@ class Candidate:
     options: Options
     scores: list[pd.DataFrame] = field(default_factory=list)
     """For each fold run so far, a row per held-out individual."""
-    status: str = "complete"
+    forecasts: list[Matched] = field(default_factory=list)
+    status: str = "pruned"
+    """Until it has run every fold or failed; a pruned candidate may yet go on."""
     n_parameters: int = 0
     seconds: float = 0.0
 
@@ -48,6 +51,13 @@ class Candidate:
         lag, error = self.lag(other)
         return bool(lag <= np.clip(error, *_TIE))
 
+    def trails(self, leader: Candidate) -> bool:
+        """Return whether further folds are unlikely to make this the choice."""
+        lag, error = self.lag(leader)
+        # A simpler candidate needs only to tie; a richer one must win.
+        allowance = _TIE[1] if self.n_parameters < leader.n_parameters else -_TIE[0]
+        return lag - allowance > min(error, _HOPELESS)
+
 
 class Race:
     """The candidates tried so far."""
@@ -57,37 +67,33 @@ class Race:
         self.candidates: list[Candidate] = []
 
     @property
+    def finishers(self) -> list[Candidate]:
+        """The candidates that ran on every fold, from the lowest NLPD up."""
+        finished = (c for c in self.candidates if c.status == "complete")
+        return sorted(finished, key=lambda candidate: candidate.nlpd().mean())
+
+    @property
     def ranking(self) -> list[Candidate]:
-        """The candidates that ran on every fold: the ties, simplest first, then the rest."""
-        finished = [c for c in self.candidates if c.status == "complete"]
-        ordered = sorted(finished, key=lambda candidate: candidate.nlpd().mean())
-        tied = sorted((c for c in finished if c.ties(ordered[0])), key=lambda c: c.n_parameters)
+        """The finishers: the ties, by their number of parameters and then as entered; the rest."""
+        ordered = self.finishers
+        tied = [c for c in self.candidates if c in ordered and c.ties(ordered[0])]
+        tied.sort(key=lambda candidate: candidate.n_parameters)
         return tied + [c for c in ordered if c not in tied]
 
-    def enter(self, options: Options) -> Candidate:
-        """Run a candidate for as long as it may still win."""
-        for known in self.candidates:
-            if known.options.keys() == options.keys() and all(
-                _same(known.options[name], value) for name, value in options.items()
-            ):
-                return known
-        candidate, leader, began = (
-            Candidate(options),
-            next(iter(self.ranking), None),
-            time.perf_counter(),
-        )
-        try:
-            for fold in self.folds:
-                if candidate.scores and leader is not None and _is_beaten(candidate, leader):
-                    candidate.status = "pruned"
-                    break
-                self._score(candidate, fold)
-        except Exception as error:  # A user's kernel may raise anything.
-            candidate.status = f"failed: {type(error).__name__}: {error}"
-        candidate.seconds = time.perf_counter() - began
-        self.candidates.append(candidate)
-        self.bar.update()
-        return candidate
+    def enter(self, heat: Iterable[Options]) -> list[Candidate]:
+        """Run candidates for as long as they may still win; one pruned earlier may go on.
+
+        All run the first fold, and the best there go on first, so that the rest meet a strong
+        leader and drop out soon.
+        """
+        n_known = len(self.candidates)
+        entered = [self._find(options) or self._start(options) for options in heat]
+        for candidate in sorted(entered, key=lambda c: c.nlpd(1).mean() if c.scores else np.inf):
+            leaders = self.ranking[:1]
+            while candidate.status == "pruned" and not any(map(candidate.trails, leaders)):
+                self._run_fold(candidate)
+            self.bar.update(candidate in self.candidates[n_known:])
+        return entered
 
     def table(self, chosen: Candidate) -> pd.DataFrame:
         """Return a row for each candidate, from the best down."""
@@ -112,20 +118,39 @@ class Race:
             ["best", "lag"], ascending=[False, True], ignore_index=True
         )
 
-    def _score(self, candidate: Candidate, fold: Fold) -> None:
-        model, _ = self.fitter.fit(candidate.options, fold.training, **_ROUGH_FIT)
-        scores = evaluate(model.predict(fold.observed, fold.targets), fold.targets)
-        if not np.isfinite(scores["nlpd"]).all():
-            raise FloatingPointError("a held-out density is not finite")
-        candidate.scores.append(scores)
-        candidate.n_parameters = model._n_parameters()
+    def _find(self, options: Options) -> Candidate | None:
+        for known in self.candidates:
+            if known.options.keys() == options.keys() and all(
+                _same(known.options[name], value) for name, value in options.items()
+            ):
+                return known
+        return None
 
+    def _start(self, options: Options) -> Candidate:
+        candidate = Candidate(options)
+        self.candidates.append(candidate)
+        self._run_fold(candidate)
+        return candidate
 
-def _is_beaten(candidate: Candidate, leader: Candidate) -> bool:
-    lag, error = candidate.lag(leader)
-    # A simpler candidate needs only to tie; a richer one must win.
-    allowance = _TIE[1] if candidate.n_parameters < leader.n_parameters else -_TIE[0]
-    return lag - allowance > min(error, _HOPELESS)
+    def _run_fold(self, candidate: Candidate) -> None:
+        fold, began = self.folds[len(candidate.scores)], time.perf_counter()
+        try:
+            model, _ = self.fitter.fit(candidate.options, fold.training, **_ROUGH_FIT)
+            forecast = match(model.predict(fold.observed, fold.targets), fold.targets)
+            scores = score(forecast, fold.targets._schema)
+            if not np.isfinite(scores["nlpd"]).all():
+                raise FloatingPointError("a held-out density is not finite")
+        except Exception as error:  # A user's kernel may raise anything.
+            candidate.status = f"failed: {type(error).__name__}: {error}"
+        else:
+            candidate.scores.append(scores)
+            candidate.forecasts.append(forecast)
+            candidate.n_parameters = model._n_parameters()
+            if len(candidate.scores) == len(self.folds):
+                candidate.status = "complete"
+        candidate.seconds += time.perf_counter() - began
+        self.bar.set_postfix(fits=sum(len(c.scores) for c in self.candidates), refresh=False)
+        self.bar.update(0)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -13,28 +13,11 @@ from .._checks import check_choice
 from .._fitting import progress_bar
 from ..data.cohort import Data, as_cohort
 from ..model import MagmaClust, Progress
+from .calibration import variance_scale
+from .defaults import search
 from .folds import make_folds
-from .race import Candidate, Options, Race
+from .race import Options, Race
 from .result import Fitter, Selection, announce
-
-_START = {
-    "n_clusters": 1,
-    "mean_kernel": "rbf",
-    "individual_kernel": "rbf + matern12",
-    "mean_params": "shared",
-    "individual_params": "shared",
-}
-_INDIVIDUAL_KERNELS = (
-    "rbf",
-    "matern32",
-    "matern12",
-    "rbf + matern12",
-    "varying(matern32) + varying(noise)",
-    "varying(rbf + matern12) + varying(noise)",
-)
-_MEAN_KERNELS = ("rbf", "matern32", "rbf + periodic")
-_CLUSTERS = (1, 2, 3, 4, 6, 9)
-_MEMBERS_PER_CLUSTER = 8
 
 
 def select_model(
@@ -51,6 +34,7 @@ def select_model(
 
     Each held-out individual has 40% of its points forecast from the rest; the score is their
     NLPD. Candidates that fall behind are dropped early, and of two that tie the simpler wins.
+    If the winner's 95% intervals covered less than that, its `variance_scale` widens them.
 
     Args:
         data: The cohort.
@@ -77,9 +61,9 @@ def select_model(
     with progress_bar(progress, desc="Comparing", total=total, unit=" models") as bar:
         race = Race(folds, fitter, bar)
         if listed is None:
-            _search(race, fitter.fixed)
-        for options in listed or ():
-            race.enter(fitter.fixed | options)
+            search(race)
+        else:
+            race.enter(fitter.fixed | options for options in listed)
 
     for chosen in race.ranking:
         try:
@@ -87,48 +71,9 @@ def select_model(
         except Exception as error:
             chosen.status = f"failed on all the data: {type(error).__name__}: {error}"
         else:
+            best.variance_scale = variance_scale(chosen.forecasts)
             return announce(best, held, race.table(chosen))
     raise ValueError(f"Every candidate failed. The first {race.candidates[0].status}")
-
-
-def _search(race: Race, fixed: Options) -> None:
-    """Vary one choice at a time around the best model so far, the cheapest choices first."""
-
-    def vary(name: str, values: Iterable[Any]) -> list[Candidate]:
-        base = race.ranking[0].options if race.ranking else _START
-        return [race.enter(base | {name: value} | fixed) for value in values]
-
-    def add_clusters(counts: Iterable[int], sharing: str) -> None:
-        base = race.ranking[0].options if race.ranking else _START
-        for count in counts:
-            if count > 3 and count * _MEMBERS_PER_CLUSTER > len(race.folds[0].training):
-                break
-            tried = race.enter(base | {"n_clusters": count, "individual_params": sharing} | fixed)
-            if count > 3 and race.ranking[:1] != [tried]:
-                break
-
-    add_clusters(_CLUSTERS, "shared")
-    kernels = vary("individual_kernel", _INDIVIDUAL_KERNELS)
-    if not race.ranking:
-        return
-    vary("mean_kernel", _MEAN_KERNELS)
-    add_clusters(_CLUSTERS[1:3], "cluster")
-    vary("individual_params", ["individual"])
-    if race.ranking[0].options["n_clusters"] > 1:
-        vary("mean_params", ["cluster"])
-    # Sharing changes what is left for the individual kernel to explain.
-    rivals = sorted((c for c in kernels if c.scores), key=lambda c: c.lag(race.ranking[0])[0])
-    vary("individual_kernel", [rival.options["individual_kernel"] for rival in rivals[:3]])
-    # A better kernel may leave a cluster with nothing to do.
-    for count in reversed(_CLUSTERS):
-        if count < race.ranking[0].options["n_clusters"]:
-            (tried,) = vary("n_clusters", [count])
-            if tried is not race.ranking[0]:
-                break
-    # Many clusters with a kernel each are the dearest fits, so they come last.
-    best = race.ranking[0].options
-    if best["individual_params"] == "cluster" and best["n_clusters"] == 3:
-        add_clusters(_CLUSTERS[3:], "cluster")
 
 
 def _listed(candidates: Any) -> list[Options]:

@@ -49,8 +49,7 @@ def test_the_default_search_finds_clusters_and_a_rough_kernel():
     result = mc.select_model(long_frame(x, walks + np.outer(np.arange(48) % 2, 4 * np.sin(x))))
     chosen = result.table.iloc[0]
     assert chosen["best"]
-    # On so few individuals a spare cluster can win by chance, but none may mix the two groups.
-    assert chosen["n_clusters"] == result.best.n_clusters in (2, 3)
+    assert chosen["n_clusters"] == result.best.n_clusters == 2
     found = labels(result.best)
     assert not set(found[::2]) & set(found[1::2])
     assert "matern" in chosen["individual_kernel"]
@@ -58,6 +57,30 @@ def test_the_default_search_finds_clusters_and_a_rough_kernel():
     pruned = result.table[result.table["status"] == "pruned"]
     assert len(pruned) > 3
     assert (pruned["folds"] < chosen["folds"]).all()
+    alone = result.table[result.table["n_clusters"] == 1]
+    assert "cluster" not in {*alone["mean_params"], *alone["individual_params"]}
+
+
+def test_the_default_search_gives_unequal_individuals_their_own_parameters():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(32, 20)).cumsum(1) * rng.lognormal(0, 1.2, (32, 1))
+    likelihood = gpytorch.likelihoods.GaussianLikelihood()
+    table = mc.select_model(
+        long_frame(np.arange(20.0), walks), n_clusters=1, mean_kernel="rbf", likelihood=likelihood
+    ).table
+    assert table["individual_params"][0] == "integrated"
+    assert set(table["status"]) == {"complete", "pruned"}
+    assert set(table["n_clusters"]) == {1}
+
+
+def test_poor_candidates_drop_out_early_whatever_their_order(parts):
+    candidates = [{"n_clusters": 1}, {"n_clusters": 2}]
+    first, second = (
+        mc.select_model(parts[0], candidates=order).table.drop(columns="seconds")
+        for order in (candidates, candidates[::-1])
+    )
+    assert first.equals(second)
+    assert first["status"].tolist() == ["complete", "pruned"]
 
 
 def test_given_candidates_ties_and_failures(parts, capsys):
