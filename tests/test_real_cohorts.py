@@ -36,11 +36,11 @@ def test_the_papers_simulations(shared):
 
 def test_inducing_points_forecast_like_the_exact_method(shared):
     training, *new = roles(pd.read_csv(shared / "swimmers_women.csv"))
-    auto, exact = (
-        score(mc.MagmaClust(inducing=option).fit(training, n_init=1), *new)
-        for option in ("auto", None)
-    )
-    assert auto["mse"] == pytest.approx(exact["mse"], rel=0.01)
+    auto = mc.MagmaClust().fit(training, n_init=1)
+    # The same clusters to start from spare the exact fit most of its slow iterations.
+    exact = mc.MagmaClust(inducing=None).fit(training, init=auto.memberships())
+    assert len(auto.state.inducing) < 100 < 900 < len(exact.state.inducing)
+    assert score(auto, *new)["mse"] == pytest.approx(score(exact, *new)["mse"], rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["swimmers_women", "swimmers_men", "weight"])
