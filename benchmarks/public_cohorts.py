@@ -43,7 +43,9 @@ def quality(model: mc.MagmaClust, frame: pd.DataFrame) -> list[str]:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2, help="of the splits; 0 and 1 shaped the search")
+    parser.add_argument(
+        "--seed", type=int, default=2, help="of the splits; 0 and 1 shaped the search"
+    )
     args = parser.parse_args()
     common.header(
         "cohort",

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
-from itertools import starmap
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.pair import Processes
 from .conditioning import Conditioned, positive_variance, prior_variance
-from .integration import Moments, Node, posterior_nodes, prior_nodes
+from .integration import Node, average, posterior_nodes, under_prior
 
 _BLOCK = 4096
 
@@ -137,14 +136,15 @@ class Forecaster:
 
         own = np.flatnonzero(self.observed == position)
         if self.cohort is None or not own.size:
-            return at.mean.flatten(1), self._under_prior(prior)[:, 0]
+            return at.mean.flatten(1), under_prior(self.process, prior)[:, 0]
         (chunk,) = make_chunks(self.cohort, 1, share=False, positions=own)
         given = Conditioned(self.process, self.posterior, chunk.to(self.device))
 
         def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
             return prior(offsets) - gain.mT @ gain
 
-        _, mean, covariance = self._average(given, self._places[given.chunk.members], at, reduced)
+        nodes = self._nodes(given, self._places[given.chunk.members])
+        _, mean, covariance = average(given, nodes, at, reduced)
         return mean.flatten(1), covariance[:, 0, 0]
 
     def _conditioned(
@@ -174,22 +174,6 @@ class Forecaster:
             return [(offsets, self.scores.new_zeros(1))]
         return posterior_nodes(self.process, self._log_likelihood(given, places), offsets)
 
-    def _average(
-        self,
-        given: Conditioned,
-        places: Tensor,
-        at: Marginal,
-        spread: Callable[[Tensor | None, Tensor], Tensor],
-    ) -> Moments:
-        """Pool the forecasts (K, P, S, ...) of all nodes; `spread` takes offsets and the gain."""
-
-        def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
-            scores = given.condition(offsets) + log_weight[:, None]
-            mean, gain = given.explain(at)
-            return Moments(scores, mean, spread(offsets, gain)[:, :, None])
-
-        return reduce(Moments.pool, starmap(forecast, self._nodes(given, places)))
-
     def _forecast(
         self, given: Conditioned, places: Tensor, at: Marginal, noise: bool
     ) -> tuple[Tensor, Tensor]:
@@ -198,18 +182,12 @@ class Forecaster:
         def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
             return self._variance(at, noise, offsets, gain.square().sum(-2))
 
-        self.scores[:, places], mean, variance = self._average(given, places, at, reduced)
+        nodes = self._nodes(given, places)
+        self.scores[:, places], mean, variance = average(given, nodes, at, reduced)
         return mean, variance.expand_as(mean)
 
-    def _under_prior(self, function: Callable[[Tensor | None], Tensor]) -> Tensor:
-        """Return the mean of `function(offsets)` for someone not yet measured."""
-        if not self.process.integrated:
-            return function(None)
-        terms = (weight.exp() * function(offsets) for offsets, weight in prior_nodes(self.process))
-        return reduce(torch.add, terms)
-
     def _unobserved_variance(self, at: Marginal, noise: bool) -> Tensor:
-        return self._under_prior(partial(self._variance, at, noise))
+        return under_prior(self.process, partial(self._variance, at, noise))
 
     def _variance(
         self, at: Marginal, noise: bool, offsets: Tensor | None, explained: Tensor | float = 0.0

@@ -7,13 +7,16 @@ sure of itself. The samples are fixed, so forecasts are repeatable and do not de
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, reduce
+from itertools import starmap
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
+from .conditioning import Conditioned
 
 _PAIRS = 16
 _STEP = 0.05
@@ -22,11 +25,47 @@ Node = tuple[Tensor | None, Tensor]
 """Offsets (P, p), or None for the cohort's values, with their log weights (P,)."""
 
 
-def prior_nodes(process: IndividualProcess) -> list[Node]:
-    """Return the nodes of one individual not yet measured; their weights add up to 1."""
+class Moments(NamedTuple):
+    """Weighted Gaussians: weights (...), means (..., a), spreads (..., a) or (..., a, a)."""
+
+    log_weight: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    def pool(self, other: Moments) -> Moments:
+        """Return the total weight of the two, and the mean and spread of their mixture."""
+        total = torch.logaddexp(self.log_weight, other.log_weight)
+        share, gap = (other.log_weight - total).exp()[..., None], other.mean - self.mean
+        mean, between = self.mean + share * gap, gap.square()
+        if self.spread.ndim > mean.ndim:
+            share, between = share[..., None], gap[..., None] * gap[..., None, :]
+        spread = (1 - share) * (self.spread + share * between) + share * other.spread
+        return Moments(total, mean, spread)
+
+
+def average(
+    given: Conditioned,
+    nodes: list[Node],
+    at: Marginal,
+    spread: Callable[[Tensor | None, Tensor], Tensor],
+) -> Moments:
+    """Pool a chunk's forecasts (K, P, S, ...) over `nodes`; `spread` takes offsets and the gain."""
+
+    def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
+        scores = given.condition(offsets) + log_weight[:, None]
+        mean, gain = given.explain(at)
+        return Moments(scores, mean, spread(offsets, gain)[:, :, None])
+
+    return reduce(Moments.pool, starmap(forecast, nodes))
+
+
+def under_prior(process: IndividualProcess, function: Callable[[Tensor | None], Tensor]) -> Tensor:
+    """Return the mean of `function(offsets)` for someone not yet measured."""
+    if not process.integrated:
+        return function(None)
     nodes = list(_Proposal.prior(process).draw(process))
     total = _log_total(nodes)
-    return [(offsets, log_weight - total) for offsets, log_weight in nodes]
+    return reduce(torch.add, ((weight - total).exp() * function(own) for own, weight in nodes))
 
 
 def posterior_nodes(
@@ -90,24 +129,6 @@ def _axes(process: IndividualProcess) -> Tensor:
 
 def _log_prior(process: IndividualProcess, offsets: Tensor) -> Tensor:
     return process.own_log_prior(offsets, process.dispersion.double())
-
-
-class Moments(NamedTuple):
-    """Weighted Gaussians: weights (...), means (..., a), spreads (..., a) or (..., a, a)."""
-
-    log_weight: Tensor
-    mean: Tensor
-    spread: Tensor
-
-    def pool(self, other: Moments) -> Moments:
-        """Return the total weight of the two, and the mean and spread of their mixture."""
-        total = torch.logaddexp(self.log_weight, other.log_weight)
-        share, gap = (other.log_weight - total).exp()[..., None], other.mean - self.mean
-        mean, between = self.mean + share * gap, gap.square()
-        if self.spread.ndim > mean.ndim:
-            share, between = share[..., None], gap[..., None] * gap[..., None, :]
-        spread = (1 - share) * (self.spread + share * between) + share * other.spread
-        return Moments(total, mean, spread)
 
 
 @cache

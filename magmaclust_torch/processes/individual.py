@@ -17,7 +17,7 @@ from .sharing import Process, by_output
 class IndividualProcess(Process):
     """f_i + noise, whose covariance at an individual's inputs is Psi."""
 
-    _integrates = False
+    _integrates = False  # Also the value for modules pickled without it.
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class IndividualProcess(Process):
         sharing: str,
         n_clusters: int,
     ) -> None:
-        # The two differ in how they forecast, not in how they are fitted.
+        # "integrated" differs from "individual" in its forecasts alone.
         fitted_as = "individual" if sharing == "integrated" else sharing
         super().__init__(kernel, fitted_as, n_clusters, likelihoods=nn.ModuleList(likelihoods))
         self._integrates = sharing == "integrated"

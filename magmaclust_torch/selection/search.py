@@ -34,7 +34,7 @@ def select_model(
 
     Each held-out individual has 40% of its points forecast from the rest; the score is their
     NLPD. Candidates that fall behind are dropped early, and of two that tie the simpler wins.
-    If the winner's 95% intervals covered less than that, its `variance_scale` widens them.
+    If the winner's 95% intervals covered less than 95%, its `variance_scale` widens them.
 
     Args:
         data: The cohort.
