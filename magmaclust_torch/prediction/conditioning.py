@@ -80,11 +80,15 @@ class Conditioned:
         self._factor, self._white, scores = self._factorise(offsets, self._spread, self._residual)
         return scores
 
-    def explain(self, at: Marginal) -> tuple[Tensor, Tensor]:
+    def mean_covariance(self, at: Marginal) -> Tensor:
+        """Return the mean processes' covariance (K, P, n, a) between the chunk and `at`."""
+        x = at.x.expand(len(self.chunk.x), -1, -1)
+        return self.posterior.covariance(self.marginal, at._replace(x=x))
+
+    def explain(self, at: Marginal, mean_covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means (K, P, S, a) at `at`, and G (K, P, n, a): covariances fall by G' G."""
         x = at.x.expand(len(self.chunk.x), -1, -1)
-        cross = self.posterior.covariance(self.marginal, at._replace(x=x))
-        cross = cross + self.process.covariance(self.chunk.x, x, self.offsets)
+        cross = mean_covariance + self.process.covariance(self.chunk.x, x, self.offsets)
         if self.chunk.mask is not None:
             cross = cross * self.chunk.mask[:, :, None]
         gain = solve_lower(self._factor, cross)

@@ -50,10 +50,11 @@ def average(
     spread: Callable[[Tensor | None, Tensor], Tensor],
 ) -> Moments:
     """Pool a chunk's forecasts (K, P, S, ...) over `nodes`; `spread` takes offsets and the gain."""
+    mean_covariance = given.mean_covariance(at)
 
     def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
         scores = given.condition(offsets) + log_weight[:, None]
-        mean, gain = given.explain(at)
+        mean, gain = given.explain(at, mean_covariance)
         return Moments(scores, mean, spread(offsets, gain)[:, :, None])
 
     return reduce(Moments.pool, starmap(forecast, nodes))
