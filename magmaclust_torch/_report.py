@@ -21,6 +21,14 @@ from .kernels.varying import VaryingScaleKernel
 from .processes.sharing import Process
 from .processes.slots import Slot
 
+MAIN_OPTIONS = (
+    "n_clusters",
+    "mean_kernel",
+    "individual_kernel",
+    "mean_params",
+    "individual_params",
+)
+"""Those by which a summary or a table names a model."""
 _PER_INPUT = ("lengthscale", "period_length", "variance")
 
 
@@ -48,12 +56,11 @@ def hyperparameters(model: ModelBase) -> pd.DataFrame:
 def describe(model: ModelBase) -> str:
     """Return the options, as a call."""
     options = model._recipe.describe()
-    shown = ("n_clusters", "mean_kernel", "individual_kernel", "mean_params", "individual_params")
     texts = {
         name: value["module"] if isinstance(value, dict) else repr(value)
         for name, value in options.items()
     }
-    return f"{type(model).__name__}({', '.join(f'{name}={texts[name]}' for name in shown)})"
+    return f"{type(model).__name__}({', '.join(f'{name}={texts[name]}' for name in MAIN_OPTIONS)})"
 
 
 def summary(model: ModelBase) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 from torch import nn
 from tqdm.auto import tqdm
 
+from .._report import MAIN_OPTIONS
 from ..metrics import Matched, match, score
 from ..model import MagmaClust
 from ..processes.pair import describe_module
@@ -160,9 +161,8 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _describe(options: Options) -> Options:
-    shown = ("n_clusters", "mean_kernel", "individual_kernel", "mean_params", "individual_params")
     defaults = inspect.signature(MagmaClust).parameters
-    values = {name: defaults[name].default for name in shown} | options
+    values = {name: defaults[name].default for name in MAIN_OPTIONS} | options
     return {
         name: describe_module(v) if isinstance(v, nn.Module) else v for name, v in values.items()
     }
