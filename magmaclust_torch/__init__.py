@@ -8,6 +8,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .storage import legacy as _legacy
+
 if TYPE_CHECKING:
     from . import plot
     from .data.cohort import Cohort
@@ -17,12 +19,14 @@ if TYPE_CHECKING:
     from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
     from .metrics import evaluate
     from .model import MagmaClust, load
-    from .prediction.mixture import Prediction
+    from .prediction.result import Prediction
     from .selection.clusters import select_n_clusters
     from .selection.result import Selection
     from .selection.search import select_model
 
 __version__ = "0.1.0"
+
+_legacy.register()
 
 __all__ = [
     "Cohort",
@@ -47,7 +51,7 @@ _MODULES = {
     "Cohort": "data.cohort",
     "CohortDataset": "data.loading",
     "MagmaClust": "model",
-    "Prediction": "prediction.mixture",
+    "Prediction": "prediction.result",
     "Selection": "selection.result",
     "VaryingNoiseLikelihood": "kernels.varying",
     "VaryingScaleKernel": "kernels.varying",

@@ -10,17 +10,20 @@ import pandas as pd
 import torch
 from scipy.special import erf, ndtr
 
-from ._checks import check_level
-from .data.cohort import Cohort, Data, as_cohort, to_numpy
+from .data.arrays import to_numpy
+from .data.cohort import Data, as_panel
 from .data.grid import pool
+from .data.panel import Panel
 from .data.schema import Schema
-from .prediction.mixture import Prediction, log_density
+from .prediction.mixture import Mixture
+from .prediction.result import Prediction, forecast_of
+from .runtime.checks import check_level
 
 
 class Matched(NamedTuple):
     """T targets, each with the mixture (K, T) that forecasts it."""
 
-    targets: Cohort
+    targets: Panel
     weights: np.ndarray
     means: np.ndarray
     own_variances: np.ndarray
@@ -28,7 +31,7 @@ class Matched(NamedTuple):
 
     @property
     def variances(self) -> np.ndarray:
-        known = self.targets._noise_variance
+        known = self.targets.noise_variance
         return self.own_variances if known is None else self.own_variances + to_numpy(known)
 
     @property
@@ -66,7 +69,7 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
         its probability.
     """
     check_level(level)
-    return score(match(prediction, targets), prediction._schema, level)
+    return score(match(prediction, targets), forecast_of(prediction).schema, level)
 
 
 def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame:
@@ -81,13 +84,13 @@ def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame
     scores = pd.DataFrame(
         {
             "mse": (weights * errors).sum(0) ** 2,
-            "nlpd": -log_density(cohort.y.detach().cpu(), *mixture).numpy(),
+            "nlpd": -Mixture(*mixture).log_prob(cohort.y.detach().cpu()).numpy(),
             "crps": (weights * _expected_distance(errors, variances)).sum(0) - between / 2,
             "coverage": matched.levels <= level,
             "wcic": (weights * (np.abs(quantiles - 0.5) <= level / 2)).sum(0),
         }
     )
-    table = scores.groupby([cohort._owner, cohort._output_index()]).mean()
+    table = scores.groupby([cohort.owner, cohort.output_index()]).mean()
     owner, output = (table.index.get_level_values(axis) for axis in (0, 1))
     ids = cohort.ids[owner].rename(schema.id)
     if schema.n_outputs == 1:
@@ -98,11 +101,11 @@ def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame
 
 def match(prediction: Prediction, targets: Data) -> Matched:
     """Find the row of `prediction` for each target."""
-    cohort = read_targets(prediction, targets)
-    asked = to_numpy(prediction._queries.x)
+    cohort, forecast = read_targets(prediction, targets), forecast_of(prediction)
+    asked = to_numpy(forecast.queries.x)
     grid, index = pool(np.concatenate([asked, to_numpy(cohort.x)]))
-    keys = prediction._owner * len(grid) + index[prediction._query]
-    wanted = prediction.ids.get_indexer(cohort.ids)[cohort._owner] * len(grid) + index[len(asked) :]
+    keys = forecast.owner * len(grid) + index[forecast.query]
+    wanted = prediction.ids.get_indexer(cohort.ids)[cohort.owner] * len(grid) + index[len(asked) :]
     order = np.argsort(keys, kind="stable")
     rows = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
     if (missing := keys[rows] != wanted).any():
@@ -111,15 +114,15 @@ def match(prediction: Prediction, targets: Data) -> Matched:
             f"{missing.sum()} targets have no forecast, the first at "
             f"{first.to_dict('records')[0]}. Forecast them with `predict(observed, at=targets)`."
         )
-    return Matched(cohort, *(part[:, rows] for part in prediction._components()))
+    return Matched(cohort, *(part[:, rows] for part in forecast.mixture.arrays()))
 
 
-def read_targets(prediction: Prediction, targets: Data) -> Cohort:
+def read_targets(prediction: Prediction, targets: Data) -> Panel:
     """Read held-out observations, for which known variances are optional."""
-    schema = prediction._schema
+    schema = forecast_of(prediction).schema
     if isinstance(targets, pd.DataFrame) and not set(schema.noise_variance) & set(targets.columns):
         schema = replace(schema, noise_variance=())
-    return as_cohort(targets, schema)
+    return as_panel(targets, schema)
 
 
 def _expected_distance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import magmaclust_torch as mc
-from magmaclust_torch import _resources
+from magmaclust_torch.runtime import memory
 
 from .support import INTEGRATED, SHARINGS, close, sharing_name
 
@@ -42,7 +42,7 @@ class Count(TorchDispatchMode):
 @pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
 def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatch, tmp_path):
     if streamed:
-        monkeypatch.setattr(_resources, "_CPU_RESIDENT_BYTES", 0)
+        monkeypatch.setattr(memory, "_CPU_RESIDENT_BYTES", 0)
     frame = mc.simulate(24, 2, 8, seed=3, grid_size=None).sample(frac=0.9, random_state=0)
     frame = frame.assign(Dose=frame["ID"] % 2, Other=frame["Output"] ** 2)[
         : 120 if streamed else None
@@ -89,8 +89,8 @@ def test_the_calls_for_a_chunk_do_not_depend_on_its_size(options, grid_size):
 
 
 def test_each_streamed_chunk_adds_a_few_calls_and_waits(monkeypatch):
-    monkeypatch.setattr(_resources, "_CPU_RESIDENT_BYTES", 0)
-    monkeypatch.setattr(_resources, "_CPU_CHUNK", 100 * 4 * 8)
+    monkeypatch.setattr(memory, "_CPU_RESIDENT_BYTES", 0)
+    monkeypatch.setattr(memory, "_CPU_CHUNK", 100 * 4 * 8)
     totals = []
     for n_chunks in (2, 12):
         cohort = mc.Cohort.from_frame(mc.simulate(100 * n_chunks, 2, 4, grid_size=None))

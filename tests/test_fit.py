@@ -138,7 +138,7 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
 
     def arm(model):  # The third iteration is cut short after its M-step.
         if len(model.history) == 2:
-            monkeypatch.setattr(EM, "e_step", interrupt)
+            monkeypatch.setattr(EM, "update_individuals", interrupt)
 
     expected = mc.MagmaClust(2, **options).fit(
         parts[0], tol=0, callback=lambda m: len(m.history) == 2

@@ -10,9 +10,9 @@ import torch
 from scipy.stats import multivariate_normal
 
 import magmaclust_torch as mc
-from magmaclust_torch._fitting import Outcome, store
-from magmaclust_torch._team import Team
+from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.inference.em import EM
+from magmaclust_torch.runtime.ranks import Ranks
 
 from . import dense
 from .support import SHARINGS, close, long_frame, sharing_name
@@ -84,7 +84,7 @@ def test_predictions_equal_the_dense_formulas(options, device):
         if options["individual_params"] == "individual":
             kernel, scale = (
                 model.individual_kernel,
-                prediction._forecaster.offsets[j].exp().tolist(),
+                prediction._forecast.forecaster.offsets[j].exp().tolist(),
             )
             centre = [
                 kernel.outputscale.item(),
@@ -117,7 +117,7 @@ def test_a_new_individuals_parameters_are_a_fixed_point_of_the_papers_em():
     )
 
     dispersion = model.individual_process.dispersion.copy_(torch.tensor([0.7, 1.0, 1.5])).numpy()
-    offsets = model.predict(new, AT)._forecaster.offsets[0].numpy()
+    offsets = model.predict(new, AT)._forecast.forecaster.offsets[0].numpy()
 
     def objective(z):
         own = dense.individual_rbf(*centre * np.exp(z))
@@ -198,13 +198,13 @@ def test_magmaclustr_reference(shared):
     weights = np.log(np.tile(case["proportions"], (6, 1)))
 
     em = EM(
-        mc.Cohort.from_frame(frame),
+        as_panel(frame),
         model._processes,
         model.state.inducing,
         model.state.memberships,
-        Team(),
+        Ranks(),
     )
-    store(model, Outcome.of(em))
+    model.state.keep(em)
     posterior = model.mean_processes(expected["grid"])
     np.testing.assert_allclose(posterior.mean, expected["posterior_mean"], atol=1e-6, rtol=0)
     np.testing.assert_allclose(

@@ -60,7 +60,7 @@ def predict(arguments: Namespace) -> None:
     path = Path(arguments.out)
     check_free(path.parent, [path.name], arguments.force)
     model = load(arguments.model).to(_device(arguments.device))
-    schema = model._fitted.schema
+    schema = model.state.fitted.schema
     cohort = read_data(arguments, schema)
     prediction = model.predict(cohort, read_at(arguments, schema, cohort.ids))
     frame = prediction.to_frame(arguments.level, arguments.by_cluster)
@@ -130,7 +130,7 @@ def _device(name: str) -> torch.device:
 
 def _mean_frame(model: MagmaClust) -> pd.DataFrame:
     """Return the mean processes on a regular grid or, with many inputs, at the inducing points."""
-    schema, span = model._fitted.schema, model._fitted.span
+    schema, span = model.state.fitted.schema, model.state.fitted.span
     x = model.state.inducing.cpu().numpy()
     if schema.n_inputs <= 2:
         axes = [
@@ -156,7 +156,7 @@ def _panels(model: MagmaClust, cohort: Cohort) -> list[Panel]:
     def surface(cluster: int) -> Panel:
         return lambda plot, ax: plot.surface(model, cluster, ax=ax)
 
-    schema = model._fitted.schema
+    schema = model.state.fitted.schema
     if schema.n_inputs == 1:
         return list(map(means, schema.outputs))
     if schema.n_inputs == 2:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cohort import Cohort, take
+from .arrays import take
+from .panel import Panel
 
 # What one more chunk costs in calls, as a number of matrix entries worked through.
 _CHUNK_OVERHEAD = 30_000
@@ -46,7 +47,7 @@ class Chunk:
 
 
 def make_chunks(
-    cohort: Cohort,
+    cohort: Panel,
     capacity: int,
     share: bool,
     width: int = 0,
@@ -63,23 +64,23 @@ def make_chunks(
     """
     positions = np.arange(len(cohort)) if positions is None else positions
     # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
-    share = share and not cohort.x.requires_grad and cohort._noise_variance is None
+    share = share and not cohort.x.requires_grad and cohort.noise_variance is None
     tables = _group_by_inputs(cohort, positions, capacity) if share else [positions[:, None]]
     return [
         _fill(cohort, members)
         for table in tables
-        for members in _split_by_length(table, cohort._lengths[table[:, 0]], capacity, width)
+        for members in _split_by_length(table, cohort.lengths[table[:, 0]], capacity, width)
     ]
 
 
-def _group_by_inputs(cohort: Cohort, positions: np.ndarray, capacity: int) -> list[np.ndarray]:
+def _group_by_inputs(cohort: Panel, positions: np.ndarray, capacity: int) -> list[np.ndarray]:
     """Return tables (P, S) in which each row lists individuals with the same inputs."""
     # Sums of random 64-bit words tell sets of inputs apart, but for a chance of 2^-64 a pair.
-    words = np.random.default_rng(0).integers(2**64, size=len(cohort._grid), dtype=np.uint64)
-    keys = np.add.reduceat(words[cohort._grid_index], cohort._starts)[positions]
+    words = np.random.default_rng(0).integers(2**64, size=len(cohort.grid), dtype=np.uint64)
+    keys = np.add.reduceat(words[cohort.grid_index], cohort.starts)[positions]
     order = np.argsort(keys, kind="stable")
     positions, keys = positions[order], keys[order]
-    lengths = cohort._lengths[positions]
+    lengths = cohort.lengths[positions]
 
     # Large groups are cut, so that their outputs fit in a chunk.
     rank = np.arange(len(keys)) - np.searchsorted(keys, keys)
@@ -116,18 +117,18 @@ def _split_by_length(
         start = stop
 
 
-def _fill(cohort: Cohort, members: np.ndarray) -> Chunk:
-    lengths = cohort._lengths[members[:, :1]]
+def _fill(cohort: Panel, members: np.ndarray) -> Chunk:
+    lengths = cohort.lengths[members[:, :1]]
     steps = np.arange(lengths.max())
     mask = steps < lengths
     filled = np.where(members < len(cohort), members, members[:, :1])
-    rows = cohort._starts[filled][:, :, None] + (steps * mask)[:, None, :]
-    variance = cohort._noise_variance
+    rows = cohort.starts[filled][:, :, None] + (steps * mask)[:, None, :]
+    variance = cohort.noise_variance
     return Chunk(
         members=torch.from_numpy(members),
         x=take(cohort.x, rows[:, 0]),
         y=take(cohort.y, rows),
-        grid_index=torch.from_numpy(cohort._grid_index[rows[:, 0]]),
+        grid_index=torch.from_numpy(cohort.grid_index[rows[:, 0]]),
         mask=None if mask.all() else torch.from_numpy(mask),
         noise_variance=None if variance is None else take(variance, rows[:, 0]),
     )

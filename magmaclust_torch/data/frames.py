@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._warnings import warn
+from ..runtime.warn import warn
 from .columns import Locate, encode_input, first_true, get_column, to_numbers
 from .ids import as_index, factorize
 from .schema import OUTPUT_ID, Schema, names

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._warnings import warn
+from ..runtime.warn import warn
 
 # For each type that JSON lacks: its tag, and how to write and read it. Subclasses come first.
 _CODECS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from .cohort import Cohort, Data, as_cohort
+from .cohort import Cohort, Data, as_panel
+from .panel import Panel
 
 
 class CohortDataset(Dataset[Cohort]):
@@ -20,7 +21,7 @@ class CohortDataset(Dataset[Cohort]):
     """
 
     def __init__(self, data: Data) -> None:
-        self._cohort = as_cohort(data)._detached()
+        self._cohort = as_panel(data).detached()
 
     def __len__(self) -> int:
         return len(self._cohort)
@@ -31,30 +32,31 @@ class CohortDataset(Dataset[Cohort]):
     def __getitems__(self, indices: Sequence[int]) -> list[Cohort]:
         """Fetch a whole batch at once, as `DataLoader` does where it can."""
         # A sampler that draws with replacement may repeat an individual; it counts once.
-        return [self._cohort._individuals(np.unique(np.asarray(indices)))]
+        return [Cohort(self._cohort.individuals(np.unique(np.asarray(indices))))]
 
 
 def collate(items: Sequence[Data]) -> Cohort:
     """Join cohorts or frames of different individuals into one; a `collate_fn` for `DataLoader`."""
     if not items:
         raise ValueError("There is nothing to collate. Pass at least one cohort or frame.")
-    first = as_cohort(items[0])
+    first = as_panel(items[0])
     if len(items) == 1:
-        return first
-    cohorts = [first, *(as_cohort(item, first._schema) for item in items[1:])]
+        return Cohort(first)
+    cohorts = [first, *(as_panel(item, first.schema) for item in items[1:])]
     ids = first.ids.append([cohort.ids for cohort in cohorts[1:]])
     if ids.has_duplicates:
         raise ValueError(
             f"Individual {ids[ids.duplicated()][:1].tolist()[0]!r} is in two items of one batch. "
             "Give each individual an ID of its own, and keep its observations in one item."
         )
-    variances = [cohort._noise_variance for cohort in cohorts if cohort._noise_variance is not None]
+    variances = [cohort.noise_variance for cohort in cohorts if cohort.noise_variance is not None]
     if len(variances) not in (0, len(cohorts)):
         raise ValueError("Only some items have a noise variance. Give it for all or for none.")
-    return Cohort(
-        first._schema,
-        ids.repeat(np.concatenate([cohort._lengths for cohort in cohorts])),
+    joined = Panel(
+        first.schema,
+        ids.repeat(np.concatenate([cohort.lengths for cohort in cohorts])),
         torch.cat([cohort.x for cohort in cohorts]),
         torch.cat([cohort.y for cohort in cohorts]),
         torch.cat(variances) if variances else None,
     )
+    return Cohort(joined)

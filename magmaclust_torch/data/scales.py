@@ -8,8 +8,9 @@ from functools import cache
 
 import numpy as np
 
-from .._team import Team
-from .cohort import Cohort, to_numpy
+from ..runtime.ranks import Ranks
+from .arrays import to_numpy
+from .panel import Panel
 
 _PERIODOGRAM_ROWS = 20_000
 _FAR = 6.0
@@ -30,16 +31,16 @@ class Scales:
     """The strongest period along an input; computed only if a kernel asks."""
 
 
-def measure(cohort: Cohort, team: Team) -> Scales:
+def measure(cohort: Panel, ranks: Ranks) -> Scales:
     """Summarise the observations that carry information."""
     cohort = informative(cohort)
-    x, y, output = to_numpy(cohort.x), to_numpy(cohort.y), cohort._output_index()
-    inputs = [_bulk_moments(column, team) for column in x.T[: cohort._schema.n_inputs]]
+    x, y, output = to_numpy(cohort.x), to_numpy(cohort.y), cohort.output_index()
+    inputs = [_bulk_moments(column, ranks) for column in x.T[: cohort.schema.n_inputs]]
     outputs = []
-    for index, name in enumerate(cohort._schema.outputs):
-        if not team.add((output == index).sum()):
+    for index, name in enumerate(cohort.schema.outputs):
+        if not ranks.add((output == index).sum()):
             raise ValueError(f"Output {name!r} has no values. Leave it out of `output`.")
-        outputs.append(_moments(y[output == index], team))
+        outputs.append(_moments(y[output == index], ranks))
     (x_mean, x_spread), (y_mean, y_spread) = np.array(inputs).T, np.array(outputs).T
     x_spread, y_spread = _nonzero(x_spread, x_mean), _nonzero(y_spread, y_mean)
 
@@ -47,24 +48,24 @@ def measure(cohort: Cohort, team: Team) -> Scales:
     def period(axis: int) -> float:
         position = (x[:, axis] - x_mean[axis]) / x_spread[axis]
         standard = (y - y_mean[output]) / y_spread[output]
-        series = cohort._owner * len(outputs) + output
-        return x_spread[axis] * _strongest_period(position, standard, series, team)
+        series = cohort.owner * len(outputs) + output
+        return x_spread[axis] * _strongest_period(position, standard, series, ranks)
 
     return Scales(x_mean, x_spread, y_mean, y_spread, period)
 
 
-def informative(cohort: Cohort) -> Cohort:
+def informative(cohort: Panel) -> Panel:
     """Leave out observations whose known error swamps the spread of their output."""
-    if cohort._noise_variance is None:
+    if cohort.noise_variance is None:
         return cohort
-    y, variance = to_numpy(cohort.y), to_numpy(cohort._noise_variance)
-    output = cohort._output_index()
+    y, variance = to_numpy(cohort.y), to_numpy(cohort.noise_variance)
+    output = cohort.output_index()
     keep = np.ones(len(y), dtype=bool)
     for index in np.unique(output):
         own = output == index
         spread = np.median(np.abs(y[own] - np.median(y[own])))
         keep[own] = variance[own] <= 1e4 * max(spread**2, variance[own].min())
-    return cohort if keep.all() else cohort._rows(np.flatnonzero(keep))
+    return cohort if keep.all() else cohort.rows(np.flatnonzero(keep))
 
 
 def _nonzero(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -72,24 +73,24 @@ def _nonzero(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1.0))
 
 
-def _bulk_moments(values: np.ndarray, team: Team) -> tuple[float, float]:
+def _bulk_moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
     """Return the moments without the few far inputs that would set every lengthscale's start."""
-    mean, spread = _moments(values, team)
+    mean, spread = _moments(values, ranks)
     for _ in range(3):
         near = np.abs(values - mean) <= _FAR * spread
-        if not team.add((~near).sum()):
+        if not ranks.add((~near).sum()):
             break
         values = values[near]
-        if (trimmed := _moments(values, team))[1]:  # The far ones may be all that varies.
+        if (trimmed := _moments(values, ranks))[1]:  # The far ones may be all that varies.
             mean, spread = trimmed
     return mean, spread
 
 
-def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
-    count, total = team.add([len(values), values.sum()])
+def _moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
+    count, total = ranks.add([len(values), values.sum()])
     mean = total / count
     with np.errstate(over="ignore"):
-        spread = np.sqrt(team.add(np.square(values - mean).sum()) / count)
+        spread = np.sqrt(ranks.add(np.square(values - mean).sum()) / count)
     if not np.isfinite(spread):
         raise ValueError(
             "The data are too large to square in float64. Express them in larger units."
@@ -97,7 +98,7 @@ def _moments(values: np.ndarray, team: Team) -> tuple[float, float]:
     return mean, spread if spread > 1e-14 * abs(mean) else 0.0
 
 
-def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, team: Team) -> float:
+def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, ranks: Ranks) -> float:
     """Return the peak of the summed periodograms of the series, each less its linear trend."""
     x, y = x[:_PERIODOGRAM_ROWS], y[:_PERIODOGRAM_ROWS]
     order = np.lexsort((x, series[: len(x)]))
@@ -110,13 +111,13 @@ def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, team: Te
 
     # From two cycles across the data up to what the closest spacings can resolve.
     gaps = np.diff(x)[np.diff(series) == 0]
-    closest = team.gather(gaps[gaps > 1e-9].min(initial=1.0)).min()
+    closest = ranks.gather(gaps[gaps > 1e-9].min(initial=1.0)).min()
     frequencies = np.linspace(0.55, np.clip(0.5 / closest, 1.0, 30.0), 600)
     power = [
         np.square(np.abs(np.add.reduceat(y * np.exp(2j * np.pi * f * x), starts))).sum()
         for f in frequencies
     ]
     # A smooth trend has most power of all at the lowest frequencies, so look for a true peak.
-    total = team.add(power)
+    total = ranks.add(power)
     prominence = total - np.minimum.accumulate(total)
     return float(1 / frequencies[prominence.argmax()])

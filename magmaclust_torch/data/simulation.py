@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_count
+from ..runtime.checks import check_choice, check_count
 
 _GRID_SIZE = 200
 SLOPES, INTERCEPTS = (-2, 2), (20, 30)

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .cohort import as_float64, to_numpy
+from .arrays import as_float64, to_numpy
 from .ids import as_index, factorize
 
 

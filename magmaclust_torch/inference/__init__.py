@@ -1,1 +1,1 @@
-"""Variational EM: sums, E-step, M-step, bound, starts and the loop."""
+"""The paper's algebra: sums, posterior, memberships, bound and the M-step's objective."""

@@ -7,10 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._team import Team
-from ..data.cohort import Cohort
+from ..data.panel import Panel
 from ..processes.pair import Processes
-from .inducing import NEGLIGIBLE, TOLERATED, InducingPoints
+from ..runtime.ranks import Ranks
 from .layout import Layout
 from .own_parameters import update_individuals
 from .passes import Evaluation
@@ -26,23 +25,31 @@ class EM:
 
     def __init__(
         self,
-        cohort: Cohort,
+        cohort: Panel,
         processes: Processes,
         inducing: Tensor,
-        memberships: Tensor,
-        team: Team,
+        memberships: Tensor | None,
+        ranks: Ranks,
         log_weights: Tensor | None = None,
     ) -> None:
-        self.cohort, self.processes, self.team = cohort, processes, team
+        self.cohort, self.processes, self.ranks = cohort, processes, ranks
+        if memberships is None:
+            size = processes.n_clusters
+            memberships = inducing.new_full((len(cohort), size), 1 / size)
         self.memberships, self.log_weights = memberships, log_weights
-        self.n_observations = float(team.add(len(cohort.y)))
-        self.layout = Layout(cohort, processes, inducing, team)
-        self._evaluation: Evaluation | None = None
-        self._sums: Sums | None = None
+        self.n_observations = float(ranks.add(len(cohort.y)))
+        self.use(inducing)
+
+    def use(self, inducing: Tensor) -> None:
+        """Take these inducing points (r, d), and lay the cohort out anew when it is needed."""
+        self.inducing = inducing
+        self._layout: Layout | None = None
+        self.invalidate()
 
     def invalidate(self) -> None:
         """Forget what was computed at the former parameters."""
-        self._evaluation = self._sums = None
+        self._evaluation: Evaluation | None = None
+        self._sums: Sums | None = None
 
     def assign(self, memberships: Tensor) -> None:
         """Take these memberships (M, K)."""
@@ -51,6 +58,12 @@ class EM:
     def assign_from(self, sums: Sums) -> None:
         """Take the memberships that the posterior of other individuals' `sums` gives."""
         self.memberships, self._sums = self.evaluation.sweep(sums, self.log_weights)
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            self._layout = Layout(self.cohort, self.processes, self.inducing, self.ranks)
+        return self._layout
 
     @property
     def evaluation(self) -> Evaluation:
@@ -64,8 +77,28 @@ class EM:
             self._sums = self.evaluation.sums(self.memberships)
         return self._sums
 
-    def value(self) -> Tensor:
-        """Return the bound plus the log priors, with gradients for this rank's share."""
+    def check(self) -> float:
+        """Return the score, and refuse to go on from one that cannot be computed."""
+        if not math.isfinite(score := self.score()):
+            raise ValueError(
+                "The bound is not finite: a covariance matrix is not positive definite, or a "
+                "parameter lies outside the support of its prior. Check the values that you set or "
+                "froze against the data's units; in float32, try `model.double()`."
+            )
+        return score
+
+    def posterior(self) -> Posterior:
+        """Return q(mu), without gradient."""
+        basis, sums = self.evaluation.basis, self.sums
+        with torch.no_grad():
+            return Posterior(basis, sums)
+
+    def objective(self) -> Tensor:
+        """Proposition 3.3: what the M-step maximises, with gradients for this rank's share.
+
+        It is the bound with the best proportions and the best q(mu) put in, plus any log priors.
+        The paper's four hypotheses differ only in which parameters are tied.
+        """
         return self._objective(self.sums)
 
     def bound(self) -> float:
@@ -73,13 +106,13 @@ class EM:
         return float(self._bound(self.sums).detach())
 
     def score(self) -> float:
-        """Return `value` as a number, -inf if it cannot be computed."""
+        """Return `objective` as a number, -inf if it cannot be computed."""
         sums = self.sums
         with torch.no_grad():
             value = float(self._objective(sums))
         return -math.inf if math.isnan(value) else value
 
-    def e_step(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
+    def update_memberships(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
         """Update memberships and q(mu) in turn, until a sweep gains less than `tolerance` nats."""
         if self.processes.n_clusters == 1:
             return
@@ -94,10 +127,8 @@ class EM:
     def update_individuals(self, max_steps: int, tolerance: float) -> None:
         """Take the M-step for per-individual parameters, if there are any."""
         if self.processes.individual.per_individual:
-            basis, sums = self.evaluation.basis, self.sums
+            posterior = self.posterior()
             self.invalidate()
-            with torch.no_grad():
-                posterior = Posterior(basis, sums)
             update_individuals(self.layout, posterior, self.memberships, max_steps, tolerance)
 
     @property
@@ -105,38 +136,12 @@ class EM:
         """What the inducing points cost the bound, in nats per observation."""
         return float(self.sums.unexplained.detach().sum()) / (2 * self.n_observations)
 
-    def adapt(self, points: InducingPoints, floor: float | None = None) -> None:
-        """Move or add inducing points if the trace term asks for it.
-
-        Given a `floor`, also drop points that are no longer needed, if the score stays above it.
-        """
-        if not points.adaptive:
-            return
-        size = len(self.layout.inducing)
-        budget = max(size, points.budget)
-        if floor is not None or (self.shortfall > NEGLIGIBLE and size < budget):
-            chosen = points.choose(budget)
-            if floor is not None and len(chosen) < 0.8 * size:
-                self._try(chosen, floor)
-            elif self.shortfall > NEGLIGIBLE and (floor is not None or len(chosen) > size):
-                self._try(chosen, self.score())
-        while self.shortfall > TOLERATED and points.enlarged(budget) > budget:
-            budget = points.enlarged(budget)
-            chosen = points.choose(budget)
-            if len(chosen) <= len(self.layout.inducing):
-                break
-            self._try(chosen, self.score())
-
-    def use(self, inducing: Tensor) -> None:
-        """Take these inducing points (r, d)."""
-        self.invalidate()
-        self.layout = Layout(self.cohort, self.processes, inducing, self.team)
-
-    def _try(self, inducing: Tensor, floor: float) -> None:
-        former = self.layout, self._evaluation, self._sums
+    def use_if(self, inducing: Tensor, floor: float) -> None:
+        """Take these inducing points unless the score would fall below `floor`."""
+        former = vars(self).copy()
         self.use(inducing)
         if not self.score() >= floor:
-            self.layout, self._evaluation, self._sums = former
+            vars(self).update(former)
 
     def _bound(self, sums: Sums) -> Tensor:
         if self.log_weights is None:
@@ -147,13 +152,13 @@ class EM:
     def _objective(self, sums: Sums) -> Tensor:
         prior = self._log_prior()
         if isinstance(prior, Tensor):
-            (prior,) = self.team.total(prior)
+            (prior,) = self.ranks.total(prior)
         return self._bound(sums) + prior
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""
         mean, individual = self.processes
-        total = (mean.log_prior() + individual.log_prior()) / self.team.size
+        total = (mean.log_prior() + individual.log_prior()) / self.ranks.size
         if individual.per_individual:
             total = total + individual.own_log_prior(individual.own_offsets()).sum()
         return total

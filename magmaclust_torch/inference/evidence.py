@@ -8,18 +8,15 @@ cost and nothing else.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linalg import invert
 from ..data.batching import Chunk
+from ..runtime.linalg import LOG_2PI, invert
 from .sums import Sums
-
-LOG_2PI = math.log(2 * math.pi)
 
 
 class Evidence(ABC):
@@ -68,10 +65,15 @@ class Evidence(ABC):
             rest = [ours + theirs for ours, theirs in zip(rest, list(total)[1:], strict=True)]
         return Sums(precision, *rest)
 
-    def expected_log_likelihood(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return (K, P, S) from E[u] (K, r) and E[u u'] - I (K, r, r)."""
+    def memberships(self, first: Tensor, second: Tensor, log_proportions: Tensor) -> Tensor:
+        """Proposition 3.1: the best q(Z) given q(mu), as probabilities (K, P, S).
+
+            tau_ik ~ pi_k N(y_i; mean_k, Psi_i) exp(-tr(Psi_i^-1 cov_k) / 2)
+
+        q(mu) enters through E[u] (K, r) and E[u u'] - I (K, r, r).
+        """
         linear, quadratic = self._contract(first, second)
-        return self.constant + linear - quadratic[..., None] / 2
+        return (log_proportions + self.constant + linear - quadratic[..., None] / 2).softmax(0)
 
     @abstractmethod
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:

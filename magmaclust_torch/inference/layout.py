@@ -5,27 +5,27 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .. import _resources
-from .._team import Team
 from ..data.batching import make_chunks
-from ..data.cohort import Cohort
+from ..data.panel import Panel
 from ..processes.pair import Processes
+from ..runtime import memory
+from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
 
-_SMALL_BASIS = 64
-_GRID_LIMIT = 1500
-_GRID_ADVANTAGE = 8
-_FEATURE_TABLE_LIMIT = 10_000
+_SMALL_BASIS = 64  # Up to this rank, an r x r matrix for each individual is cheap to keep.
+_GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
+_GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
+_FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
 
 class Layout:
     """A cohort in chunks, and the cheapest way to work through them with these inducing points."""
 
-    def __init__(self, cohort: Cohort, processes: Processes, inducing: Tensor, team: Team) -> None:
-        self.cohort, self.processes, self.inducing, self.team = cohort, processes, inducing, team
-        device, rank, size = processes.device, len(inducing), len(cohort._grid)
+    def __init__(self, cohort: Panel, processes: Processes, inducing: Tensor, ranks: Ranks) -> None:
+        self.cohort, self.processes, self.inducing, self.ranks = cohort, processes, inducing, ranks
+        device, rank, size = processes.device, len(inducing), len(cohort.grid)
         check_lengths(cohort, processes)
-        capacity = _resources.chunk_capacity(device)
+        capacity = memory.chunk_capacity(device)
         share = not processes.individual.per_individual
         self.chunks = make_chunks(cohort, capacity, share, width=min(rank, 2 * _SMALL_BASIS))
         entries = sum(chunk.n_entries for chunk in self.chunks)
@@ -36,7 +36,7 @@ class Layout:
         on_grid = not cohort.x.requires_grad
         # Memory is counted in float64 numbers; the factors are the graph's copies of each tensor.
         copies = processes.n_clusters if any(process.per_cluster for process in processes) else 1
-        budget = _resources.resident_bytes(device) / (8 * copies)
+        budget = memory.resident_bytes(device) / (8 * copies)
         base = 10 * entries + 6 * len(cohort.y)
         small = rank <= max(_SMALL_BASIS, points / patterns)
         projected = base + 5 * points * rank + 2 * patterns * rank**2
@@ -48,9 +48,9 @@ class Layout:
             self.kind, need = Gridded, base
         else:
             self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
-        self.resident = need < budget or cohort._has_graph
+        self.resident = need < budget or cohort.has_graph
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
-        self.all_resident = not team.add(not self.resident)
+        self.all_resident = not ranks.add(not self.resident)
         """The same on every rank, for whatever decides the number of passes."""
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
@@ -59,19 +59,19 @@ class Layout:
         self.grid = inducing
         """The cohort's grid if a table needs it; the very object `inducing` if they are equal."""
         if self.feature_table or self.kernel_tables:
-            grid = torch.from_numpy(cohort._grid).to(device)
+            grid = torch.from_numpy(cohort.grid).to(device)
             self.grid = inducing if torch.equal(grid, inducing) else grid
         if self.resident:
             self.chunks = [chunk.to(device) for chunk in self.chunks]
 
 
-def check_lengths(cohort: Cohort, processes: Processes) -> None:
+def check_lengths(cohort: Panel, processes: Processes) -> None:
     """Refuse an individual whose covariance matrix is too large."""
-    longest = int(cohort._lengths.argmax())
-    size = int(cohort._lengths[longest])
-    _resources.check_size(
+    longest = int(cohort.lengths.argmax())
+    size = int(cohort.lengths[longest])
+    memory.check_size(
         size,
-        _resources.MAX_POINTS,
+        memory.MAX_POINTS,
         8 + 3 * processes.n_clusters,
         processes.device,
         f"Individual {cohort.ids[[longest]].tolist()[0]!r}, with {size:,} observations,",

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg import invert
 from ..data.batching import Chunk
 from ..processes.individual import IndividualProcess
 from ..processes.sharing import INDIVIDUAL_SPREAD
+from ..runtime.lbfgs import BatchedLBFGS
+from ..runtime.linalg import invert
 from .layout import Layout
-from .lbfgs import BatchedLBFGS
 from .posterior import Posterior
 
 
@@ -71,7 +71,7 @@ def update_individuals(
 
     # Moving the mean offset into the cohort's values changes no individual and shrinks less.
     count = process.offsets.new_tensor(len(process.offsets), dtype=torch.float64)
-    total, count = layout.team.total(process.offsets.double().sum(0), count)
+    total, count = layout.ranks.total(process.offsets.double().sum(0), count)
     centre = (free * total / count).to(process.offsets)
     tied = {id(slot.parameter) for slot in layout.processes.mean.slots}
     for slot, shift in process.split(centre):
@@ -80,7 +80,7 @@ def update_individuals(
         else:
             shift.zero_()
     process.offsets.sub_(centre)
-    (squares,) = layout.team.total(process.offsets.double().square().sum(0))
+    (squares,) = layout.ranks.total(process.offsets.double().square().sum(0))
     # One imagined individual, a full spread away, keeps a small cohort from being too sure.
     process.dispersion.copy_(((squares + INDIVIDUAL_SPREAD**2) / (count + 1)).sqrt())
 

@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._linalg import identity_like
 from ..data.batching import Chunk
 from ..processes.sharing import Process
+from ..runtime.linalg import identity_like
 from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
 from .layout import Layout
 from .posterior import Basis
@@ -27,18 +27,18 @@ class Evaluation:
         self.mean, self.individual = layout.processes
         self.basis = Basis(self.mean, layout.inducing)
         # What is evaluated once on the grid: "features", and each process's covariance.
-        self._tables: dict[Process | str, Tensor] = {}
+        self.tables: dict[Process | str, Tensor] = {}
         grid = layout.grid
         if layout.feature_table:
-            self._tables["features"] = self.basis.features(grid)
+            self.tables["features"] = self.basis.features(grid)
         if layout.kernel_tables or layout.kind is Gridded:
             exact = grid is layout.inducing
-            self._tables[self.mean] = (
+            self.tables[self.mean] = (
                 self.basis.covariance if exact else self.mean.covariance(grid, grid)
             )
         if layout.kernel_tables and not self.individual.per_individual:
-            self._tables[self.individual] = self.individual.covariance(grid, grid)
-        self.kept = [self._evidence(chunk) for chunk in layout.chunks] if layout.resident else None
+            self.tables[self.individual] = self.individual.covariance(grid, grid)
+        self.kept = [self.evidence(chunk) for chunk in layout.chunks] if layout.resident else None
 
     def sums(self, memberships: Tensor) -> Sums:
         """Return the differentiable sums for `memberships` (M, K)."""
@@ -58,9 +58,9 @@ class Evaluation:
 
         @torch.no_grad()
         def update(evidence: Evidence) -> None:
-            scores = evidence.expected_log_likelihood(*moments)
-            scores += log_prior if table is None else table[:, evidence.members]
-            memberships[:, evidence.members] = scores.softmax(0) * (evidence.members < size)
+            places = evidence.members
+            own = evidence.memberships(*moments, log_prior if table is None else table[:, places])
+            memberships[:, places] = own * (places < size)
 
         return memberships[:, :size].T, self._add_up(memberships, update)
 
@@ -71,38 +71,36 @@ class Evaluation:
         """
         total = None
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.kept is not None):
-            for evidence in self.kept or map(self._evidence, self.layout.chunks):
+            for evidence in self.kept or map(self.evidence, self.layout.chunks):
                 if update is not None:
                     update(evidence)
                 total = evidence.sums(table[:, evidence.members], total)
         assert total is not None
         if self.kept is None:
-            tables = [self.basis.factor, *self._tables.values()]
+            tables = [self.basis.factor, *self.tables.values()]
             total = with_gradient(
                 total, partial(self._again, table), tables, self.layout.processes.trainable()
             )
-        return Sums(*self.layout.team.total(*self._whiten(total)))
+        return Sums(*self.layout.ranks.total(*self._whiten(total)))
 
     def _again(self, table: Tensor, shared: Sequence[Tensor]) -> Iterator[Sums]:
         twin = copy.copy(self)
         twin.basis = copy.copy(self.basis)
         twin.basis.factor, *tables = shared
-        twin._tables = dict(zip(self._tables, tables, strict=True))
-        for evidence in map(twin._evidence, self.layout.chunks):
+        twin.tables = dict(zip(self.tables, tables, strict=True))
+        for evidence in map(twin.evidence, self.layout.chunks):
             yield evidence.sums(table[:, evidence.members])
 
-    def _evidence(self, chunk: Chunk) -> Evidence:
+    def evidence(self, chunk: Chunk) -> Evidence:
         chunk, size, offsets = chunk.to(self.layout.processes.device), len(self.layout.grid), None
         if self.individual.per_individual:
             offsets = self.individual.own_offsets()[chunk.members[:, 0]]
-        pairs = (
-            pair_index(chunk.grid_index, size) if self.mean in self._tables else chunk.grid_index
-        )
+        pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else chunk.grid_index
 
         def blocks(process: Process, offsets: Tensor | None) -> Tensor:
-            if process not in self._tables:
+            if process not in self.tables:
                 return process.covariance(chunk.x, chunk.x, offsets)
-            return pick(self._tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+            return pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
 
         terms = (
             blocks(self.individual, offsets),
@@ -111,29 +109,30 @@ class Evaluation:
         )
         if self.layout.kind is Gridded:
             return Gridded(size, pairs, chunk, *terms)
-        if "features" not in self._tables:
+        if "features" not in self.tables:
             features = self.basis.features(chunk.x)
         else:
-            features = self._tables["features"].index_select(1, chunk.grid_index.flatten())
+            features = self.tables["features"].index_select(1, chunk.grid_index.flatten())
             features = features.unflatten(1, chunk.grid_index.shape)
         kind = Projected if self.layout.kind is Projected else Factored
         return kind(features, chunk, *terms, blocks(self.mean, None))
 
     def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:
         """Return E[u] and E[u u'] - I, carried to the grid if the evidence is there."""
-        first, second = sums.best.mean, sums.best.second_moment - identity_like(sums.precision)
+        q = sums.hyper_posterior
+        first, second = q.mean, q.second_moment - identity_like(sums.precision)
         if self.layout.kind is not Gridded:
             return first, second
-        features = self._tables["features"]
+        features = self.tables["features"]
         mean = (features @ first[..., None])[..., 0]
-        return mean, self._tables[self.mean] + features @ second @ features.mT
+        return mean, self.tables[self.mean] + features @ second @ features.mT
 
     def _whiten(self, total: Sums) -> Sums:
         """Carry the sums from the grid to the basis if need be, and complete the trace term."""
         precision, shift, constant, trace, counts = total
         if self.layout.kind is Gridded:
-            features = self._tables["features"]
-            trace = (precision * self._tables[self.mean]).sum((1, 2))
+            features = self.tables["features"]
+            trace = (precision * self.tables[self.mean]).sum((1, 2))
             constant = constant - trace / 2
             precision = features.mT @ precision @ features
             shift = (shift[:, None] @ features)[:, 0]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import identity_like, jittered_cholesky
 from ..processes.mean import MeanProcess
+from ..runtime.linalg import identity_like, jittered_cholesky
 from .sums import Gaussian, Sums
 
 
@@ -53,7 +53,7 @@ class Posterior:
         differentiable = (
             torch.is_grad_enabled() and sums.precision.requires_grad | sums.shift.requires_grad
         )
-        best = Gaussian(sums.precision, sums.shift) if differentiable else sums.best
+        best = Gaussian(sums.precision, sums.shift) if differentiable else sums.hyper_posterior
         self.weights = best.mean
         self.reduction = best.covariance - identity_like(best.covariance)
 

@@ -7,6 +7,7 @@ Chunks, mini-batches and ranks are all ways to add these terms up.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -15,7 +16,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import cholesky, identity_like, inverse_from_factor, log_determinant, solve_lower
+from ..runtime.linalg import (
+    cholesky,
+    identity_like,
+    inverse_from_factor,
+    log_determinant,
+    solve_lower,
+)
 
 
 class Gaussian:
@@ -75,8 +82,11 @@ class Sums:
         return (self.counts / self.counts.sum()).clamp_min(1e-300)
 
     @cached_property
-    def best(self) -> Gaussian:
-        """The best q(u), without gradient. The bound, its gradient and the E-step all use it."""
+    def hyper_posterior(self) -> Gaussian:
+        """Proposition 3.2: the best q(mu) given q(Z), whitened and without gradient.
+
+        q(u_k) = N(B^-1 shift, B^-1), where B = I + precision.
+        """
         return Gaussian(self.precision.detach(), self.shift.detach())
 
     def bound(self, log_assignment: Tensor | None = None) -> Tensor:
@@ -86,8 +96,12 @@ class Sums:
         """
         if log_assignment is None:
             log_assignment = self.counts @ self.proportions.log()
-        normaliser = _LogNormaliser.apply(self.precision, self.shift, self.best)
+        normaliser = _LogNormaliser.apply(self.precision, self.shift, self.hyper_posterior)
         return (self.constant + normaliser).sum() + log_assignment
+
+    def vbic(self, n_parameters: int) -> float:
+        """Proposition 3.4: the ELBO less log(M) / 2 for each parameter and free proportion."""
+        return float(self.bound()) - n_parameters * math.log(float(self.counts.sum())) / 2
 
 
 TERMS = tuple(field.name for field in fields(Sums))

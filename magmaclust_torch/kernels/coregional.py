@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import IndexKernel, Kernel
 from torch import Tensor, nn
 
-from .._buffers import Float64Buffers
+from ..runtime.buffers import Float64Buffers
 from .constraints import positive
 from .dense import Wrapper, dense
 

@@ -51,6 +51,10 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         return kernel.forward(x1, x2, diag=diag)
     if kernel.ard_num_dims not in (None, x1.shape[-1]):  # It would broadcast without a word.
         raise RuntimeError(f"it expects {kernel.ard_num_dims} inputs, and gets {x1.shape[-1]}")
+    if kind is kernels.RBFKernel and x1.shape[-1] == 1 and not diag:
+        # The default kernel, in a third of the operations that serve any number of inputs.
+        rate = -0.5 / kernel.lengthscale.square()
+        return ((x1 - x2.mT).square().to(rate.dtype) * rate).exp()
     if kind in _STATIONARY:
         # The kernel cannot tell, and inputs like 1.7e9 keep their digits.
         origin = x1.detach()[..., :1, :]

@@ -12,8 +12,8 @@ from gpytorch.priors import NormalPrior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from .._buffers import Float64Buffers
-from .._checks import check_count
+from ..runtime.buffers import Float64Buffers
+from ..runtime.checks import check_count
 from .dense import Wrapper, dense
 
 

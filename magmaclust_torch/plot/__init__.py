@@ -4,13 +4,13 @@ Each function draws on `ax`, or on a new figure, and returns the `Axes`. A clust
 colour in all of them. With several outputs, `output` names the one to draw; by default the first.
 """
 
-from .._extras import require
+from ..runtime.extras import require
 
 require("matplotlib", "plot", "Drawing")
 
-from ._cohorts import cohort, mean_processes, surface  # noqa: E402
-from ._diagnostics import calibration, history, selection  # noqa: E402
-from ._forecasts import animate, clusters, forecast  # noqa: E402
+from .cohorts import cohort, mean_processes, surface  # noqa: E402
+from .diagnostics import calibration, history, selection  # noqa: E402
+from .forecasts import animate, clusters, forecast  # noqa: E402
 
 __all__ = [
     "animate",

@@ -7,21 +7,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg import cholesky, log_determinant, solve_lower, with_noise
 from ..data.batching import Chunk
-from ..inference.evidence import LOG_2PI
 from ..inference.own_parameters import maximise
 from ..inference.posterior import Marginal, Posterior
 from ..processes.individual import IndividualProcess
+from ..runtime.linalg import LOG_2PI, cholesky, log_determinant, solve_lower, with_noise
 
-_OWN_STEPS = 40
-_OWN_TOLERANCE = 1e-7
+_OWN_STEPS = 40  # Nearly everybody converges in fewer.
+_OWN_TOLERANCE = 1e-7  # Nats per observation: so small that a forecast does not depend on it.
 _CENTRE_TOLERANCE = 1e-4
 """Enough for the centre of an integral, whose weights correct for what is left."""
 
 
 class Conditioned:
-    """In cluster k a new individual is N(mean_k, cov_k + Psi); this factorises that at its inputs.
+    """Each cluster's process given a chunk's observations: steps 3 and 4 of the paper.
 
     Args:
         process: The individual process.
@@ -97,12 +96,22 @@ class Conditioned:
     def _factorise(
         self, offsets: Tensor | None, spread: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        chunk, process = self.chunk, self.process
-        own = process.covariance(chunk.x, chunk.x, offsets).to(process.dtype)
-        factor = cholesky(spread + with_noise(own, process.total_noise(chunk, offsets), chunk.mask))
+        chunk = self.chunk
+        factor = cholesky(multi_task_prior(self.process, chunk, spread, offsets))
         white = solve_lower(factor, residual)
         constant = log_determinant(factor)[..., None] + chunk.lengths() * LOG_2PI
         return factor, white, -(constant + white.square().sum(-2)) / 2
+
+
+def multi_task_prior(
+    process: IndividualProcess, chunk: Chunk, spread: Tensor, offsets: Tensor | None
+) -> Tensor:
+    """Proposition 4.1: with mu_k integrated out, a new individual is N(mean_k, cov_k + Psi).
+
+    Returns that covariance (K, P, n, n), given cov_k at the chunk's inputs as `spread`.
+    """
+    own = process.covariance(chunk.x, chunk.x, offsets).to(process.dtype)
+    return spread + with_noise(own, process.total_noise(chunk, offsets), chunk.mask)
 
 
 def prior_variance(

@@ -10,17 +10,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .. import _resources
+from ..data.arrays import take
 from ..data.batching import make_chunks
-from ..data.cohort import Cohort, take
+from ..data.panel import Panel
 from ..inference.layout import check_lengths
 from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.pair import Processes
+from ..runtime import memory
 from .conditioning import Conditioned, positive_variance, prior_variance
 from .integration import Node, average, posterior_nodes, under_prior
 
-_BLOCK = 4096
+_BLOCK = 4096  # Rows of the unobserved whose features are held at once.
 
 
 class Forecaster:
@@ -39,7 +40,7 @@ class Forecaster:
         self,
         processes: Processes,
         state: State,
-        cohort: Cohort | None,
+        cohort: Panel | None,
         ids: pd.Index,
         log_weights: Tensor | None = None,
         update_memberships: bool = True,
@@ -153,7 +154,7 @@ class Forecaster:
         """Yield the cohort's individuals at `positions` in chunks, with their places (P, S)."""
         if self.cohort is None:
             return
-        capacity = _resources.chunk_capacity(self.device)
+        capacity = memory.chunk_capacity(self.device)
         width = max(width, len(self.posterior.basis.inducing))
         for chunk in make_chunks(
             self.cohort, capacity, share and self.offsets is None, width, positions
@@ -214,9 +215,9 @@ class Forecaster:
 
 def check_joint_size(size: int, processes: Processes) -> None:
     """Refuse a joint distribution over too many inputs."""
-    _resources.check_size(
+    memory.check_size(
         size,
-        _resources.MAX_POINTS,
+        memory.MAX_POINTS,
         2 + 5 * processes.n_clusters,
         processes.device,
         f"A joint distribution over {size:,} inputs",

@@ -18,8 +18,8 @@ from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
 from .conditioning import Conditioned
 
-_PAIRS = 16
-_STEP = 0.05
+_PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
+_STEP = 0.05  # Of a finite difference, in prior spreads: large enough for float32.
 
 Node = tuple[Tensor | None, Tensor]
 """Offsets (P, p), or None for the cohort's values, with their log weights (P,)."""

@@ -8,11 +8,11 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
-from .._linalg import jittered_cholesky
-from ..data.cohort import to_numpy
+from ..data.arrays import to_numpy
 from ..inference.posterior import Posterior
 from ..inference.state import State
 from ..processes.mean import MeanProcess
+from ..runtime.linalg import jittered_cholesky
 from .quantiles import gaussian_interval
 
 

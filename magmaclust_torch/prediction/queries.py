@@ -11,12 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._warnings import warn
-from ..data.cohort import Cohort, take, to_numpy
+from ..data.arrays import take, to_numpy
 from ..data.columns import get_column
 from ..data.frames import locator, names_in, read_inputs, require
 from ..data.ids import as_index, factorize
+from ..data.panel import Panel
 from ..data.schema import Schema
+from ..runtime.warn import warn
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,9 @@ class Queries:
 
 def read_queries(at: Any, schema: Schema) -> Queries:
     """Read inputs common to all, or a frame or cohort of individuals' own inputs."""
-    if isinstance(at, Cohort):
-        cohort = at._conform(schema)
-        return Queries(cohort.x, schema.decode(to_numpy(cohort.x)), cohort.ids[cohort._owner])
+    if isinstance(at, Panel):
+        cohort = at.conform(schema)
+        return Queries(cohort.x, schema.decode(to_numpy(cohort.x)), cohort.ids[cohort.owner])
     frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
     if frame.empty:
         raise ValueError("`at` has no rows. Give at least one input to forecast at.")
@@ -80,7 +81,7 @@ def _as_frame(at: Any, schema: Schema) -> pd.DataFrame:
 
 
 def individuals(
-    observed: Any, cohort: Cohort | None, queries: Queries, log_weights: Any, schema: Schema
+    observed: Any, cohort: Panel | None, queries: Queries, log_weights: Any, schema: Schema
 ) -> pd.Index:
     """Return the sorted IDs of everybody who is observed or asked about."""
     if cohort is None and queries.ids is not None:

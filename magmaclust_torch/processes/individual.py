@@ -54,5 +54,5 @@ class IndividualProcess(Process):
     def _noise(self, x: Tensor) -> Tensor:
         return by_output(noise_at, self.likelihoods, x)
 
-    def _sample(self, x: Tensor) -> Tensor:
-        return torch.cat([super()._sample(x), self._noise(x)[..., None]], dim=-1)
+    def fingerprint(self, x: Tensor) -> Tensor:
+        return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)

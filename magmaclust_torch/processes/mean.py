@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor, nn
 
-from .._buffers import Float64Buffers
+from ..runtime.buffers import Float64Buffers
 from .sharing import Process, by_output
 
 
@@ -50,10 +50,10 @@ class MeanProcess(Process):
     def _prior(self, x: Tensor) -> Tensor:
         return by_output(_evaluate, self.means, x)
 
-    def _sample(self, x: Tensor) -> Tensor:
+    def fingerprint(self, x: Tensor) -> Tensor:
         if self.names_clusters:
-            return super()._sample(x)
-        return torch.cat([super()._sample(x), self._prior(x)[..., None]], dim=-1)
+            return super().fingerprint(x)
+        return torch.cat([super().fingerprint(x), self._prior(x)[..., None]], dim=-1)
 
     def _call(
         self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]

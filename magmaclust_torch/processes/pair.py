@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -17,17 +18,20 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count
 from ..kernels.constraints import greater_than
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense
 from ..kernels.formula import Formula
 from ..kernels.varying import VaryingNoiseLikelihood
+from ..runtime.checks import check_choice, check_count
 from .individual import IndividualProcess
 from .mean import MeanProcess
 
+MeanSharing = Literal["shared", "cluster"]
+IndividualSharing = Literal["shared", "individual", "integrated", "cluster"]
+
 GPYTORCH_NOISE_FLOOR = 1e-4
-_MAX_GUESSED_INPUTS = 16
+_MAX_GUESSED_INPUTS = 16  # A kernel of more inputs is probed only when the data come.
 
 
 class Processes(NamedTuple):
@@ -46,6 +50,27 @@ class Processes(NamedTuple):
         """Return the parameters that are not frozen, tied ones once."""
         return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
 
+    def have_own_parameters(self) -> bool:
+        """Whether clusters or individuals are to have parameters of their own."""
+        return any(process.offsets is not None and not process.tied for process in self)
+
+    @contextmanager
+    def tied(self) -> Iterator[None]:
+        """Let everybody use the cohort's parameters for a while."""
+        for process in self:
+            process.tied = True
+        try:
+            yield
+        finally:
+            for process in self:
+                process.tied = False
+
+    def give_own_parameters(self, n_individuals: int) -> None:
+        """Start each individual at the cohort's parameters, if it is to have its own."""
+        process = self.individual
+        if process.sharing == "individual" and process.offsets is not None:
+            process.set_offsets(process.offsets.new_zeros(n_individuals, process.offsets.shape[1]))
+
     def frozen_copy(self) -> Processes:
         """Return a copy that keeps today's values, and their gradients, when these change."""
         clones = {id(p): p.clone() for process in self for p in process.parameters()}
@@ -61,16 +86,15 @@ class Recipe:
     individual_kernel: Kernel | str
     prior_mean: Mean | float | Sequence[float] | None
     likelihood: GaussianLikelihood | None
-    mean_params: str
-    individual_params: str
+    mean_params: MeanSharing
+    individual_params: IndividualSharing
     n_latent: int
 
     def __post_init__(self) -> None:
         check_count("n_clusters", self.n_clusters)
         check_count("n_latent", self.n_latent)
-        check_choice("mean_params", self.mean_params, ("shared", "cluster"))
-        sharings = ("shared", "individual", "integrated", "cluster")
-        check_choice("individual_params", self.individual_params, sharings)
+        check_choice("mean_params", self.mean_params, get_args(MeanSharing))
+        check_choice("individual_params", self.individual_params, get_args(IndividualSharing))
         _check_kernel("mean_kernel", self.mean_kernel)
         _check_kernel("individual_kernel", self.individual_kernel)
         if _has_varying_noise(self.mean_kernel):
@@ -174,7 +198,7 @@ def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
         x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
         try:
             with torch.no_grad():
-                process._sample(x)
+                process.fingerprint(x)
         except (RuntimeError, IndexError, ValueError):
             continue
         process.probe(x)

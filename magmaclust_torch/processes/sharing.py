@@ -178,10 +178,10 @@ class Process(gpytorch.Module):
         x = torch.stack([x, x.flip(0)])
         with torch.no_grad():
             rows = zip(x, offsets, strict=True)
-            singly = [self._call(self._sample, (a,), self.raw_values(row)) for a, row in rows]
+            singly = [self._call(self.fingerprint, (a,), self.raw_values(row)) for a, row in rows]
             try:
-                flat = self._batched(self._sample, (x,), offsets)
-                nested = self._batched(self._sample, (x[:, None],), offsets[:, None])[:, 0]
+                flat = self._batched(self.fingerprint, (x,), offsets)
+                nested = self._batched(self.fingerprint, (x[:, None],), offsets[:, None])[:, 0]
                 self.batchable = all(
                     torch.allclose(batch, torch.stack(singly), rtol=1e-3, equal_nan=True)
                     for batch in (flat, nested)
@@ -196,7 +196,7 @@ class Process(gpytorch.Module):
                 '"shared" or "cluster".'
             )
 
-    def _sample(self, x: Tensor) -> Tensor:
+    def fingerprint(self, x: Tensor) -> Tensor:
         """Return something of everything that the process computes at x (..., n, d)."""
         variance = dense(self.kernel, x, x, diag=True)
         return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)

@@ -38,6 +38,11 @@ class Slot:
         """False for the weights of a network inside a kernel or a mean."""
         return isinstance(self.module, gpytorch.Module)
 
+    @property
+    def current(self) -> Tensor:
+        """The constrained value now, without gradient."""
+        return self.value(self.parameter).detach()
+
     def value(self, raw: Tensor) -> Tensor:
         """Return the constrained value of a raw one."""
         return raw if self.constraint is None else self.constraint.transform(raw)

@@ -8,10 +8,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from .._checks import check_count
-from .._fitting import progress_bar
-from ..data.cohort import Data, as_cohort
-from ..model import Progress
+from ..data.cohort import Data, as_panel
+from ..runtime.checks import check_count
+from ..runtime.progress import Progress, progress_bar
 from .result import Fitter, Selection, announce
 
 
@@ -38,7 +37,7 @@ def select_n_clusters(
     Returns:
         The best model, and a table of `n_clusters`, `vbic`, `elbo`, `converged` and `best`.
     """
-    cohort = as_cohort(data)
+    cohort = as_panel(data)
     asked = list(n_clusters) if isinstance(n_clusters, Iterable) else []
     if not asked:
         raise ValueError(

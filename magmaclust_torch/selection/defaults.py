@@ -48,7 +48,7 @@ def search(race: Race) -> None:
 
     # The means seldom change much, so these are tried on the simplest of the ties alone.
     means = [{"mean_kernel": "rbf + periodic"}, {"mean_params": "cluster"}]
-    if len(race.folds[0].training._grid) <= _ROUGH_GRID:
+    if len(race.folds[0].training.grid) <= _ROUGH_GRID:
         means.append({"mean_kernel": "matern32"})
     _vary(race, _first(race.ranking), *means)
     _shed_clusters(race)

@@ -13,9 +13,9 @@ import pandas as pd
 from torch import nn
 from tqdm.auto import tqdm
 
-from .._report import MAIN_OPTIONS
 from ..metrics import Matched, match, score
-from ..model import MagmaClust
+from ..model.magmaclust import MagmaClust, n_parameters
+from ..model.summary import MAIN_OPTIONS
 from ..processes.pair import describe_module
 from .folds import Fold
 from .result import Fitter
@@ -138,7 +138,7 @@ class Race:
         try:
             model, _ = self.fitter.fit(candidate.options, fold.training, **_ROUGH_FIT)
             forecast = match(model.predict(fold.observed, fold.targets), fold.targets)
-            scores = score(forecast, fold.targets._schema)
+            scores = score(forecast, fold.targets.schema)
             if not np.isfinite(scores["nlpd"]).all():
                 raise FloatingPointError("a held-out density is not finite")
         except Exception as error:  # A user's kernel may raise anything.
@@ -146,7 +146,7 @@ class Race:
         else:
             candidate.scores.append(scores)
             candidate.forecasts.append(forecast)
-            candidate.n_parameters = model._n_parameters()
+            candidate.n_parameters = n_parameters(model)
             if len(candidate.scores) == len(self.folds):
                 candidate.status = "complete"
         candidate.seconds += time.perf_counter() - began

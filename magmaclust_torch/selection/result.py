@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 import torch
 
-from .._checks import read_seed
-from .._warnings import warn
-from ..data.cohort import Cohort
+from ..data.panel import Panel
 from ..model import MagmaClust
+from ..runtime.checks import read_seed
+from ..runtime.warn import warn
 
 _FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
 
@@ -51,7 +51,7 @@ class Fitter:
         return model if self.device is None else model.to(self.device)
 
     def fit(
-        self, options: dict[str, Any], cohort: Cohort, **defaults: Any
+        self, options: dict[str, Any], cohort: Panel, **defaults: Any
     ) -> tuple[MagmaClust, list[Warning]]:
         """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
         settings = {"progress": False, **defaults, **self.settings}

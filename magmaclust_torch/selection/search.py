@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from sklearn.model_selection import ParameterGrid
 
-from .._checks import check_choice
-from .._fitting import progress_bar
-from ..data.cohort import Data, as_cohort
-from ..model import MagmaClust, Progress
+from ..data.cohort import Data, as_panel
+from ..model import MagmaClust
+from ..runtime.checks import check_choice
+from ..runtime.progress import Progress, progress_bar
 from .calibration import variance_scale
 from .defaults import search
-from .folds import make_folds
+from .folds import Holdout, make_folds
 from .race import Options, Race
 from .result import Fitter, Selection, announce
 
 
 def select_model(
     data: Data,
-    holdout: str = "last",
+    holdout: Holdout = "last",
     candidates: Iterable[Options] | Mapping[str, Iterable[Any]] | None = None,
     *,
     seed: int | None = 0,
@@ -52,10 +52,10 @@ def select_model(
         `coverage` on the `folds` that it ran, its `lag` in NLPD behind the chosen one on those
         folds with `lag_se`, and its `status`: complete, pruned, or why it failed.
     """
-    check_choice("holdout", holdout, ("last", "random"))
+    check_choice("holdout", holdout, get_args(Holdout))
     fitter = Fitter(model_options, seed, device)
     listed = None if candidates is None else _listed(candidates)
-    cohort = as_cohort(data)._detached()
+    cohort = as_panel(data).detached()
     folds = make_folds(cohort, holdout, fitter.seed)
     total = None if listed is None else len(listed)
     with progress_bar(progress, desc="Comparing", total=total, unit=" models") as bar:

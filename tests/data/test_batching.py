@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import magmaclust_torch as mc
 from magmaclust_torch.data.batching import make_chunks
+from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.data.grid import pool, thin
 
 
@@ -13,7 +14,7 @@ from magmaclust_torch.data.grid import pool, thin
 def test_chunks_hold_every_observation_once(seed, capacity, share):
     common = mc.simulate(300, n_points=12, common_grid=True, seed=seed)
     frame = pd.concat([common[:3000], common[3000:].sample(frac=0.6, random_state=seed)])
-    cohort, found = mc.Cohort.from_frame(frame), []
+    cohort, found = as_panel(frame), []
     for chunk in make_chunks(cohort, capacity, share):
         for p, s in (chunk.members < len(cohort)).nonzero().tolist():
             keep = slice(None) if chunk.mask is None else chunk.mask[p]
@@ -25,14 +26,14 @@ def test_chunks_hold_every_observation_once(seed, capacity, share):
 
 
 def test_a_common_grid_needs_one_matrix():
-    (chunk,) = make_chunks(mc.Cohort.from_frame(mc.simulate(500, common_grid=True)), 10**6, True)
+    (chunk,) = make_chunks(as_panel(mc.simulate(500, common_grid=True)), 10**6, True)
     assert chunk.y.shape == (1, 500, 30)
 
 
 def test_one_long_individual_does_not_pad_the_rest():
     short = mc.simulate(5000, n_points=5, grid_size=None)
     long = mc.simulate(1, n_points=2000, grid_size=None).assign(ID=0)
-    chunks = make_chunks(mc.Cohort.from_frame(pd.concat([short, long])), 400_000, True)
+    chunks = make_chunks(as_panel(pd.concat([short, long])), 400_000, True)
     assert sum(chunk.n_entries for chunk in chunks) == 2000**2 + 5000 * 5**2
 
 

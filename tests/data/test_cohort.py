@@ -39,12 +39,15 @@ def test_repeats_are_kept_and_float_noise_is_merged():
         [0.1 + 0.2, 0.3, 0.3, 0.3001], [1, 2, 3, 4], ["a", "a", "b", "b"]
     )
     assert len(cohort.y) == 4
-    close(cohort._grid[:, 0], [0.3, 0.3001], 1e-12)
+    close(cohort._panel.grid[:, 0], [0.3, 0.3001], 1e-12)
 
 
 def test_milliseconds_near_a_large_timestamp_stay_apart():
     assert (
-        len(mc.Cohort.from_tensors(1.7e9 + np.arange(5) / 1000, np.ones(5), np.zeros(5))._grid) == 5
+        len(
+            mc.Cohort.from_tensors(1.7e9 + np.arange(5) / 1000, np.ones(5), np.zeros(5))._panel.grid
+        )
+        == 5
     )
 
 

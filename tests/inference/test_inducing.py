@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import magmaclust_torch as mc
-from magmaclust_torch.inference import inducing
+from magmaclust_torch.fitting import inducing
 
 from ..support import close, long_frame
 

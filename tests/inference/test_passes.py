@@ -5,11 +5,12 @@ import pytest
 import torch
 
 import magmaclust_torch as mc
-from magmaclust_torch import _resources
-from magmaclust_torch._team import Team
+from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.inference.em import EM
 from magmaclust_torch.inference.evidence import Factored, Gridded, Projected
-from magmaclust_torch.inference.lbfgs import BatchedLBFGS
+from magmaclust_torch.runtime import memory
+from magmaclust_torch.runtime.lbfgs import BatchedLBFGS
+from magmaclust_torch.runtime.ranks import Ranks
 
 from ..support import SHARINGS, close, sharing_name
 
@@ -24,12 +25,18 @@ def test_all_layouts_agree(options, monkeypatch, device):
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += torch.arange(parameter.numel()).sin().view_as(parameter).to(parameter) / 5
-    monkeypatch.setattr(_resources, "chunk_capacity", lambda device: 2500)
+    monkeypatch.setattr(memory, "chunk_capacity", lambda device: 2500)
 
     results = []
     for kind, tables in ((Projected, False), (Projected, True), (Factored, False), (Gridded, True)):
         for resident in (True, False):
-            em = EM(cohort, model._processes, model.state.inducing, model.state.memberships, Team())
+            em = EM(
+                as_panel(cohort),
+                model._processes,
+                model.state.inducing,
+                model.state.memberships,
+                Ranks(),
+            )
             layout = em.layout
             layout.kind, layout.resident, layout.kernel_tables, layout.feature_table = (
                 kind,
@@ -38,17 +45,19 @@ def test_all_layouts_agree(options, monkeypatch, device):
                 tables,
             )
             assert len(layout.chunks) > 2
-            em.e_step()
-            gradients = torch.autograd.grad(em.value(), list(model.parameters()))
+            em.update_memberships()
+            gradients = torch.autograd.grad(em.objective(), list(model.parameters()))
             results.append(
-                torch.cat([t.flatten() for t in (em.value(), em.memberships, *em.sums, *gradients)])
+                torch.cat(
+                    [t.flatten() for t in (em.objective(), em.memberships, *em.sums, *gradients)]
+                )
             )
     for result in results[1:]:
         close(result, results[0], 1e-6)
 
 
 def test_a_streamed_fit_ends_where_a_resident_one_does(monkeypatch, fitted, parts):
-    monkeypatch.setattr(_resources, "resident_bytes", lambda device: 0)
+    monkeypatch.setattr(memory, "resident_bytes", lambda device: 0)
     streamed = mc.MagmaClust(2).fit(parts[0])
     assert streamed.history["elbo"].iloc[-1] == pytest.approx(
         fitted.history["elbo"].iloc[-1], abs=0.2

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import magmaclust_torch as mc
+from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.selection.folds import make_folds
 
 from ..support import labels, long_frame
@@ -32,12 +33,12 @@ def test_candidates_get_their_own_modules_and_impossible_counts_are_left_out():
 @pytest.mark.parametrize("holdout", ["last", "random"])
 def test_folds_keep_individuals_apart_and_score_each_once(holdout):
     frame = mc.simulate(21, n_points=10).drop(range(1, 10))
-    folds = make_folds(mc.Cohort.from_frame(frame), holdout, 0)
+    folds = make_folds(as_panel(frame), holdout, 0)
     assert sorted(name for fold in folds for name in fold.targets.ids) == list(range(2, 22))
     for training, observed, targets in folds:
         assert sorted([*training.ids, *targets.ids]) == list(range(1, 22))
-        assert set(observed._lengths) == {6}
-        assert set(targets._lengths) == {4}
+        assert set(observed.lengths) == {6}
+        assert set(targets.lengths) == {4}
         assert not set(observed.y.tolist()) & set(targets.y.tolist())
         later = targets.x.view(-1, 4).amin(1) > observed.x.view(-1, 6).amax(1)
         assert bool(later.all()) == (holdout == "last")

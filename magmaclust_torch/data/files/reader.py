@@ -13,10 +13,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..._checks import check_choice
-from ..._files import PathLike
-from ..._warnings import warn
-from ..cohort import Cohort, read_frame
+from ...runtime.archive import PathLike
+from ...runtime.checks import check_choice
+from ...runtime.warn import warn
+from ..cohort import Cohort
+from ..panel import read_frame
 from ..schema import Names, Schema, names
 from .dates import is_temporal, looks_like_date, parse_temporal
 from .numbers import MARKS, Column, evident_mark, parse_number, tidy
@@ -94,7 +95,7 @@ class Reader:
                 if wide
                 else self.frame(sheet, labels, schema.inputs, numbers)
             )
-            return read_frame(frame, schema)
+            return Cohort(read_frame(frame, schema))
 
     def open(self, path: PathLike, wanted: Sequence[Hashable]) -> Sheet:
         return read_sheet(Path(path).read_bytes(), wanted, self.encoding, self.sep, self.sheet)

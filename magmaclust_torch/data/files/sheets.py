@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._extras import require
+from ...runtime.extras import require
 from .encodings import decode
 
 _DELIMITERS = (",", ";", "\t", "|", " ")

@@ -1,0 +1,123 @@
+"""A cohort as the package works with it: checked observations in one canonical order."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .arrays import take, to_numpy
+from .frames import read_rows
+from .grid import pool
+from .ids import factorize
+from .schema import Schema
+
+
+class Panel:
+    """T observations of M individuals, sorted by individual and then by input.
+
+    Attributes:
+        ids: The M distinct IDs, sorted.
+        x: (T, d) inputs; with several outputs, the last column is the output's index.
+        y: (T,) outputs.
+        noise_variance: (T,) known error variances, or None.
+        grid: (N, d) the distinct inputs, and `grid_index` (T,) each row's position in them.
+        owner: (T,) each row's individual, whose rows are `lengths` (M,) from `starts` (M,).
+    """
+
+    def __init__(
+        self, schema: Schema, ids: Any, x: Tensor, y: Tensor, noise_variance: Tensor | None
+    ) -> None:
+        owner, distinct = factorize(ids)
+        self.grid, index = pool(to_numpy(x))
+        key = owner * len(self.grid) + index
+        order = np.argsort(key, kind="stable")
+        if (np.diff(key[order]) == 0).any():
+            order = np.lexsort((to_numpy(y), key))
+        self.ids = distinct.rename(schema.id)
+        self.x, self.y = take(x, order), take(y, order)
+        self.noise_variance = None if noise_variance is None else take(noise_variance, order)
+        self.schema = schema
+        self.owner, self.grid_index = owner[order], index[order]
+        self.lengths = np.bincount(owner)
+        self.starts = self.lengths.cumsum() - self.lengths
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the observations in long form, under their own column names."""
+        schema = self.schema
+        frame = schema.decode(to_numpy(self.x))
+        frame.insert(0, schema.id, self.ids[self.owner])
+        wide = len(schema.values) > 1
+        frame["Output" if wide else schema.values[0]] = to_numpy(self.y)
+        if self.noise_variance is not None:
+            frame["Variance" if wide else schema.noise_variance[0]] = to_numpy(self.noise_variance)
+        return frame
+
+    def __len__(self) -> int:
+        """Return the number of individuals."""
+        return len(self.ids)
+
+    @property
+    def has_graph(self) -> bool:
+        return any(
+            isinstance(value, Tensor) and value.requires_grad for value in vars(self).values()
+        )
+
+    def detached(self) -> Panel:
+        """Return the same observations without their autograd graph."""
+        cohort = copy.copy(self)
+        for name, value in vars(self).items():
+            setattr(cohort, name, value.detach() if isinstance(value, Tensor) else value)
+        return cohort
+
+    def rows(self, rows: np.ndarray) -> Panel:
+        """Return the cohort of the rows at these positions."""
+        variance = None if self.noise_variance is None else take(self.noise_variance, rows)
+        ids = self.ids[self.owner[rows]]
+        return Panel(self.schema, ids, take(self.x, rows), take(self.y, rows), variance)
+
+    def individuals(self, positions: np.ndarray) -> Panel:
+        """Return the cohort of the individuals at these positions."""
+        lengths = self.lengths[positions]
+        shifts = self.starts[positions] - (lengths.cumsum() - lengths)
+        return self.rows(np.arange(lengths.sum()) + np.repeat(shifts, lengths))
+
+    def output_index(self) -> np.ndarray:
+        """Return (T,) the output that each observation measures."""
+        if self.schema.n_outputs == 1:
+            return np.zeros(len(self.y), dtype=int)
+        return self.grid[self.grid_index, -1].astype(int)
+
+    def conform(self, schema: Schema) -> Panel:
+        """Return this cohort with inputs and outputs in the order of a model's `schema`."""
+        own, x = self.schema, self.x[:, : self.schema.n_inputs]
+        kinds = own.kinds
+        if own.inputs != schema.inputs and set(own.inputs) == set(schema.inputs):
+            order = [own.inputs.index(name) for name in schema.inputs]
+            x, kinds = take(x.T, np.array(order)).T, tuple(kinds[j] for j in order)
+        elif own.outputs == schema.outputs or own.n_outputs == schema.n_outputs == 1:
+            if own.output_id is not None and schema.output_id is not None:
+                schema.output_indices(own.outputs)
+            schema.check_inputs(kinds)
+            return self
+        schema.check_inputs(kinds)
+        if max(own.n_outputs, schema.n_outputs) > 1:
+            index = schema.output_indices(own.outputs)[self.output_index()]
+            x = torch.cat([x, torch.from_numpy(index[:, None]).to(x)], dim=1)
+        if self.noise_variance is not None and not schema.noise_variance:
+            schema = replace(schema, noise_variance=own.noise_variance)
+        return Panel(schema, self.ids[self.owner], x, self.y, self.noise_variance)
+
+
+def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
+    """Read the columns that `names` lists."""
+    rows = read_rows(frame, names)
+    variance = None if rows.noise_variance is None else torch.from_numpy(rows.noise_variance)
+    return Panel(
+        rows.schema, rows.ids, torch.from_numpy(rows.x), torch.from_numpy(rows.y), variance
+    )

@@ -1,0 +1,1 @@
+"""Strategy: the loop, starts, moves out of local optima, mini-batches and checkpoints."""

@@ -1,0 +1,79 @@
+"""EM on a batch alone, whose sums are blended with those that a model holds."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..inference.em import EM
+from ..inference.sums import Sums
+from ..runtime.ranks import Ranks
+from .inducing import (
+    CAP,
+    EXACT_GRID,
+    FIRST_BUDGET,
+    NEGLIGIBLE,
+    TOLERATED,
+    InducingPoints,
+    missing_rows,
+)
+from .steps import Parts
+
+
+class Blend(EM):
+    """EM on a batch whose sums are weighted and added to those of a state."""
+
+    rate = old_weight = new_weight = 1.0
+
+    def __init__(self, model: Parts, batch: Panel) -> None:
+        processes, state, option = model
+        self.state, inducing = state, state.inducing
+        self.points = None
+        if option is None or isinstance(option, str):
+            self.points = InducingPoints(option, batch, processes.mean, Ranks())
+            if option is None or max(len(inducing), len(batch.grid)) <= EXACT_GRID:
+                union = _union(inducing, batch.grid)
+                inducing = union if option is None or len(union) <= EXACT_GRID else inducing
+                self.points.check_size(len(inducing))
+        super().__init__(batch, processes, inducing, None, Ranks())
+
+    def former(self) -> Sums:
+        return self.state.sums_in(self.evaluation.basis)
+
+    def blended(self) -> Sums:
+        return self._blend(self.sums)
+
+    def extend(self) -> None:
+        """Append inducing points where the batch goes beyond those there are."""
+        while self.points is not None and self.points.automatic:
+            kept = self.inducing
+            wanted = NEGLIGIBLE if len(kept) < FIRST_BUDGET else TOLERATED
+            if self.shortfall <= wanted or len(kept) >= CAP:
+                return
+            chosen = self.points.choose(self.points.enlarged(len(kept)), kept)
+            if len(chosen) == len(kept):
+                return
+            self.use(chosen)
+
+    def commit(self, memberships: Tensor) -> None:
+        self.check()
+        self.state.store(self.evaluation.basis, self.blended(), memberships)
+
+    def _blend(self, sums: Sums) -> Sums:
+        return self.former().times(self.old_weight).plus(sums.times(self.new_weight))
+
+    def _bound(self, sums: Sums) -> Tensor:
+        return self._blend(sums).bound()
+
+    def _log_prior(self) -> Tensor | float:
+        # The individual process meets only the batch's share of the cohort.
+        return self.processes.mean.log_prior() + self.rate * self.processes.individual.log_prior()
+
+
+def _union(inducing: Tensor, grid: np.ndarray) -> Tensor:
+    """Return `inducing` followed by the rows of `grid` that it lacks."""
+    new = grid[missing_rows(grid, to_numpy(inducing))]
+    return torch.cat([inducing, torch.from_numpy(new).to(inducing)])

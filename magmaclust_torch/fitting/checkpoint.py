@@ -1,0 +1,64 @@
+"""Writing a fit's progress to a file, and carrying on from it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..runtime.archive import PathLike, digest, read_archive, write_archive
+from ..runtime.warn import warn
+from .fit import Fit
+
+_PROGRESS = ("history", "converged", "is_warm", "tried")
+
+
+class Checkpoint:
+    """One rank's file. It is tied to the data, the settings and whatever else is in `options`."""
+
+    def __init__(self, path: PathLike, every: int, fit: Fit, *options: Any) -> None:
+        self.fit, self.every, self.path = fit, every, Path(path)
+        if fit.ranks.size > 1:
+            self.path = self.path.with_name(f"{self.path.name}.{fit.ranks.rank}")
+        data = (fit.cohort.x, fit.cohort.y, fit.cohort.lengths, fit.cohort.noise_variance)
+        self.identity = digest(*data, fit.settings.describe(), *options)
+
+    def write(self) -> None:
+        """Write the fit if it is time to."""
+        fit = self.fit
+        if len(fit.history) % self.every:
+            return
+        content = {
+            "identity": self.identity,
+            "iteration": len(fit.history),
+            "processes": [process.state_dict() for process in fit.processes],
+            "trainer": {
+                "inducing": fit.inducing,
+                "memberships": fit.memberships.contiguous(),
+                "optimizer": fit.optimiser.state_dict(),
+                "progress": {name: getattr(fit, name) for name in _PROGRESS},
+            },
+        }
+        write_archive(self.path, "checkpoint", content)
+
+    def resume(self) -> None:
+        """Put the fit where the file left it, if there is something to carry on from."""
+        fit = self.fit
+        saved = read_archive(self.path, "checkpoint") if self.path.exists() else None
+        if saved is not None and saved["identity"] != self.identity:
+            raise ValueError(
+                f"The checkpoint {self.path} belongs to other data or options. Delete it, or name "
+                "another file."
+            )
+        if len(np.unique(fit.ranks.gather(saved["iteration"] if saved else 0))) > 1:
+            warn("The ranks' checkpoints are from different iterations, so the fit starts afresh.")
+        elif saved is not None:
+            for process, values in zip(fit.processes, saved["processes"], strict=True):
+                process.load_state_dict(values)
+            own, device = saved["trainer"], fit.processes.device
+            fit.use(own["inducing"].to(device))
+            fit.assign(own["memberships"].to(device))
+            fit.optimiser.load_state_dict(own["optimizer"])
+            for name in _PROGRESS:
+                setattr(fit, name, own["progress"].get(name, getattr(fit, name)))

@@ -1,0 +1,101 @@
+"""Individuals as vectors, and k-means on them, for first memberships."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.cluster.vq import kmeans2
+from sklearn.cluster import KMeans
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..data.scales import informative
+from ..runtime.ranks import Ranks
+from .fit import Fit
+from .inducing import cover
+
+_KNOTS = 16  # For each input and output: enough to tell shapes apart.
+_BLOCK = 20_000  # Inputs whose features are held at once.
+_CENTRES_PER_CLUSTER = 8  # What a rank sends in place of its rows.
+_ROUGH_STEPS = 5  # Of k-means, where the E-step will refine its pieces anyway.
+_SMOOTHING = 0.01  # A squared distance, in spreads, within which observations weigh alike.
+_RIDGE = 0.02  # Of the mean variance, so that whitening does not blow up empty directions.
+
+
+@torch.no_grad()
+def residual_curves(fit: Fit) -> np.ndarray:
+    """Interpolate each individual's departure from the average mean process to common knots.
+
+    Returns (M, knots). Departures, unlike raw values, can be carried beyond an individual's own
+    span of inputs; inverse-distance weights do so for any number of inputs.
+    """
+    cohort, posterior, scales, ranks = fit.cohort, fit.posterior(), fit.scales, fit.ranks
+    used, n_inputs = informative(cohort), len(scales.x_mean)
+    knots = cover(used.grid, _KNOTS * n_inputs * len(scales.y_mean), ranks)
+    blocks = torch.from_numpy(used.grid).to(posterior.weights.device).split(_BLOCK)
+    centre = to_numpy(torch.cat([posterior.proportions @ posterior.mean(x) for x in blocks]))
+    residual = (to_numpy(used.y) - centre[used.grid_index]) / scales.y_spread[used.output_index()]
+    owner = cohort.ids.get_indexer(used.ids)[used.owner]
+
+    curves = np.empty((len(cohort), len(knots)))
+    for column, knot in enumerate(knots):
+        gap = used.grid - knot
+        distance = np.square(gap[:, :n_inputs] / scales.x_spread).sum(1)
+        weight = ((gap[:, n_inputs:] == 0).all(1) / (distance + _SMOOTHING) ** 2)[used.grid_index]
+        total = np.bincount(owner, weight, len(cohort))
+        curves[:, column] = np.bincount(owner, weight * residual, len(cohort)) / (total + 1e-30)
+    return curves
+
+
+def centres_of(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Return (K, knots) each cluster's mean curve."""
+    return ranks.add(memberships.T @ curves) / (ranks.add(memberships.sum(0))[:, None] + 1e-9)
+
+
+def whitened(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Shrink the directions in which members of one cluster differ anyway."""
+    residual = curves - memberships @ centres_of(curves, memberships, ranks)
+    spreads, axes = np.linalg.eigh(ranks.add(residual.T @ residual))
+    return curves @ (axes / np.sqrt(spreads.clip(0) + _RIDGE * spreads.mean() + 1e-12)) @ axes.T
+
+
+def k_means(points: np.ndarray, count: int, seed: int, fit: Fit, n_init: int = 1) -> Tensor:
+    """Return memberships (M, `count`) for the rows of `points` (M, p), whatever their order."""
+    labels = _labels(points, count, seed % 2**32, fit.ranks, n_init)
+    return torch.from_numpy(np.eye(count)[labels]).to(fit.processes.device)
+
+
+def _labels(
+    points: np.ndarray, n_clusters: int, seed: int, ranks: Ranks, n_init: int
+) -> np.ndarray:
+    """Ranks pool a fixed number of local centres in place of their rows."""
+    if ranks.size == 1:
+        return _cluster(points, None, n_clusters, seed, n_init)[0]
+    capacity = _CENTRES_PER_CLUSTER * n_clusters
+    labels, centres = _cluster(points, None, min(capacity, len(points)), seed, 1)
+    sizes = np.bincount(labels, minlength=len(centres))
+    pooled = ranks.concatenate(np.column_stack([sizes, centres]), capacity)
+    centres = ranks.first(_cluster(pooled[:, 1:], pooled[:, 0], n_clusters, seed, n_init)[1])
+    return (np.square(centres).sum(1) - 2 * points @ centres.T).argmin(1)
+
+
+def _cluster(
+    points: np.ndarray, weights: np.ndarray | None, n_clusters: int, seed: int, n_init: int
+) -> tuple[np.ndarray, np.ndarray]:
+    # The draws of k-means++ follow the rows, so put them in an order that IDs cannot change.
+    if len(points) < n_clusters:  # Some clusters stay empty.
+        return np.arange(len(points)), np.resize(points, (n_clusters, points.shape[1]))
+    order = np.argsort(points @ np.cos(np.arange(points.shape[1]) / 7), kind="stable")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of empty clusters, which are reported later.
+        if weights is None and n_init == 1:  # A rough run, for a tenth of scikit-learn's overhead.
+            centres, labels = kmeans2(points[order], n_clusters, _ROUGH_STEPS, minit="++", rng=seed)
+        else:
+            own = None if weights is None else weights[order]
+            found = KMeans(n_clusters, n_init=n_init, random_state=seed).fit(
+                points[order], None, own
+            )
+            centres, labels = found.cluster_centers_, found.labels_
+    return labels[np.argsort(order)].astype(np.int64), centres

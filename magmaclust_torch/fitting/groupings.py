@@ -1,0 +1,125 @@
+"""Other ways to group the individuals, compared at fixed parameters.
+
+EM cannot split one cluster and merge two others, because every step toward that lowers the bound.
+So a grouping starts with too many clusters, and merges those that the bound least wants apart.
+"""
+
+from __future__ import annotations
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..runtime.ranks import Ranks
+from .curves import centres_of, k_means, residual_curves, whitened
+from .fit import SWEEPS, Fit
+from .merging import merge
+from .residuals import spreads
+from .settings import AUTO_STARTS
+
+_PIECES = 3  # For each cluster wanted: enough that few pieces straddle two true clusters.
+_SETTLING_SWEEPS = 2  # Before merging, so that the pieces are the model's and not k-means'.
+_ALLOWANCE = 0.01  # Nats per observation that a grouping can gain once the parameters suit it.
+_DIFFERENT = 0.15  # The share of a cluster's members that must change for it to be another.
+
+
+class View(Enum):
+    """How the individuals are cut into pieces."""
+
+    CURVES = auto()  # By k-means on their curves.
+    WITHIN = auto()  # Likewise, less the directions in which members of a cluster differ anyway.
+    TOTAL = auto()  # Likewise, with all directions made equal, so that levels do not decide.
+    ODD_LEVELS = auto()  # As they are, but the furthest from their clusters stand alone.
+    ODD_SHAPES = auto()  # Likewise, by the distance of WITHIN.
+
+
+@torch.no_grad()
+def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
+    """Take the best of some other groupings if it is better, and return whether there was one.
+
+    On a small cohort it may be worse by `allowance` nats per observation.
+    """
+    count = max(len(views) + fit.settings.n_starts - AUTO_STARTS, 1)
+    seed = fit.settings.seed + len(fit.history) * count + 1
+    views = (*views, *(View.CURVES, View.WITHIN) * count)[:count]
+    better = floor = fit.bound() + fit.margin
+    if fit.is_small:
+        floor -= allowance * fit.n_observations
+    best, evaluation, curves = None, fit.evaluation, residual_curves(fit)
+    for index, view in enumerate(views):
+        memberships = _pieces(fit, curves, view, seed + index)
+        sums = evaluation.sums(memberships)
+        for _ in range(_SETTLING_SWEEPS):
+            memberships, sums = evaluation.sweep(sums)
+        sums = evaluation.sums(merge(memberships, sums, fit.processes.n_clusters, fit.ranks))
+        reached = -math.inf
+        for _ in range(SWEEPS):
+            memberships, sums = evaluation.sweep(sums)
+            previous, reached = reached, float(sums.bound())
+            # Stop once it has settled, or gains too slowly to catch up.
+            if not reached - previous > max(fit.margin / 2, (floor - reached) / SWEEPS):
+                break
+        if reached > floor and (
+            reached > better or differ(memberships, fit.memberships, fit.ranks)
+        ):
+            best, floor = memberships, reached
+    if best is not None:
+        fit.assign(best)
+    return best is not None
+
+
+@torch.no_grad()
+def split_by_spread(fit: Fit) -> bool:
+    """Dissolve the smallest cluster, and refill it with the noisier members of another.
+
+    Clusters are first found with shared parameters, which cannot see that they differ in spread.
+    """
+    process, size = fit.processes.individual, fit.processes.n_clusters
+    if not process.per_cluster or size == 1 or fit.has_init or not fit.layout.all_resident:
+        return False
+    spare, weights = int(fit.sums.counts.argmin()), fit.sums.proportions.log()
+    weights[spare] = -torch.inf
+    fit.assign(fit.evaluation.sweep(fit.sums, weights.expand_as(fit.memberships))[0])
+    ratio, memberships = spreads(fit).clip(1e-9), to_numpy(fit.memberships).copy()
+    # What a scale of its own would gain each individual, less what it gains by chance.
+    gains = fit.ranks.add((fit.cohort.lengths * (ratio - np.log(ratio) - 1) - 1) @ memberships)
+    gains[spare] = -np.inf
+    source = int(gains.argmax())
+    memberships[:, spare] = memberships[:, source] * (ratio > 1)
+    memberships[:, source] -= memberships[:, spare]
+    for own in (process for process in fit.processes if process.per_cluster):
+        own.offsets[spare] = own.offsets[source].where(own.trainable(), own.offsets[spare])
+    fit.invalidate()
+    fit.assign(torch.from_numpy(memberships).to(fit.memberships))
+    return True
+
+
+def differ(first: Tensor, second: Tensor, ranks: Ranks) -> bool:
+    """Whether one of two groupings (M, K) has a cluster that the other lacks."""
+    moved, sizes = ranks.total(
+        torch.cdist(first.T, second.T, p=1), first.sum(0)[:, None] + second.sum(0)
+    )
+    distance = moved / (sizes + 0.5)  # Two empty clusters are alike.
+    return bool(max(distance.amin(0).max(), distance.amin(1).max()) > _DIFFERENT)
+
+
+def _pieces(fit: Fit, curves: np.ndarray, view: View, seed: int) -> Tensor:
+    memberships, ranks = to_numpy(fit.memberships), fit.ranks
+    size = count = memberships.shape[1]
+    if not fit.processes.mean.names_clusters:  # Those cannot be cut up and merged.
+        count = max(min(_PIECES * size, int(ranks.add(len(curves)))), size)
+    if view in (View.WITHIN, View.ODD_SHAPES):
+        curves = whitened(curves, memberships, ranks)
+    elif view is View.TOTAL:
+        curves = whitened(curves, np.ones((len(curves), 1)), ranks)
+    if view not in (View.ODD_LEVELS, View.ODD_SHAPES):
+        return k_means(curves, count, seed, fit)
+    distance = np.square(curves - memberships @ centres_of(curves, memberships, ranks)).sum(1)
+    own = np.arange(size + ranks.rank, count, ranks.size)[: len(curves)]
+    pieces = np.pad(memberships, ((0, 0), (0, count - size)))
+    pieces[np.argsort(-distance, kind="stable")[: len(own)]] = np.eye(count)[own]
+    return torch.from_numpy(pieces).to(fit.memberships)

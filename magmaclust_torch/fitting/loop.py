@@ -1,0 +1,67 @@
+"""The fit: Algorithm 1 of the paper, with a start before it and moves at its end."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from ..data.panel import Panel
+from .fit import COLD_STEPS, Fit
+from .groupings import View, regroup
+from .moves import escape
+from .starts import first_memberships, subsample
+
+_START_ITERATIONS = 20  # A start need only find the clusters; the whole model does the rest.
+
+
+def iterate(fit: Fit, init: Tensor | None, max_iter: int) -> Iterator[None]:
+    """Run variational EM, and yield after each iteration. None of them lowers the bound."""
+    fit.has_init = init is not None
+    if not fit.history:
+        _start(fit, init, optimise=max_iter > 0)
+    while not fit.converged and len(fit.history) < max_iter:
+        before = fit.score()
+        fit.e_step()
+        fit.m_step()
+        gain = fit.check() - before
+        fit.converged = fit.has_settled(gain) and not escape(fit)
+        fit.history.append({"elbo": fit.score(), "n_inducing": len(fit.inducing)})
+        yield
+
+
+def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
+    """Settle the clusters on a simpler problem if there is one, or else start them by k-means."""
+    if fit.processes.have_own_parameters():
+        # Free parameters adapt to a wrong cluster and then hold their owner in it.
+        with fit.processes.tied():
+            tied = _simpler(fit, fit.cohort, init, _START_ITERATIONS if init is None else 1)
+        fit.processes.give_own_parameters(len(fit.cohort))
+        fit.use(tied.inducing)
+        fit.assign(tied.memberships)
+        fit.m_step(COLD_STEPS)
+    elif init is None and (sample := subsample(fit)) is not None:
+        small = _simpler(fit, sample, None, _START_ITERATIONS)
+        fit.use(small.inducing)
+        fit.assign_from(small.sums.detach())
+        fit.optimiser.inherit(small.optimiser)
+        fit.is_warm = True
+    else:
+        first_memberships(fit, init)
+        if optimise:
+            fit.m_step(COLD_STEPS)
+        if optimise and fit.may_regroup:
+            fit.e_step()
+            regroup(fit, View.CURVES, allowance=0.0)
+
+
+def _simpler(fit: Fit, cohort: Panel, init: Tensor | None, max_iter: int) -> Fit:
+    simpler = copy.copy(fit)
+    simpler.begin(cohort)
+    simpler.is_small = (
+        fit.is_small and cohort is fit.cohort
+    )  # A subsample's finer optima are chance.
+    for _ in iterate(simpler, init, max_iter):
+        pass
+    return simpler

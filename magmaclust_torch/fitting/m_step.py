@@ -1,0 +1,214 @@
+"""The M-step for the parameters that individuals share: an optimiser on the collapsed bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inference.em import EM
+from ..processes.pair import Processes
+from ..processes.sharing import Process
+from ..processes.slots import Slot
+from ..runtime.lbfgs import BatchedLBFGS
+
+OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
+
+_FIRST_ORDER_STEPS = 10  # Of Adam or its like, for the gain of about three steps of L-BFGS.
+# A first guess of the curvature in a log variance. Every observation informs the individual
+# process; only K curves inform the mean's.
+_CURVATURE_PER_CLUSTER, _CURVATURE_PER_OBSERVATION = 4.0, 1 / 8
+# How much more sharply than to a variance the bound reacts to the logarithm of these.
+_STIFFNESS = {
+    "raw_noise": 3.0,
+    "raw_lengthscale": 12.0,
+    "raw_period_length": 100.0,
+    "raw_mixture_means": 100.0,
+}
+
+
+class _Block(NamedTuple):
+    """One tensor of parameters, as the optimiser sees it."""
+
+    parameter: Tensor
+    slot: Slot | None
+    unit: Tensor
+    """The parameter's natural step, in its shape; 0 where it is frozen."""
+    curvature: Tensor | float
+
+    def read(self) -> Tensor:
+        raw = self.parameter.detach().double()
+        return raw if self.slot is None else self.slot.to_free(raw)
+
+    def raw(self, free: Tensor) -> Tensor:
+        return free if self.slot is None else self.slot.to_raw(free)
+
+    def pull_back(self, free: Tensor, slope: Tensor) -> Tensor:
+        """Turn a gradient in the raw parameter into one in its free coordinate."""
+        free = free.detach().requires_grad_()
+        raw = self.raw(free)
+        return slope if raw is free else torch.autograd.grad(raw, free, slope.double())[0]
+
+
+class MStep:
+    """Moves all shared and per-cluster parameters together, so that tied ones stay right.
+
+    The optimiser works on one flat vector of displacements that are free of units: logarithms
+    for positive parameters, multiples of the output's spread for prior means.
+    """
+
+    def __init__(
+        self, processes: Processes, n_observations: float, factory: OptimizerFactory | None = None
+    ) -> None:
+        self.n_observations = n_observations
+        self.promise = 0.0
+        """A rough guess of the nats that a user's optimiser left to gain in its last step."""
+        blocks = _blocks(processes.mean, _CURVATURE_PER_CLUSTER * processes.n_clusters)
+        blocks += _blocks(processes.individual, _CURVATURE_PER_OBSERVATION * n_observations)
+        self.blocks = list({id(block.parameter): block for block in blocks}.values())
+        if not self.blocks:
+            return
+        self.unit = _flatten([block.unit for block in self.blocks])
+        self.position = torch.zeros_like(self.unit)[None].requires_grad_()
+        self.curvature = _flatten([torch.ones_like(b.unit) * b.curvature for b in self.blocks])
+        self.optimizer: torch.optim.Optimizer
+        if factory is None:
+            self.optimizer = BatchedLBFGS(self.position, self.curvature)
+        else:
+            self.optimizer = _build(factory, self.position)
+
+    def __call__(self, em: EM, max_steps: int, tolerance: float, damping: float = 1.0) -> None:
+        """Raise the objective, or leave the parameters as they are. `damping` shortens the move."""
+        if not self.blocks:
+            return
+        self._point = [block.read() for block in self.blocks]
+        self._origin = _flatten(self._point)
+        self._initial = [block.parameter.detach().clone() for block in self.blocks]
+        self.position.detach().zero_()
+        self._written = self.position.detach().clone()
+        if isinstance(self.optimizer, BatchedLBFGS):
+            self.optimizer.step(lambda: self._loss(em)[None], max_steps, tolerance)
+        else:
+            self._run_foreign(em)
+        self.position.detach().mul_(damping)
+        self._write(em)
+
+    def inherit(self, other: MStep) -> None:
+        """Take over the curvature that was measured on a subsample; it is relative to the size."""
+        if self.blocks and isinstance(self.optimizer, BatchedLBFGS):
+            self.optimizer.state[self.position].update(other.optimizer.state[other.position])
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.optimizer.state_dict()["state"] if self.blocks else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self.blocks:
+            self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
+
+    def _run_foreign(self, em: EM) -> None:
+        """Run any optimiser on the loss per observation, and keep the best point that it tries."""
+        best = (math.inf, self._written)
+
+        def closure() -> Any:
+            nonlocal best
+            loss = self._loss(em, 1 / self.n_observations)
+            assert self.position.grad is not None
+            if not (loss.isfinite() and self.position.grad.isfinite().all()):
+                raise FloatingPointError
+            if float(loss) < best[0]:
+                best = (float(loss), self._written)
+                slope = self.position.grad * self.n_observations
+                self.promise = float((slope.square() / self.curvature).sum()) / 2
+            return loss
+
+        with suppress(FloatingPointError), torch.enable_grad():
+            for _ in range(
+                1 if isinstance(self.optimizer, torch.optim.LBFGS) else _FIRST_ORDER_STEPS
+            ):
+                self.optimizer.step(closure)
+            closure()
+        self.position.detach().copy_(best[1])
+
+    def _free(self, position: Tensor) -> list[Tensor]:
+        parts = (self._origin + self.unit * position[0]).split(
+            [b.unit.numel() for b in self.blocks]
+        )
+        return [part.view_as(block.unit) for block, part in zip(self.blocks, parts, strict=True)]
+
+    @torch.no_grad()
+    def _write(self, em: EM) -> None:
+        if torch.equal(self.position, self._written):
+            return
+        self._written = self.position.detach().clone()
+        em.invalidate()
+        moved = bool(self._written.any())
+        self._point = self._free(self._written)
+        for block, free, initial in zip(self.blocks, self._point, self._initial, strict=True):
+            block.parameter.copy_(block.raw(free) if moved else initial)
+
+    def _loss(self, em: EM, weight: float = 1.0) -> Tensor:
+        self._write(em)
+        loss = -weight * em.objective()
+        gradient = torch.zeros_like(self.position)
+        if loss.isfinite():
+            # `autograd.grad` leaves the `.grad` of the user's parameters alone.
+            parameters = [block.parameter for block in self.blocks]
+            slopes = torch.autograd.grad(
+                loss, parameters, retain_graph=True, materialize_grads=True
+            )
+            parts = zip(self.blocks, self._point, slopes, strict=True)
+            gradient = (
+                self.unit * _flatten([b.pull_back(free, slope) for b, free, slope in parts])[None]
+            )
+        (self.position.grad,) = em.ranks.total(gradient)
+        return loss.detach()
+
+
+def _blocks(process: Process, information: float) -> list[_Block]:
+    units = process.units()
+    replaced = {slot.name for slot in process.varying} if process.per_cluster else set()
+    blocks = [
+        _Block(
+            slot.parameter,
+            slot,
+            torch.full_like(slot.parameter, units.get(slot.name, 1.0), dtype=torch.float64),
+            information * _stiffness(slot),
+        )
+        for slot in process.slots
+        if slot.parameter.requires_grad and slot.name not in replaced
+    ]
+    if process.per_cluster and process.offsets.requires_grad and process.trainable().any():
+        unit = process.trainable().double()
+        curvature = torch.full_like(unit, information / process.n_clusters)
+        for (slot, step), (_, bend) in zip(
+            process.split(unit), process.split(curvature), strict=True
+        ):
+            step.mul_(units.get(slot.name, 1.0))
+            bend.mul_(_stiffness(slot))
+        unit = unit.expand_as(process.offsets)
+        blocks.append(_Block(process.offsets, None, unit, curvature))
+    return blocks
+
+
+def _stiffness(slot: Slot) -> float:
+    return _STIFFNESS.get(slot.attribute, 1.0)
+
+
+def _build(factory: OptimizerFactory, position: Tensor) -> torch.optim.Optimizer:
+    optimizer = factory([position]) if callable(factory) else None
+    if not isinstance(optimizer, torch.optim.Optimizer) or not any(
+        parameter is position for group in optimizer.param_groups for parameter in group["params"]
+    ):
+        raise TypeError(
+            "`optimizer` must build a torch optimiser over the parameters that it is given, as in "
+            "`lambda params: torch.optim.Adam(params, lr=0.1)`."
+        )
+    return optimizer
+
+
+def _flatten(tensors: Any) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors])

@@ -1,0 +1,177 @@
+"""Ways out of a local optimum.
+
+A move changes a settled fit, and returns whether it found anything to try. EM then climbs from
+there, and all is undone unless the bound ends higher.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from ..runtime.snapshot import Snapshot
+from . import adjust
+from .fit import SWEEPS, Fit
+from .groupings import View, differ, regroup, split_by_spread
+from .inducing import FIRST_BUDGET
+from .residuals import missed_scales
+
+Move = Callable[[Fit], bool]
+
+_ROUNDS, _STEPS = 8, 4  # Of a climb, and optimiser steps in each: those that win need fewer.
+_PATIENCE = 3  # A climb goes on while this many more rounds like its last would catch up.
+# In nats per observation: a climb from further below has no chance, and one that ends this near
+# is worth other groupings under its new parameters.
+_HOPELESS, _NEAR = 0.2, 0.03
+_LONG = 5.0  # In spreads of the input: a lengthscale under which a series is nearly a level.
+_WIDER = 3.0  # A change that the gradient does not undo in a step or two.
+
+
+def escape(fit: Fit) -> bool:
+    """Try the moves that are left, and return whether one raised the bound."""
+    for move in (move for move in MOVES if move.__name__ not in fit.tried):
+        score, parameters, before = fit.score(), Snapshot(*fit.processes), vars(fit).copy()
+        won = move(fit) and _climb(fit, score + fit.margin, before["memberships"])
+        if not won:
+            parameters.restore()
+            vars(fit).update(before)
+        # After a large gain the fit is so different that the same move may help again.
+        if not fit.score() > score + _NEAR * fit.n_observations:
+            fit.tried = [*fit.tried, move.__name__]
+        if won:
+            return True
+    return False
+
+
+def smoother_individuals(fit: Fit) -> bool:
+    """Let individuals have levels, where their kernel has become noise and clusters took those."""
+    if fit.is_warm and not fit.is_small:
+        return False
+    floor = _floor(fit)
+    if not (_lengthen(fit) and fit.score() > floor):
+        return False
+    fit.e_step()
+    return True
+
+
+def finer_means(fit: Fit) -> bool:
+    """Shorten the mean kernel to a scale on which different individuals' residuals agree."""
+    mean = fit.processes.mean
+    if not adjust.lengthscales(mean) or not fit.layout.all_resident:
+        return False
+    limits = missed_scales(fit, fit.scales)
+    if not adjust.shorten(mean, limits):
+        return False
+    adjust.restore(mean, fit.first_values)  # Its variance withers while it explains nothing.
+    adjust.shorten(mean, limits)
+    if usable := _choose_points(fit):
+        fit.points.adapt(fit)
+    return usable
+
+
+def regroup_in_detail(fit: Fit) -> bool:
+    """Regroup under a rougher mean, since a mix of two clusters averages their detail away."""
+    mean = fit.processes.mean
+    if not fit.may_regroup:
+        return False
+    if fit.is_small:
+        adjust.restore(mean, fit.first_values, keep_shorter=True)
+        adjust.scale(mean, 2.0)
+    if fit.is_small or len(fit.inducing) <= FIRST_BUDGET / 2:
+        adjust.shorten(mean, factor=_WIDER if fit.is_small else 2.0)
+        if not _choose_points(fit):
+            return False
+    return regroup(fit, View.WITHIN, View.ODD_SHAPES)
+
+
+def regroup_widely(fit: Fit) -> bool:
+    """Regroup under wider processes, which let neighbours merge and far individuals part."""
+    if not (fit.may_regroup and fit.is_small):
+        return False
+    adjust.scale(fit.processes.individual, _WIDER / 2)
+    adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
+    return _choose_points(fit) and regroup(fit, View.CURVES, View.ODD_LEVELS)
+
+
+def regroup_by_shape(fit: Fit) -> bool:
+    """Give all differences of level to the individuals, and regroup by what is left."""
+    return _regroup_with_levels(fit, _WIDER, View.TOTAL, View.ODD_LEVELS)
+
+
+def regroup_by_level(fit: Fit) -> bool:
+    """Leave the individuals little room for levels of their own, so that clusters take them."""
+    return _regroup_with_levels(fit, 1 / _WIDER, View.CURVES, View.ODD_SHAPES)
+
+
+def regroup_smoothly(fit: Fit) -> bool:
+    """Regroup under smooth, wide means, where rough ones have fitted chance detail."""
+    if not (fit.may_regroup and fit.is_small):
+        return False
+    floor, mean = _floor(fit), fit.processes.mean
+    adjust.widen(mean, _WIDER, fit.first_values)
+    if not adjust.lengthen(mean, _WIDER * fit.scales.x_spread):
+        return False
+    _lengthen(fit)
+    if usable := _choose_points(fit) and fit.score() > floor:
+        regroup(fit, View.CURVES, View.ODD_LEVELS, allowance=_NEAR)
+    return usable
+
+
+MOVES: tuple[Move, ...] = (
+    smoother_individuals,
+    finer_means,
+    regroup_in_detail,
+    regroup_widely,
+    regroup_by_shape,
+    regroup_by_level,
+    regroup_smoothly,
+    split_by_spread,
+)
+
+
+def _climb(fit: Fit, goal: float, former: torch.Tensor) -> bool:
+    """Iterate until the score passes `goal`, or has no prospect of it."""
+    fit.optimiser, regrouped = fit.new_optimiser(), not fit.is_small
+    for _ in range(_ROUNDS):
+        if not (before := fit.score()) > goal - _HOPELESS * fit.n_observations:
+            break
+        fit.optimiser(fit, _STEPS, fit.margin)
+        fit.update_memberships(SWEEPS, fit.margin)
+        if (gap := goal - fit.score()) < 0:
+            return True
+        if gap < _PATIENCE * fit.margin and not differ(fit.memberships, former, fit.ranks):
+            break  # It is back where it came from.
+        if not (fit.score() - before) * (_PATIENCE if fit.is_small else 1) > gap:
+            near = not regrouped and gap < _NEAR * fit.n_observations and fit.may_regroup
+            if not (regrouped := near and regroup(fit, View.WITHIN, View.ODD_SHAPES)):
+                break
+    return False
+
+
+def _regroup_with_levels(fit: Fit, factor: float, *views: View) -> bool:
+    if not (fit.may_regroup and fit.is_small):
+        return False
+    floor, was_short = _floor(fit), _lengthen(fit)
+    adjust.scale(fit.processes.individual, factor)
+    return fit.score() > floor and (regroup(fit, *views, allowance=_NEAR) or was_short)
+
+
+def _lengthen(fit: Fit) -> bool:
+    """Make the individual kernel long and, if it was short, hand part of it to the noise."""
+    process = fit.processes.individual
+    fit.invalidate()
+    if was_short := adjust.lengthen(process, _LONG * fit.scales.x_spread):
+        adjust.raise_noise(process, fit.inducing)
+    return was_short
+
+
+def _floor(fit: Fit) -> float:
+    """Return the score from below which a climb is not worth its cost."""
+    return fit.score() - _HOPELESS * fit.n_observations / (1 if fit.is_small else 2)
+
+
+def _choose_points(fit: Fit) -> bool:
+    fit.use(fit.points.choose(max(fit.points.budget, len(fit.inducing))))
+    return math.isfinite(fit.score())

@@ -1,0 +1,109 @@
+"""Learning from a batch without the earlier data: exact additions, and stochastic steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.ids import factorize
+from ..data.panel import Panel
+from ..inference.posterior import Basis
+from ..inference.state import State, span_of
+from ..prediction.forecaster import Forecaster
+from ..runtime.checks import check_count
+from .blend import Blend
+from .fit import COLD_STEPS
+from .m_step import MStep
+from .settings import Settings
+from .steps import Parts
+
+_DECAY = 0.75  # Between 0.5, the slowest that converges, and a running average's 1.
+_STEPS = 2  # The move is damped, so more would be wasted.
+_TOLERANCE = 1e-5  # Nats per observation; a tenth of the default of `fit`.
+_KNOWN_ROUNDS = 3  # Of the M-step, which then has no change of memberships to follow.
+
+
+def check_total(n_total: int | None, size: int) -> None:
+    """Refuse a cohort's size that a batch of `size` individuals cannot come from."""
+    if n_total is None:
+        return
+    check_count("n_total", n_total)
+    if n_total < size:
+        raise ValueError(
+            f"`n_total` is {n_total}, but the batch alone has {size} individuals. Give the size of "
+            "the whole cohort."
+        )
+
+
+def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
+    """Fit the parameters to a first batch whose memberships stay as they are."""
+    fit = model.started(batch, memberships, Settings())
+    for _ in range(_KNOWN_ROUNDS):
+        fit.m_step(COLD_STEPS)
+    model.state.keep(fit)
+
+
+def extrapolate(model: Parts, factor: float) -> None:
+    """Let the individuals so far stand for `factor` times as many."""
+    state = model.state
+    basis = Basis(model.processes.mean, state.inducing)
+    state.store(basis, state.sums_in(basis).times(factor), state.memberships)
+
+
+def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor | None) -> None:
+    """Add new individuals or, given `n_total`, take a stochastic step."""
+    processes, state, _ = model
+    record, process = state.fitted, processes.individual
+    if n_total is None and len(known := record.ids.intersection(batch.ids, sort=False)):
+        raise ValueError(
+            f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. "
+            "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
+        )
+    former = process.offsets if process.per_individual else None
+    if former is not None or (memberships is None and n_total is None):
+        with torch.no_grad():
+            forecaster = Forecaster(processes, state, batch, batch.ids).classify()
+        memberships = forecaster.log_memberships.exp() if memberships is None else memberships
+        if former is not None and forecaster.offsets is not None:
+            process.offsets = torch.nn.Parameter(forecaster.offsets, former.requires_grad)
+
+    ids, em = batch.ids, Blend(model, batch)
+    if memberships is not None:
+        em.assign(memberships.to(processes.device))
+    if n_total is not None:
+        _step(em, n_total, classify=memberships is None)
+    else:
+        # The model's rows stay in the order of a cohort's, that of the sorted IDs.
+        codes, ids = factorize(record.ids.append(ids))
+        order = torch.from_numpy(codes.argsort()).to(processes.device)
+        with torch.no_grad():
+            em.extend()
+            em.commit(torch.cat([state.memberships, em.memberships])[order])
+        if former is not None:
+            process.set_offsets(torch.cat([former, process.offsets])[order])
+    state.record = replace(
+        record, ids=ids, n_seen=record.n_seen + len(batch), span=span_of(batch, record.span)
+    )
+
+
+def _step(em: Blend, n_total: int, classify: bool) -> None:
+    """Move the sums, and then the parameters, toward those of `n_total` individuals like the batch.
+
+    The sums are the natural parameters of q(u), so blending them is a natural-gradient step. Its
+    size falls more slowly than a running average's, so that the first batches are forgotten.
+    """
+    state, size = em.state, len(em.cohort)
+    em.rate = (size / (state.fitted.n_seen + size)) ** _DECAY
+    em.old_weight = (1 - em.rate) * n_total / float(state.counts.sum())
+    em.new_weight = em.rate * n_total / size
+    if classify:
+        em.assign_from(em.former())
+    em.extend()
+    em.check()
+    # The state is taken before the move, but the move must still see the former one.
+    blended, weighted = State(), em.new_weight * em.n_observations
+    blended.store(em.evaluation.basis, em.blended(), em.memberships)
+    MStep(em.processes, weighted)(em, _STEPS, _TOLERANCE * weighted, damping=em.rate)
+    state.load_state_dict(blended.state_dict())

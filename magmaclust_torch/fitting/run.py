@@ -1,0 +1,97 @@
+"""Around the loop: progress, callbacks, checkpoints, interruption, and the model's last state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..inference.state import EMPTY, State
+from ..processes import initial
+from ..processes.pair import Processes
+from ..runtime.progress import Progress, progress_bar
+from ..runtime.snapshot import Snapshot
+from ..runtime.warn import warn
+from .checkpoint import Checkpoint
+from .fit import Fit
+from .loop import iterate
+
+
+def run(
+    fit: Fit,
+    init: Tensor | None,
+    max_iter: int,
+    state: State,
+    fallback: Snapshot,
+    progress: Progress = False,
+    callback: Callable[[], Any] | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> bool:
+    """Fit, and leave the result in `state`. Return whether the callback stopped the fit.
+
+    On Ctrl-C, the `fallback` of a failed call becomes the last complete iteration.
+    """
+    last, stopped = None, False
+    if checkpoint is not None:
+        checkpoint.resume()
+    shown = progress if fit.ranks.rank == 0 else False
+    try:
+        with progress_bar(shown, desc="Fitting", initial=len(fit.history)) as bar:
+            for _ in iterate(fit, init, max_iter):
+                state.keep(fit, history=list(fit.history), converged=fit.converged)
+                last = Snapshot(*fit.processes, state)
+                bar.set_postfix(elbo=f"{fit.history[-1]['elbo']:.2f}", refresh=False)
+                bar.update()
+                if checkpoint is not None:
+                    checkpoint.write()
+                stop = callback is not None and callback()
+                if stopped := bool(fit.ranks.add(isinstance(stop, bool | np.bool_) and stop)):
+                    break
+    except KeyboardInterrupt:
+        if last is not None:
+            last.restore()
+            _finish(fit.processes, state, init)
+            fallback.retake()
+        raise
+    if last is None:
+        state.keep(fit, history=fit.history, converged=fit.converged)
+    _finish(fit.processes, state, init)
+    return stopped
+
+
+@torch.no_grad()
+def _finish(processes: Processes, state: State, init: Tensor | None) -> None:
+    """Number the clusters by decreasing size, unless the user has numbered them."""
+    initial.remember(processes)
+    if init is not None or processes.mean.names_clusters:
+        return
+    # Equal sizes are told apart by the level of the mean, which no renaming of IDs changes.
+    levels = to_numpy(state.posterior(processes.mean).mean(state.inducing[:1])[:, 0])
+    order = np.lexsort((levels, -to_numpy(state.counts).round(6)))
+    index = torch.from_numpy(order).to(processes.device)
+    state.reorder(index)
+    for process in processes:
+        if process.per_cluster:
+            process.set_offsets(process.offsets[index])
+
+
+def report(fit: Fit, state: State, stopped: bool) -> None:
+    """Warn of whatever the user should know about the result."""
+    if not fit.converged and not stopped:
+        hint = ", or change the step size of `optimizer`" if fit.settings.optimizer else ""
+        warn(
+            f"The fit did not converge in {len(fit.history)} iterations. Raise `max_iter` or "
+            f"`tol`{hint}.",
+            ConvergenceWarning,
+        )
+    if empty := (state.counts < EMPTY).nonzero().flatten().tolist():
+        warn(
+            f"Clusters {empty} are empty: the data support fewer than {len(state.counts)}. Lower "
+            "`n_clusters`, or let `select_n_clusters` choose."
+        )
+    fit.points.warn_at_cap(fit)

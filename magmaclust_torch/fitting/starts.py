@@ -1,0 +1,64 @@
+"""Where a fit begins: first memberships, and a subsample on which to settle them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..data.scales import Scales
+from .curves import k_means, residual_curves
+from .fit import Fit
+
+_FRACTION = 1 / 8  # Then the subsample's many iterations cost about two of the cohort's.
+_FEWEST, _FEWEST_PER_CLUSTER = 120, 30  # Enough to show a cluster of a few per cent.
+_WORTHWHILE = 1 / 4  # A larger share saves too little.
+_K_MEANS_RUNS = 3  # One run in a few splits a cluster and joins two others.
+
+
+def first_memberships(fit: Fit, init: Tensor | None) -> None:
+    """Take `init`, or the nearest prior mean if clusters have their own, or else k-means."""
+    mean, cohort, device = fit.processes.mean, fit.cohort, fit.processes.device
+    if init is not None:
+        fit.assign(init.to(device))
+    fit.check()
+    if init is not None or mean.n_clusters == 1:
+        return
+    if mean.names_clusters:
+        prior = to_numpy(mean.prior(torch.from_numpy(cohort.grid).to(device)))[:, cohort.grid_index]
+        errors = (to_numpy(cohort.y) - prior) / fit.scales.y_spread[cohort.output_index()]
+        labels = np.add.reduceat(errors**2, cohort.starts, axis=1).argmin(0)
+        fit.assign(torch.from_numpy(np.eye(mean.n_clusters)[labels]).to(device))
+    else:
+        curves = residual_curves(fit)
+        fit.assign(k_means(curves, mean.n_clusters, fit.settings.seed, fit, _K_MEANS_RUNS))
+
+
+def subsample(fit: Fit) -> Panel | None:
+    """Return individuals at even steps through the cohort's levels, if that saves much."""
+    cohort, size = fit.cohort, fit.size
+    wanted = max(_FRACTION * size, _FEWEST, _FEWEST_PER_CLUSTER * fit.processes.n_clusters)
+    if wanted > _WORTHWHILE * size:
+        return None
+    count = math.ceil(wanted / size * len(cohort))
+    return cohort.individuals(evenly(by_level(cohort, fit.scales), count))
+
+
+def evenly(positions: np.ndarray, count: int) -> np.ndarray:
+    """Return at most `count` of `positions`, at even steps."""
+    count = min(count, len(positions))
+    return positions[((np.arange(count) + 0.5) * len(positions) / count).astype(int)]
+
+
+def by_level(cohort: Panel, scales: Scales) -> np.ndarray:
+    """Order the individuals by their mean output, which neither IDs nor units can change."""
+    output = cohort.output_index()
+    y = (to_numpy(cohort.y) - scales.y_mean[output]) / scales.y_spread[output]
+    x = (to_numpy(cohort.x[:, 0]) - scales.x_mean[0]) / scales.x_spread[0]
+    # The wobble tells apart individuals whose rounded values have the same mean.
+    level = np.add.reduceat(y + np.sin(x + y) / 100, cohort.starts) / cohort.lengths
+    return np.argsort(level, kind="stable")

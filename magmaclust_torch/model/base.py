@@ -1,0 +1,147 @@
+"""The model as a PyTorch module: its parts, and how they are built, loaded and given data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gpytorch
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from ..data.cohort import Data, as_panel
+from ..data.frames import names_in
+from ..data.panel import Panel, read_frame
+from ..data.schema import Schema
+from ..data.tables import read_log_weights, read_memberships
+from ..fitting.inducing import Inducing
+from ..fitting.steps import Parts
+from ..inference.state import State
+from ..processes.pair import Processes, Recipe, probe, probe_without_data
+from ..runtime.ranks import Ranks
+from ..storage import legacy, record
+
+_PARTS = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood")
+
+
+class ModelBase(gpytorch.Module):
+    """Holds the two processes, and the state of inference."""
+
+    # GPyTorch's own call admits only tensors and distributions as results, and skips hooks.
+    __call__ = nn.Module.__call__
+
+    @torch.inference_mode(False)
+    def __init__(self, recipe: Recipe, inducing: Inducing) -> None:
+        super().__init__()
+        self._recipe, self._inducing = recipe, inducing
+        self._shape = (1, 1)
+        device = recipe.device()
+        self.mean_process, self.individual_process = recipe.build(1, 1, device, torch.float64)
+        self.state = State().to(device)
+        for process in self._processes:
+            probe_without_data(process)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, K."""
+        return self.mean_process.n_clusters
+
+    @property
+    def mean_kernel(self) -> gpytorch.kernels.Kernel:
+        """The kernel of the mean processes."""
+        return self.mean_process.kernel
+
+    @property
+    def individual_kernel(self) -> gpytorch.kernels.Kernel:
+        """The kernel of the individual processes."""
+        return self.individual_process.kernel
+
+    @property
+    def prior_mean(self) -> nn.Module:
+        """The prior mean; with several outputs, a list of one for each."""
+        return _one_or_all(self.mean_process.means)
+
+    @property
+    def likelihood(self) -> nn.Module:
+        """The noise model; with several outputs, a list of one for each."""
+        return _one_or_all(self.individual_process.likelihoods)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _PARTS:  # nn.Module would register it, and nothing would use it.
+            raise AttributeError(f"`{name}` cannot be replaced. Pass it to a new MagmaClust.")
+        super().__setattr__(name, value)
+
+    def get_extra_state(self) -> Tensor:
+        """Return the record for `state_dict`."""
+        return record.encode(self.state.record)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take the record, and the shape that it implies, before the parts are loaded."""
+        self.state.record = record.decode(state)
+        if self.state.record is not None:
+            self._shape_for(self.state.record.schema)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(legacy.upgrade(attributes))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        size = len(state_dict.get(prefix + "state.counts", ()))
+        if size not in (0, self.n_clusters):
+            raise RuntimeError(
+                f"The state has {size} clusters, but the model has {self.n_clusters}."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    @property
+    def _processes(self) -> Processes:
+        return Processes(self.mean_process, self.individual_process)
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts(self._processes, self.state, self._inducing)
+
+    @torch.inference_mode(False)
+    def _shape_for(self, schema: Schema) -> None:
+        """Rebuild the processes if the number of inputs or outputs has changed."""
+        shape = (schema.n_inputs, schema.n_outputs)
+        if shape != self._shape:
+            former = self._processes
+            rebuilt = self._recipe.build(*shape, former.device, former.individual.dtype)
+            for new, old in zip(rebuilt, former, strict=True):
+                new.batchable = old.batchable
+                new.train(old.training)
+            self.mean_process, self.individual_process = rebuilt
+            self._shape = shape
+
+    def _read(self, data: Data, log_weights: Any) -> tuple[Panel, Tensor | None]:
+        """Read individuals under the names of the fit, with their weights."""
+        cohort = as_panel(data, self.state.fitted.schema)
+        return cohort, self._weights(log_weights, cohort.ids)
+
+    def _weights(self, log_weights: Any, ids: pd.Index) -> Tensor | None:
+        return read_log_weights(log_weights, ids, self.n_clusters, self._processes.device)
+
+    def _adopt(
+        self, data: Data, init: Any, ranks: Ranks, fewest: int | None = None
+    ) -> tuple[Panel, Tensor | None]:
+        """Read a cohort to fit and its `init`, and shape the processes for it."""
+        if self.state.record is not None and isinstance(data, pd.DataFrame):
+            found = names_in(data, self.state.record.schema)
+            known = {*found.inputs, *found.values} <= set(data.columns)
+            data = read_frame(data, found) if known else data
+        cohort = as_panel(data).detached()
+        if init is not None:
+            init = read_memberships(init, cohort.ids, self.n_clusters, "init")
+        if (size := int(ranks.add(len(cohort)))) < (fewest or self.n_clusters):
+            raise ValueError(
+                f"There are more clusters ({self.n_clusters}) than individuals ({size}) in column "
+                f"{cohort.schema.id!r}. Lower `n_clusters`."
+            )
+        self._shape_for(cohort.schema)
+        sample = torch.from_numpy(cohort.grid[[0, (len(cohort.grid) - 1) // 2, -1]])
+        probe(self._processes, sample.to(self._processes.device), cohort.schema.n_inputs)
+        return cohort, init
+
+
+def _one_or_all(modules: nn.ModuleList) -> nn.Module:
+    return modules[0] if len(modules) == 1 else modules

@@ -1,0 +1,383 @@
+"""MagmaClust, the module that users hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, Literal, Self
+
+import pandas as pd
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..data.cohort import Data, as_panel
+from ..data.tables import read_memberships
+from ..fitting import online, steps
+from ..fitting.checkpoint import Checkpoint
+from ..fitting.fit import Fit
+from ..fitting.inducing import Inducing, check_inducing
+from ..fitting.m_step import OptimizerFactory
+from ..fitting.run import report, run
+from ..fitting.settings import Settings
+from ..inference.posterior import Basis
+from ..prediction.forecast import Forecast
+from ..prediction.forecaster import Forecaster, check_joint_size
+from ..prediction.means import mean_distribution
+from ..prediction.queries import individuals, read_queries
+from ..prediction.result import Prediction
+from ..processes.pair import IndividualSharing, MeanSharing, Recipe
+from ..runtime.archive import PathLike
+from ..runtime.checks import check_choice, check_count
+from ..runtime.progress import Progress
+from ..runtime.ranks import DistributedRanks, Ranks
+from ..runtime.snapshot import all_or_nothing, grad_mode
+from ..storage import saving
+from .base import ModelBase
+from .hyperparameters import hyperparameters
+from .summary import describe, summary
+
+
+class MagmaClust(ModelBase):
+    """A mixture of Gaussian processes with a mean process for each cluster.
+
+    Individual i in cluster k is y_i = mu_k + f_i + noise, with mu_k ~ GP(prior_mean, mean_kernel)
+    and f_i ~ GP(0, individual_kernel). Everything is in the data's own units. Parameters that you
+    have not set or frozen start from the data.
+
+    Below, M counts individuals and K clusters. `data` and `cohort` are a `Cohort`, or a DataFrame
+    with the columns ID, Input and Output or those that the model was fitted with. `log_weights`
+    (M, K), in the order of the sorted IDs or indexed by ID, take the place of the log proportions.
+
+    Args:
+        n_clusters: K. With 1, the model is Magma.
+        mean_kernel: A GPyTorch kernel, or a formula such as "rbf + matern12".
+        individual_kernel: Likewise.
+        prior_mean: A GPyTorch mean, a fixed number, or K of them. By default a learnt constant.
+        likelihood: By default a `GaussianLikelihood` scaled to the data.
+        mean_params: Whether the mean kernel and prior mean are "shared" or per "cluster".
+        individual_params: Whether the individual kernel and noise are "shared", per "cluster" or
+            per "individual". "integrated" fits as the last does, and averages forecasts over what
+            a new individual's parameters may be, where "individual" takes their estimate as known.
+        inducing: The inputs on which mean processes are represented: "auto", None for all (the
+            exact method), a largest count, or locations (r, d).
+        n_latent: With several outputs, the number of copies of each kernel, each with its own
+            correlation between the outputs.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        mean_kernel: Kernel | str = "rbf",
+        individual_kernel: Kernel | str = "rbf",
+        prior_mean: Mean | float | Sequence[float] | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        mean_params: MeanSharing = "shared",
+        individual_params: IndividualSharing = "shared",
+        inducing: Inducing = "auto",
+        *,
+        n_latent: int = 1,
+    ) -> None:
+        recipe = Recipe(
+            n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
+            mean_params, individual_params, n_latent,
+        )  # fmt: skip
+        super().__init__(recipe, check_inducing(inducing))
+
+    def fit(
+        self,
+        data: Data,
+        init: Any = None,
+        n_init: int | Literal["auto"] = "auto",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        optimizer: OptimizerFactory | None = None,
+        seed: int | None = 0,
+        progress: Progress = "auto",
+        callback: Callable[[Self], Any] | None = None,
+        *,
+        process_group: torch.distributed.ProcessGroup | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: int = 1,
+    ) -> Self:
+        """Fit by variational EM, and return the model.
+
+        An error leaves the model as it was; Ctrl-C leaves it at its last complete iteration.
+
+        Args:
+            data: The cohort.
+            init: Labels (M,) or memberships (M, K) to start from; they keep their numbering.
+                Otherwise clusters are numbered by decreasing proportion.
+            n_init: The number of starts compared, if there is no `init`.
+            max_iter: The most iterations.
+            tol: Stop when an iteration gains less than this, in nats per observation.
+            optimizer: Builds the M-step's optimiser from a list of parameters, as in
+                `lambda params: torch.optim.Adam(params, lr=0.1)`. By default L-BFGS.
+            seed: Seeds the starts; None draws one. No global random state is used.
+            progress: Whether to show a bar; "auto" does so in a terminal if the fit takes a while.
+            callback: Called with the model after each iteration. Returning True stops the fit.
+            process_group: The ranks that each pass their own share of the individuals.
+            checkpoint: A file to write progress to, and to resume from if it exists.
+            checkpoint_every: The iterations between two checkpoints.
+        """
+        ranks = Ranks()
+        if process_group is not None:
+            ranks = DistributedRanks(process_group, self._processes.device)
+        with grad_mode(True), ranks.together(), all_or_nothing(self) as fallback:
+            check_count("max_iter", max_iter, 0)
+            check_count("checkpoint_every", checkpoint_every)
+            check_choice("progress", progress, (True, False, "auto"))
+            settings = Settings.checked(tol, n_init, seed, optimizer)
+            cohort, init = self._adopt(data, init, ranks)
+            options = (self._inducing, self._recipe.describe())
+            shapes = (cohort.schema.outputs, cohort.schema.kinds, len(self._processes.trainable()))
+            settings = settings.agreed(
+                ranks, *options, shapes, max_iter, init is None, not checkpoint
+            )
+            fit = Fit(cohort, self._processes, self._inducing, settings, ranks)
+            file = None
+            if checkpoint is not None:
+                file = Checkpoint(checkpoint, checkpoint_every, fit, init, *options)
+            watch = None if callback is None else partial(callback, self)
+            stopped = run(fit, init, max_iter, self.state, fallback, progress, watch, file)
+        report(fit, self.state, stopped)
+        return self
+
+    def partial_fit(
+        self, batch: Data, n_total: int | None = None, *, memberships: Any = None
+    ) -> Self:
+        """Learn from a batch of whole individuals without the earlier data, and return the model.
+
+        An unfitted model starts by fitting the batch.
+
+        Args:
+            batch: B individuals.
+            n_total: If None, they are new: they are added to the posterior, and the parameters
+                stay. Otherwise they are a random sample of a cohort of this size, and posterior
+                and parameters take a stochastic step; `memberships()` then lists the last batch.
+            memberships: Their labels (B,) or memberships (B, K), if these are known.
+        """
+        record = self.state.record
+        cohort = as_panel(batch, None if record is None else record.schema).detached()
+        online.check_total(n_total, len(cohort))
+        if memberships is not None:
+            memberships = read_memberships(memberships, cohort.ids, self.n_clusters, "memberships")
+        with grad_mode(True), all_or_nothing(self):
+            if record is not None:
+                online.update(self._parts, cohort, n_total, memberships)
+            elif memberships is None:
+                self.fit(cohort, progress=False)
+            else:
+                self._adopt(cohort, None, Ranks(), fewest=1)
+                online.start_known(self._parts, cohort, memberships)
+            if record is None and n_total is not None:
+                online.extrapolate(self._parts, n_total / len(cohort))
+        return self
+
+    def prepare(
+        self, cohort: Data, log_weights: Any = None, *, init: Any = None, seed: int | None = 0
+    ) -> Self:
+        """Create and start the parameters and the first memberships, for a loop of your own.
+
+        Call it before you build your optimiser. `init` and `seed` are as in `fit`.
+        """
+        with grad_mode(False), all_or_nothing(self):
+            panel, init = self._adopt(cohort, init, Ranks())
+            weights = self._weights(log_weights, panel.ids)
+            steps.prepare(self._parts, panel, weights, init, Settings.checked(seed=seed))
+        return self
+
+    def e_step(self, cohort: Data, log_weights: Any = None) -> Self:
+        """Update the memberships and then the mean processes, in closed form, without gradient."""
+        with grad_mode(False):
+            panel, weights = self._read(cohort, log_weights)
+            steps.e_step(self._parts, panel.detached(), weights)
+        return self
+
+    def elbo(self, cohort: Data, log_weights: Any = None) -> Tensor:
+        """Return the bound in nats, plus any log priors, at the last E-step's memberships.
+
+        It is a scalar, with gradients for the parameters, the inputs, the outputs and the weights.
+        """
+        bound = steps.elbo(self._parts, *self._read(cohort, log_weights))
+        return bound.to(self.individual_process.dtype)
+
+    def log_prob(self, cohort: Data, log_weights: Any = None) -> Tensor:
+        """Return (M,) the differentiable predictive log density of new individuals."""
+        with grad_mode(torch.is_grad_enabled()):
+            return self._classify(cohort, log_weights).log_density.to(self.individual_process.dtype)
+
+    def forward(
+        self,
+        observed: Data | None,
+        at: Any,
+        noise: bool = True,
+        log_weights: Any = None,
+        *,
+        update_memberships: bool = True,
+    ) -> Prediction:
+        """Do what `predict` does, with gradients."""
+        schema = self.state.fitted.schema
+        with grad_mode(torch.is_grad_enabled()):
+            cohort = None if observed is None else as_panel(observed, schema)
+            queries = read_queries(at, schema)
+            ids = individuals(observed, cohort, queries, log_weights, schema)
+            weights = self._weights(log_weights, ids)
+            # A copy, so that joint distributions asked for later belong to this same forecast.
+            processes = self._processes.frozen_copy()
+            forecaster = Forecaster(processes, self.state, cohort, ids, weights, update_memberships)
+            return Prediction(Forecast(forecaster, queries, schema, noise, self.variance_scale))
+
+    @torch.no_grad()
+    def predict(
+        self,
+        observed: Data | None,
+        at: Any,
+        noise: bool = True,
+        log_weights: Any = None,
+        *,
+        update_memberships: bool = True,
+    ) -> Prediction:
+        """Forecast new individuals, all in one batched call.
+
+        Args:
+            observed: What has been measured of them; None for someone not yet measured.
+            at: Inputs (a,) or (a, d) common to all, or a frame or cohort of (ID, input) rows.
+            noise: Whether to forecast an observation, or else the curve beneath it.
+            log_weights: See the class.
+            update_memberships: False keeps the clusters' probabilities at the proportions,
+                whatever has been observed (the paper's step 3ter).
+        """
+        return self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
+
+    def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
+        """Return the probabilities (M, K) of the training or `new` individuals, indexed by ID."""
+        if new is None:
+            if log_weights is not None:
+                raise ValueError(
+                    "The training memberships already hold the weights of the last `e_step`. To "
+                    "apply other `log_weights`, pass the individuals too."
+                )
+            ids, values = self.state.fitted.ids, self.state.memberships
+        else:
+            with grad_mode(False):
+                forecaster = self._classify(new, log_weights)
+                ids, values = forecaster.ids, forecaster.log_memberships.exp()
+        return pd.DataFrame(
+            to_numpy(values), index=ids.rename(self.state.fitted.schema.id), copy=True
+        )
+
+    @property
+    def proportions(self) -> Tensor:
+        """(K,) the share of each cluster."""
+        _ = self.state.fitted
+        return self.state.sums.proportions.to(self.individual_process.dtype)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration of `fit`: `elbo` (with any log priors) and `n_inducing`."""
+        rows = [] if self.state.record is None else self.state.record.history
+        index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+        return pd.DataFrame(rows, index=index, columns=["elbo", "n_inducing"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last `fit` met its tolerance."""
+        return self.state.record is not None and self.state.record.converged
+
+    @property
+    def variance_scale(self) -> float:
+        """The factor on each cluster's forecast variance: 1 after `fit`, until you set it.
+
+        `select_model` raises it if held-out individuals show the intervals to be too narrow.
+        """
+        return self.state.fitted.variance_scale
+
+    @variance_scale.setter
+    def variance_scale(self, value: float) -> None:
+        if not isinstance(value, Real) or not 0 < value < math.inf:
+            raise ValueError(
+                f"`variance_scale` must be a positive number, such as 1.5, not {value!r}."
+            )
+        self.state.record = replace(self.state.fitted, variance_scale=float(value))
+
+    @torch.no_grad()
+    def mean_processes(self, at: Any) -> MultivariateNormal:
+        """Return the posterior at inputs (a,) or (a, d): batch shape (K,), event shape (a,).
+
+        With O outputs the event has O * a entries, one output after another.
+        """
+        x = read_queries(at, self.state.fitted.schema).x.to(self._processes.device)
+        check_joint_size(len(x), self._processes)
+        return mean_distribution(
+            self.state.posterior(self.mean_process), x, self.individual_process.dtype
+        )
+
+    def hyperparameters(self) -> pd.DataFrame:
+        """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
+
+        `cluster` and `id` are missing where a value is shared.
+        """
+        return hyperparameters(self._processes, self.state.fitted)
+
+    @torch.no_grad()
+    def vbic(self) -> float:
+        """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
+        count = n_parameters(self)
+        return self.state.sums_in(Basis(self.mean_process, self.state.inducing)).vbic(count)
+
+    def summary(self) -> str:
+        """Return cluster sizes, certainty of membership, hyper-parameters and convergence."""
+        return summary(
+            describe(type(self).__name__, self._recipe.describe()), self._processes, self.state
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model, atomically and without its training observations; see `load`."""
+        _ = self.state.fitted
+        options = self._recipe.describe() | {"inducing": self._inducing}
+        saving.save(self, options, self.individual_process.dtype, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _classify(self, data: Data, log_weights: Any) -> Forecaster:
+        cohort, weights = self._read(data, log_weights)
+        return Forecaster(self._processes, self.state, cohort, cohort.ids, weights).classify()
+
+
+def n_parameters(model: MagmaClust) -> int:
+    """Count what a fitted model has learnt: its parameters and its proportions."""
+    _ = model.state.fitted
+    size = round(float(model.state.counts.sum()))
+    processes = (model.mean_process, model.individual_process)
+    return sum(process.n_learnt(size) for process in processes) + model.n_clusters - 1
+
+
+def load(
+    path: PathLike,
+    *,
+    mean_kernel: Kernel | None = None,
+    individual_kernel: Kernel | None = None,
+    prior_mean: Mean | None = None,
+    likelihood: GaussianLikelihood | None = None,
+) -> MagmaClust:
+    """Read a model written by `MagmaClust.save`. No code in the file is ever run.
+
+    Formulas and numbers are rebuilt from the file. Kernels, means and likelihoods that were given
+    as objects must be given again, built the same way; their parameters are then overwritten.
+    """
+    given = {
+        "mean_kernel": mean_kernel,
+        "individual_kernel": individual_kernel,
+        "prior_mean": prior_mean,
+        "likelihood": likelihood,
+    }
+    return saving.restore(MagmaClust, path, given)

@@ -1,0 +1,65 @@
+"""How the fit went, how the choice fell, and how honest the intervals are."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..data.cohort import Data
+from ..metrics import match
+from ..model import MagmaClust
+from ..prediction.result import Prediction, forecast_of
+from ..selection.result import Selection
+from . import style
+
+
+def history(model: MagmaClust, *, ax: Axes | None = None) -> Axes:
+    """Draw the bound by iteration."""
+    if model.history.empty:
+        raise ValueError("The model has no history. Call `fit(data)` first.")
+    ax = style.axes(ax)
+    ax.plot(model.history.index, model.history["elbo"], "o-", color=style.INK, ms=4)
+    ax.set(
+        xlabel="Iteration", ylabel="ELBO", title="Converged" if model.converged else "Not converged"
+    )
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.whole_ticks(ax)
+    return ax
+
+
+def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
+    """Draw the criterion of `select_n_clusters` or `select_model` by number of clusters."""
+    ax, table = style.axes(ax), result.table
+    if "vbic" in table:
+        column, name = "vbic", "VBIC (higher is better)"
+    else:
+        column, name = "lag", "Held-out NLPD, less the chosen model's"
+        ax.plot(table["n_clusters"], table[column], ".", color=style.GREY, label="Candidates")
+    groups = table.groupby("n_clusters")[column]
+    ax.plot(groups.max() if column == "vbic" else groups.min(), "o-", color=style.INK, ms=4)
+    best = table[table["best"]]
+    ax.plot(
+        best["n_clusters"], best[column], "o", ms=12, mfc="none", color=style.INK, label="Chosen"
+    )
+    ax.set(xlabel="Number of clusters", ylabel=name, title=f"Chosen: {result.best.n_clusters}")
+    style.whole_ticks(ax)
+    return ax
+
+
+def calibration(prediction: Prediction, targets: Data, *, ax: Axes | None = None) -> Axes:
+    """Draw the share of `targets` inside the mixture's central intervals, against their level."""
+    matched, schema = match(prediction, targets), forecast_of(prediction).schema
+    ax = style.axes(ax, (5, 5))
+    levels, output = np.linspace(0, 1, 101), matched.targets.output_index()
+    ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, label="Ideal")
+    for index in np.unique(output):
+        own = np.sort(matched.levels[output == index])
+        covered = np.searchsorted(own, levels, side="right") / len(own)
+        name = str(schema.outputs[index]).lstrip("_")
+        ax.plot(levels, covered, ("-", "--", ":", "-.")[index % 4], color=style.INK, label=name)
+    ax.set(
+        xlabel="Level of the interval", ylabel="Share of targets inside", xlim=(0, 1), ylim=(0, 1)
+    )
+    for text in ax.legend(loc="upper left", fontsize="small", edgecolor="none").get_texts():
+        text.set_parse_math(False)
+    return ax

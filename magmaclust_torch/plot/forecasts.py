@@ -1,0 +1,232 @@
+"""One individual's forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+
+from ..data.arrays import to_numpy
+from ..data.cohort import Data, as_panel
+from ..data.panel import Panel
+from ..metrics import read_targets
+from ..model import MagmaClust
+from ..prediction.mixture import Mixture
+from ..prediction.quantiles import gaussian_interval, mixture_interval
+from ..prediction.result import Prediction, forecast_of
+from ..runtime.checks import check_choice, check_count, check_level
+from . import style
+
+_MAX_FRAMES = 60
+
+
+class _Curve:
+    """One individual's mixture (K, a) for one output, along the input."""
+
+    def __init__(self, prediction: Prediction, id: Hashable, output: Hashable) -> None:
+        self.prediction, self.forecast = prediction, forecast_of(prediction)
+        self.schema = self.forecast.schema
+        self.index = style.output_index(self.schema, output)
+        position = self.forecast.position(id)
+        self.id = prediction.ids[position]
+        rows = np.flatnonzero(self.forecast.owner == position)
+        x = to_numpy(self.forecast.queries.x)[self.forecast.query[rows]]
+        order = np.argsort(x[:, 0], kind="stable")
+        self.order = order if self.schema.n_outputs == 1 else order[x[order, -1] == self.index]
+        if not len(self.order):
+            raise ValueError(
+                f"The forecast has no rows for {self.schema.outputs[self.index]!r}. Name another "
+                "`output`."
+            )
+        self.x = style.position(x[self.order, 0], self.schema)
+        self.weights, self.means, self.variances = (
+            p[:, rows[self.order]] for p in self.forecast.mixture.arrays()
+        )
+
+    def finish(self, ax: Axes, targets: Data | None) -> None:
+        """Add the observed and the held-out points, and the labels."""
+        held_out = None if targets is None else read_targets(self.prediction, targets)
+        self._points(
+            ax, self.forecast.forecaster.cohort, label="Observed", color=style.INK, zorder=6
+        )
+        self._points(ax, held_out, label="Held out", color="white", marker="D", zorder=5)
+        style.label(ax, self.schema, self.index)
+
+    def _points(self, ax: Axes, cohort: Panel | None, marker: str = "o", **look: Any) -> None:
+        if cohort is not None and self.id in cohort.ids:
+            rows = (cohort.owner == cohort.ids.get_loc(self.id)) & (
+                cohort.output_index() == self.index
+            )
+            x = style.position(to_numpy(cohort.x)[rows, 0], self.schema)
+            ax.plot(x, to_numpy(cohort.y)[rows], marker, ms=4.5, mec=style.INK, **look)
+
+
+def forecast(
+    prediction: Prediction,
+    id: Hashable = None,
+    kind: Literal["band", "samples", "heatmap"] = "band",
+    *,
+    targets: Data | None = None,
+    level: float = 0.95,
+    n_samples: int = 30,
+    seed: int = 0,
+    output: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an individual's forecast, with its observed points and any held-out `targets`.
+
+    `kind` is the mixture's "band" of probability `level`, `n_samples` joint "samples" in their
+    clusters' colours, or a "heatmap" of its density. `id` may be left out if there is only one.
+    Samples are smooth curves if the prediction was made with `noise=False`.
+    """
+    check_choice("kind", kind, ("band", "samples", "heatmap"))
+    check_level(level)
+    check_count("n_samples", n_samples)
+    curve, ax = _Curve(prediction, id, output), style.axes(ax)
+    if kind == "band":
+        lower, upper = mixture_interval(curve.weights, curve.means, curve.variances, level)
+        ax.fill_between(
+            curve.x,
+            lower,
+            upper,
+            color=style.GREY,
+            alpha=0.3,
+            lw=0,
+            label=f"{100 * level:g}% interval",
+        )
+    elif kind == "samples":
+        _draw_samples(ax, curve, n_samples, seed)
+    else:
+        _draw_density(ax, curve)
+    ax.plot(
+        curve.x,
+        (curve.weights * curve.means).sum(0),
+        color=style.INK,
+        lw=1.5,
+        label="Mean",
+        zorder=4,
+    )
+    curve.finish(ax, targets)
+    ax.set_title(f"{curve.schema.id} {curve.id}", parse_math=False)
+    style.legend(ax)
+    return ax
+
+
+def clusters(
+    prediction: Prediction,
+    id: Hashable = None,
+    *,
+    targets: Data | None = None,
+    level: float = 0.95,
+    output: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a panel for each cluster, with its forecast of one individual and its probability.
+
+    The panels divide `ax`, and are its `child_axes`.
+    """
+    check_level(level)
+    curve = _Curve(prediction, id, output)
+    size = len(curve.means)
+    columns = min(size, 3 if size < 7 else 4)
+    rows = -(-size // columns)
+    ax = style.axes(ax, (3.4 * columns + 0.5, 3.2 * rows))
+    ax.set_axis_off()
+    lower, upper = gaussian_interval(curve.means, curve.variances, level)
+    first = None
+    for cluster, mean in enumerate(curve.means):
+        row, column = divmod(cluster, columns)
+        box = (
+            column / columns,
+            1 - (row + 1) / rows,
+            0.93 / columns,
+            (0.66 if rows > 1 else 1) / rows,
+        )
+        panel = style.axes(ax.inset_axes(box, sharex=first, sharey=first))
+        first, colour = first or panel, style.colour(cluster)
+        panel.fill_between(curve.x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0)
+        panel.plot(curve.x, mean, color=colour, lw=2)
+        curve.finish(panel, targets)
+        panel.set_title(
+            f"Cluster {cluster}\nprobability {curve.weights[cluster, 0]:.2f}", fontsize="medium"
+        )
+        if column:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
+    return ax
+
+
+def animate(
+    model: MagmaClust,
+    observed: Data,
+    at: Any,
+    id: Hashable = None,
+    *,
+    kind: Literal["band", "samples", "heatmap"] = "band",
+    output: Hashable = None,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """Show a forecast at the inputs `at` sharpening as one individual's points arrive.
+
+    Returns the animation, which plays on `ax`; `.save("forecast.gif")` writes it.
+    """
+    cohort = as_panel(observed, model.state.fitted.schema)
+    if (id is None and len(cohort) > 1) or (id is not None and id not in cohort.ids):
+        raise ValueError(
+            f"Name one observed individual as `id`, such as {cohort.ids[:5].tolist()}."
+        )
+    own = cohort if id is None else cohort.individuals(cohort.ids.get_indexer([id]))
+    counts = np.unique(np.linspace(1, len(own.y), _MAX_FRAMES).round().astype(int))
+    steps = [model.predict(own.rows(np.arange(count)), at) for count in counts]
+    canvas = style.axes(ax)
+    for step in (steps[0], steps[-1]):  # These two frames span the limits that all will keep.
+        forecast(step, own.ids[0], "band", targets=own, output=output, ax=canvas)
+    limits = {"xlim": canvas.get_xlim(), "ylim": canvas.get_ylim()}
+
+    def draw(frame: int) -> list[Any]:
+        canvas.clear()
+        forecast(steps[frame], own.ids[0], kind, targets=own, output=output, ax=canvas)
+        canvas.set(**limits)
+        canvas.legend(loc="upper right", fontsize="small", edgecolor="none")
+        return []
+
+    draw(0)
+    return FuncAnimation(canvas.figure, draw, frames=len(steps), interval=400)  # type: ignore[arg-type]
+
+
+def _draw_samples(ax: Axes, curve: _Curve, count: int, seed: int) -> None:
+    joint: Any = curve.prediction.distribution(curve.id).component_distribution
+    means, factors = to_numpy(joint.mean), to_numpy(joint.scale_tril)
+    rng, named = np.random.default_rng(seed), set()
+    for cluster in np.sort(rng.choice(len(means), count, p=curve.weights[:, 0])):
+        sample = means[cluster] + factors[cluster] @ rng.normal(size=means.shape[1])
+        name = "_" if cluster in named else f"Cluster {cluster} ({curve.weights[cluster, 0]:.0%})"
+        ax.plot(
+            curve.x,
+            sample[curve.order],
+            color=style.colour(cluster),
+            lw=0.8,
+            alpha=0.55,
+            label=name,
+        )
+        named.add(cluster)
+
+
+def _draw_density(ax: Axes, curve: _Curve) -> None:
+    lower, upper = mixture_interval(curve.weights, curve.means, curve.variances, 0.995)
+    y = np.linspace(lower.min(), upper.max(), 300)
+    mixture = [torch.from_numpy(part) for part in (curve.weights, curve.means, curve.variances)]
+    density = (
+        Mixture(mixture[0].log(), *mixture[1:]).log_prob(torch.from_numpy(y[:, None])).exp().numpy()
+    )
+    # On a root scale, the wide forecasts far from the data stay visible.
+    mesh = ax.pcolormesh(
+        curve.x, y, density, cmap="Purples", norm=PowerNorm(0.5), shading="gouraud", rasterized=True
+    )
+    # As an inset, the bar is cleared with the axes between the frames of an animation.
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="Density")

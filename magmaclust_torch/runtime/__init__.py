@@ -1,0 +1,1 @@
+"""Factorisations, optimisation, memory, files and ranks: nothing here knows the model."""

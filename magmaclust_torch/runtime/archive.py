@@ -1,0 +1,89 @@
+"""The files that hold models and checkpoints: tagged, versioned, and free of code."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+
+PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 2
+
+
+def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write tensors and plain values, atomically."""
+    with _atomic_write(path) as file:
+        torch.save({"format": _tag(kind), "version": FORMAT_VERSION, **content}, file)
+
+
+def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
+    """Read a file of this `kind` onto the CPU, without running any code from it."""
+    foreign = f"{path} is not a {kind} saved by magmaclust_torch. Check the path."
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(foreign if file.tell() == 2 else _damaged(path))
+        try:
+            intact = zipfile.ZipFile(file).testzip() is None  # torch.load ignores the checksums.
+        except Exception:
+            intact = False
+        if not intact:
+            raise ValueError(_damaged(path))
+        file.seek(0)
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError):
+            raise ValueError(foreign) from None
+    if not isinstance(content, dict) or content.get("format") != _tag(kind):
+        raise ValueError(foreign)
+    version = content.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(_damaged(path))
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade magmaclust_torch."
+        )
+    return content
+
+
+def digest(*parts: Any) -> str:
+    """Return a fingerprint of tensors, arrays and plain values."""
+    total = hashlib.sha256()
+    for part in parts:
+        array = part.detach().cpu().numpy() if isinstance(part, torch.Tensor) else part
+        total.update(array.tobytes() if isinstance(array, np.ndarray) else repr(part).encode())
+    return total.hexdigest()
+
+
+@contextmanager
+def _atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` only once it is completely written."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _tag(kind: str) -> str:
+    return f"magmaclust_torch {kind}"
+
+
+def _damaged(path: PathLike) -> str:
+    return f"{path} is truncated or damaged. Copy it again, or save it anew."

@@ -1,0 +1,1 @@
+"""Saving, loading, and the names that older pickles ask for."""

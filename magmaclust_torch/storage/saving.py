@@ -1,0 +1,78 @@
+"""Saving and loading models. `docs/saving.md` describes the format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean
+from torch import nn
+
+from ..processes.pair import describe_module
+from ..runtime.archive import PathLike, read_archive, write_archive
+from ..runtime.snapshot import all_or_nothing
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+def save(model: nn.Module, options: dict[str, Any], dtype: torch.dtype, path: PathLike) -> None:
+    """Write a fitted model with the constructor's `options`."""
+    content = {
+        "options": options,
+        "dtype": str(dtype).removeprefix("torch."),
+        "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
+        "state": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
+    }
+    write_archive(path, "model", content)
+
+
+def restore(
+    cls: Any, path: PathLike, given: dict[str, Kernel | Mean | GaussianLikelihood | None]
+) -> Any:
+    """Return the model of class `cls` in a file, built around the `given` modules."""
+    content = read_archive(path, "model")
+    try:
+        options, dtype = dict(content["options"]), _DTYPES[content["dtype"]]
+        state, frozen = dict(content["state"]), set(content["frozen"])
+        saved = {name: options[name] for name in given}
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}. Save the model anew.") from None
+    options |= {name: _part(name, saved[name], module) for name, module in given.items()}
+    model = cls(**options)
+    try:
+        with all_or_nothing(model):
+            model.to(dtype).load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(
+            f"The parameters in {path} do not fit the model. Build any modules that you pass "
+            f"exactly as they were built for fitting. {error}"
+        ) from None
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(name not in frozen)
+    return model
+
+
+def _part(name: str, saved: Any, given: Any) -> Any:
+    """Return the constructor's argument for a kernel, a mean or a likelihood."""
+    if not isinstance(saved, dict):
+        if given is not None and not (isinstance(given, str) and given == saved):
+            raise ValueError(
+                f"This model's `{name}` is rebuilt from the file. Do not pass it to `load`."
+            )
+        return saved
+    if given is None and name == "likelihood":
+        given = GaussianLikelihood()  # The plain one needs no help from the user.
+        given = given if describe_module(given) == saved["module"] else None
+    if given is None:
+        raise ValueError(
+            f"This model was built with a `{name}` object, {saved['module']}, and a saved model "
+            f"holds no code. Build one like it and pass it: `load(path, {name}=...)`."
+        )
+    if (found := describe_module(given)) != saved["module"]:
+        raise ValueError(
+            f"The `{name}` passed to `load` is {found}, but the model was saved with "
+            f"{saved['module']}. Build it as it was built for fitting."
+        )
+    return given
