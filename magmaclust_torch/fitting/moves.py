@@ -20,13 +20,13 @@ from .residuals import missed_scales
 
 Move = Callable[[Fit], bool]
 
-_ROUNDS, _STEPS = 8, 4  # Of a climb, and optimiser steps in each: those that win need fewer.
-_PATIENCE = 3  # A climb goes on while this many more rounds like its last would catch up.
+_ROUNDS, _STEPS = 8, 6  # Of a climb, and optimiser steps in each: those that win need fewer.
+_PATIENCE = 10  # A climb goes on while this many more rounds like its last would catch up.
 # In nats per observation: a climb from further below has no chance, and one that ends this near
 # is worth other groupings under its new parameters.
 _HOPELESS, _NEAR = 0.2, 0.03
 _LONG = 5.0  # In spreads of the input: a lengthscale under which a series is nearly a level.
-_WIDER = 3.0  # A change that the gradient does not undo in a step or two.
+_WIDER = 4.0  # A change that the gradient does not undo in a step or two.
 
 
 def escape(fit: Fit) -> bool:

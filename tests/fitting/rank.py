@@ -1,4 +1,4 @@
-"""One of two ranks in `test_distributed.py`: python -m tests.inference.rank RANK PORT FOLDER."""
+"""One of two ranks in `test_distributed.py`: python -m tests.fitting.rank RANK PORT FOLDER."""
 
 import datetime
 import os

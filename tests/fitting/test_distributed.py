@@ -21,7 +21,7 @@ def ranks(tmp_path_factory):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.inference.rank"]
+    command = [sys.executable, "-m", "tests.fitting.rank"]
     processes = [
         subprocess.Popen([*command, str(rank), str(port), folder], cwd=ROOT) for rank in (0, 1)
     ]
