@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2
-from sklearn.cluster import KMeans
+from sklearn.cluster import KMeans, kmeans_plusplus
 from torch import Tensor
 
 from ..data.arrays import to_numpy
@@ -19,7 +19,7 @@ from .inducing import cover
 _KNOTS = 16  # For each input and output: enough to tell shapes apart.
 _BLOCK = 20_000  # Inputs whose features are held at once.
 _CENTRES_PER_CLUSTER = 8  # What a rank sends in place of its rows.
-_ROUGH_STEPS = 5  # Of k-means, where the E-step will refine its pieces anyway.
+_ROUGH_STEPS = 10  # Of k-means, where the E-step will refine its pieces anyway.
 _SMOOTHING = 0.01  # A squared distance, in spreads, within which observations weigh alike.
 _RIDGE = 0.02  # Of the mean variance, so that whitening does not blow up empty directions.
 
@@ -90,8 +90,9 @@ def _cluster(
     order = np.argsort(points @ np.cos(np.arange(points.shape[1]) / 7), kind="stable")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of empty clusters, which are reported later.
-        if weights is None and n_init == 1:  # A rough run, for a tenth of scikit-learn's overhead.
-            centres, labels = kmeans2(points[order], n_clusters, _ROUGH_STEPS, minit="++", rng=seed)
+        if weights is None and n_init == 1:  # A rough run, without the overhead of `KMeans`.
+            first = kmeans_plusplus(points[order], n_clusters, random_state=seed)[0]
+            centres, labels = kmeans2(points[order], first, _ROUGH_STEPS, minit="matrix")
         else:
             own = None if weights is None else weights[order]
             found = KMeans(n_clusters, n_init=n_init, random_state=seed).fit(

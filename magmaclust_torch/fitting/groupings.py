@@ -33,6 +33,7 @@ class View(Enum):
     CURVES = auto()  # By k-means on their curves.
     WITHIN = auto()  # Likewise, less the directions in which members of a cluster differ anyway.
     TOTAL = auto()  # Likewise, with all directions made equal, so that levels do not decide.
+    HALVES = auto()  # Each cluster in two, across the direction in which it is widest.
     ODD_LEVELS = auto()  # As they are, but the furthest from their clusters stand alone.
     ODD_SHAPES = auto()  # Likewise, by the distance of WITHIN.
 
@@ -116,9 +117,14 @@ def _pieces(fit: Fit, curves: np.ndarray, view: View, seed: int) -> Tensor:
         curves = whitened(curves, memberships, ranks)
     elif view is View.TOTAL:
         curves = whitened(curves, np.ones((len(curves), 1)), ranks)
-    if view not in (View.ODD_LEVELS, View.ODD_SHAPES):
+    if view in (View.CURVES, View.WITHIN, View.TOTAL) or count == size:
         return k_means(curves, count, seed, fit)
-    distance = np.square(curves - memberships @ centres_of(curves, memberships, ranks)).sum(1)
+    residual = curves - memberships @ centres_of(curves, memberships, ranks)
+    if view is View.HALVES:
+        scatter = ranks.add([(residual.T * weights) @ residual for weights in memberships.T])
+        upper = memberships * (residual @ np.linalg.eigh(scatter)[1][..., -1].T > 0)
+        return torch.from_numpy(np.c_[upper, memberships - upper]).to(fit.memberships)
+    distance = np.square(residual).sum(1)
     own = np.arange(size + ranks.rank, count, ranks.size)[: len(curves)]
     pieces = np.pad(memberships, ((0, 0), (0, count - size)))
     pieces[np.argsort(-distance, kind="stable")[: len(own)]] = np.eye(count)[own]

@@ -51,9 +51,9 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
         first_memberships(fit, init)
         if optimise:
             fit.m_step(COLD_STEPS)
-        if optimise and fit.may_regroup:
+        if optimise and fit.may_regroup and not fit.is_small:  # Its iterations are worth saving.
             fit.e_step()
-            regroup(fit, View.CURVES, allowance=0.0)
+            regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
 
 
 def _simpler(fit: Fit, cohort: Panel, init: Tensor | None, max_iter: int) -> Fit:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import torch
 
+from ..inference.state import EMPTY
 from ..runtime.snapshot import Snapshot
 from . import adjust
 from .fit import SWEEPS, Fit
@@ -72,18 +73,25 @@ def finer_means(fit: Fit) -> bool:
 
 
 def regroup_in_detail(fit: Fit) -> bool:
-    """Regroup under a rougher mean, since a mix of two clusters averages their detail away."""
-    mean = fit.processes.mean
+    """Regroup under a shorter mean kernel, since a mix of two clusters averages their detail."""
     if not fit.may_regroup:
         return False
-    if fit.is_small:
-        adjust.restore(mean, fit.first_values, keep_shorter=True)
-        adjust.scale(mean, 2.0)
-    if fit.is_small or len(fit.inducing) <= FIRST_BUDGET / 2:
-        adjust.shorten(mean, factor=_WIDER if fit.is_small else 2.0)
-        if not _choose_points(fit):
-            return False
-    return regroup(fit, View.WITHIN, View.ODD_SHAPES)
+    if len(fit.inducing) <= FIRST_BUDGET / 2:  # So that twice as many points are still cheap.
+        adjust.shorten(fit.processes.mean, factor=2.0)
+    views = [View.CURVES, View.WITHIN, *[View.HALVES] * bool(fit.sums.counts.min() < EMPTY)]
+    return _choose_points(fit) and regroup(fit, *views, allowance=0.0)
+
+
+def regroup_roughly(fit: Fit) -> bool:
+    """Regroup under rough means, which let a few odd individuals have a cluster of their own."""
+    mean = fit.processes.mean
+    if not (fit.may_regroup and fit.is_small):
+        return False
+    floor = _floor(fit)
+    adjust.restore(mean, fit.first_values, keep_shorter=True)
+    adjust.scale(mean, _WIDER / 2)
+    adjust.shorten(mean, factor=_WIDER)
+    return _choose_points(fit, floor) and regroup(fit, View.WITHIN, View.ODD_SHAPES)
 
 
 def regroup_widely(fit: Fit) -> bool:
@@ -92,7 +100,8 @@ def regroup_widely(fit: Fit) -> bool:
         return False
     adjust.scale(fit.processes.individual, _WIDER / 2)
     adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
-    return _choose_points(fit) and regroup(fit, View.CURVES, View.ODD_LEVELS)
+    fit.invalidate()
+    return regroup(fit, View.CURVES, View.ODD_LEVELS)
 
 
 def regroup_by_shape(fit: Fit) -> bool:
@@ -114,7 +123,7 @@ def regroup_smoothly(fit: Fit) -> bool:
     if not adjust.lengthen(mean, _WIDER * fit.scales.x_spread):
         return False
     _lengthen(fit)
-    if usable := _choose_points(fit) and fit.score() > floor:
+    if usable := _choose_points(fit, floor):
         regroup(fit, View.CURVES, View.ODD_LEVELS, allowance=_NEAR)
     return usable
 
@@ -123,6 +132,7 @@ MOVES: tuple[Move, ...] = (
     smoother_individuals,
     finer_means,
     regroup_in_detail,
+    regroup_roughly,
     regroup_widely,
     regroup_by_shape,
     regroup_by_level,
@@ -172,6 +182,9 @@ def _floor(fit: Fit) -> float:
     return fit.score() - _HOPELESS * fit.n_observations / (1 if fit.is_small else 2)
 
 
-def _choose_points(fit: Fit) -> bool:
-    fit.use(fit.points.choose(max(fit.points.budget, len(fit.inducing))))
-    return math.isfinite(fit.score())
+def _choose_points(fit: Fit, floor: float = -math.inf) -> bool:
+    """Follow a change of the mean kernel, and return whether the score is above `floor`."""
+    fit.invalidate()
+    if fit.points.adaptive:
+        fit.use(fit.points.choose(max(fit.points.budget, len(fit.inducing))))
+    return fit.score() > floor

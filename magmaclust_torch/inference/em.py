@@ -38,6 +38,8 @@ class EM:
             memberships = inducing.new_full((len(cohort), size), 1 / size)
         self.memberships, self.log_weights = memberships, log_weights
         self.n_observations = float(ranks.add(len(cohort.y)))
+        # What is cached keeps its graph, whichever caller happens to ask for it first.
+        self._with_gradient = torch.is_grad_enabled()
         self.use(inducing)
 
     def use(self, inducing: Tensor) -> None:
@@ -68,13 +70,15 @@ class EM:
     @property
     def evaluation(self) -> Evaluation:
         if self._evaluation is None:
-            self._evaluation = Evaluation(self.layout)
+            with torch.set_grad_enabled(self._with_gradient):
+                self._evaluation = Evaluation(self.layout)
         return self._evaluation
 
     @property
     def sums(self) -> Sums:
         if self._sums is None:
-            self._sums = self.evaluation.sums(self.memberships)
+            with torch.set_grad_enabled(self._with_gradient):
+                self._sums = self.evaluation.sums(self.memberships)
         return self._sums
 
     def check(self) -> float:
@@ -89,9 +93,8 @@ class EM:
 
     def posterior(self) -> Posterior:
         """Return q(mu), without gradient."""
-        basis, sums = self.evaluation.basis, self.sums
         with torch.no_grad():
-            return Posterior(basis, sums)
+            return Posterior(self.evaluation.basis, self.sums)
 
     def objective(self) -> Tensor:
         """Proposition 3.3: what the M-step maximises, with gradients for this rank's share.
@@ -99,7 +102,10 @@ class EM:
         It is the bound with the best proportions and the best q(mu) put in, plus any log priors.
         The paper's four hypotheses differ only in which parameters are tied.
         """
-        return self._objective(self.sums)
+        prior = self._log_prior()
+        if isinstance(prior, Tensor):
+            (prior,) = self.ranks.total(prior)
+        return self._bound(self.sums) + prior
 
     def bound(self) -> float:
         """Return the bound without the priors."""
@@ -107,9 +113,8 @@ class EM:
 
     def score(self) -> float:
         """Return `objective` as a number, -inf if it cannot be computed."""
-        sums = self.sums
         with torch.no_grad():
-            value = float(self._objective(sums))
+            value = float(self.objective())
         return -math.inf if math.isnan(value) else value
 
     def update_memberships(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
@@ -148,12 +153,6 @@ class EM:
             return sums.bound()
         # A cluster that the weights rule out has no members, and 0 * -inf is 0 here.
         return sums.bound((self.memberships * self.log_weights.clamp_min(-1e30)).sum())
-
-    def _objective(self, sums: Sums) -> Tensor:
-        prior = self._log_prior()
-        if isinstance(prior, Tensor):
-            (prior,) = self.ranks.total(prior)
-        return self._bound(sums) + prior
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import take, to_numpy
+from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
 from ..data.frames import locator, names_in, read_inputs, require
 from ..data.ids import as_index, factorize
@@ -34,8 +35,8 @@ class Queries:
 
 def read_queries(at: Any, schema: Schema) -> Queries:
     """Read inputs common to all, or a frame or cohort of individuals' own inputs."""
-    if isinstance(at, Panel):
-        cohort = at.conform(schema)
+    if isinstance(at, Cohort | Panel):
+        cohort = as_panel(at, schema)
         return Queries(cohort.x, schema.decode(to_numpy(cohort.x)), cohort.ids[cohort.owner])
     frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
     if frame.empty:
