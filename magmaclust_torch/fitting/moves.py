@@ -72,14 +72,21 @@ def finer_means(fit: Fit) -> bool:
     return usable
 
 
+def refill(fit: Fit) -> bool:
+    """Give an empty cluster part of another."""
+    if not (fit.may_regroup and fit.sums.counts.min() < EMPTY):
+        return False
+    fit.invalidate()
+    return regroup(fit, View.HALVES, View.CURVES)
+
+
 def regroup_in_detail(fit: Fit) -> bool:
     """Regroup under a shorter mean kernel, since a mix of two clusters averages their detail."""
     if not fit.may_regroup:
         return False
     if len(fit.inducing) <= FIRST_BUDGET / 2:  # So that twice as many points are still cheap.
         adjust.shorten(fit.processes.mean, factor=2.0)
-    views = [View.CURVES, View.WITHIN, *[View.HALVES] * bool(fit.sums.counts.min() < EMPTY)]
-    return _choose_points(fit) and regroup(fit, *views, allowance=0.0)
+    return _choose_points(fit) and regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
 
 
 def regroup_roughly(fit: Fit) -> bool:
@@ -131,6 +138,7 @@ def regroup_smoothly(fit: Fit) -> bool:
 MOVES: tuple[Move, ...] = (
     smoother_individuals,
     finer_means,
+    refill,
     regroup_in_detail,
     regroup_roughly,
     regroup_widely,
