@@ -2,55 +2,64 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import erf, ndtr
+from torch import Tensor
 
 from .data.arrays import to_numpy
 from .data.cohort import Data, as_panel
 from .data.grid import pool
 from .data.panel import Panel
 from .data.schema import Schema
+from .likelihoods.outcome import Outcome
+from .prediction.crps import crps
 from .prediction.mixture import Mixture
 from .prediction.result import Prediction, forecast_of
 from .runtime.checks import check_level
 
 
-class Matched(NamedTuple):
-    """T targets, each with the mixture (K, T) that forecasts it."""
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """T targets, each with the mixture that forecasts it."""
 
     targets: Panel
-    weights: np.ndarray
-    means: np.ndarray
-    own_variances: np.ndarray
+    own: Mixture
     """The model's, without the targets' known noise."""
 
-    @property
-    def variances(self) -> np.ndarray:
-        known = self.targets.noise_variance
-        return self.own_variances if known is None else self.own_variances + to_numpy(known)
+    @cached_property
+    def y(self) -> Tensor:
+        return self.targets.y.detach().cpu()
 
-    @property
-    def errors(self) -> np.ndarray:
-        return to_numpy(self.targets.y) - self.means
+    @cached_property
+    @torch.no_grad()
+    def mixture(self) -> Mixture:
+        if (known := self.targets.noise_variance) is None:
+            return self.own
+        slopes = self.own.outcomes.map(Outcome.log_slope, self.own.output, self.y)
+        return replace(self.own, noise=self.own.noise + known.detach().cpu() * (2 * slopes).exp())
 
-    @property
-    def quantiles(self) -> np.ndarray:
-        """(K, T) where each target falls in each cluster's Gaussian."""
-        return ndtr(self.errors / np.sqrt(self.variances))
+    @cached_property
+    def ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mixture.ranks(self.y, self.targets.censoring)
 
-    @property
-    def levels(self) -> np.ndarray:
-        """(T,) the least level at which the mixture's central interval holds each target."""
-        return np.abs(2 * (self.weights * self.quantiles).sum(0) - 1)
+    def covered(self, level: float) -> np.ndarray:
+        """Return (T,) the chance that a randomised quantile residual is in the central `level`.
+
+        It averages `level` under a true forecast, though a discrete interval holds more.
+        """
+        lower, upper = self.ranks
+        inside = np.minimum(upper, (1 + level) / 2) - np.maximum(lower, (1 - level) / 2)
+        width = upper - lower
+        return np.where(width > 0, inside.clip(0) / np.where(width > 0, width, 1), inside >= 0)
 
     def widened(self, scale: float) -> Matched:
         """Return the forecasts that a model with this `variance_scale` would have made."""
-        return self._replace(own_variances=scale * self.own_variances)
+        variances, noise = scale * self.own.latent_variances, scale * self.own.noise
+        return Matched(self.targets, replace(self.own, latent_variances=variances, noise=noise))
 
 
 def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.DataFrame:
@@ -66,28 +75,31 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
         A row for each individual (and output, if there are several), with `mse`; `nlpd`, the
         negative log density of the mixture; `crps`; `coverage`, the fraction of targets in the
         mixture's interval; and `wcic`, the fraction in each cluster's own interval, weighted by
-        its probability.
+        its probability. The interval of a discrete output holds its ends, and so covers more than
+        `level`. A censored target is scored only on what is known of it.
     """
     check_level(level)
     return score(match(prediction, targets), forecast_of(prediction).schema, level)
 
 
+@torch.no_grad()
 def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame:
     """Return what `evaluate` does, under the names in `schema`."""
-    cohort, weights, means, _ = matched
-    variances, errors, quantiles = matched.variances, matched.errors, matched.quantiles
-    mixture = torch.from_numpy(weights).log(), torch.from_numpy(means), torch.from_numpy(variances)
-    between = sum(
-        weight * (weights * _expected_distance(mean - means, variance + variances)).sum(0)
-        for weight, mean, variance in zip(weights, means, variances, strict=True)
-    )
+    cohort, mixture, y = matched.targets, matched.mixture, matched.y
+    sides, size = cohort.censoring, len(mixture.log_weights)
+    repeated = (None if t is None else t.repeat_interleave(size) for t in (y, sides))
+    by_cluster = _inside(*mixture.components().ranks(*repeated), level).reshape(-1, size).T  # type: ignore[arg-type]
+    errors = y - mixture.mean
+    if sides is not None:  # A mean on the side where a censored value lies may be exactly right.
+        on_limit = mixture.outcomes.map(Outcome.sides, mixture.output, y) != 0
+        errors = errors * ((errors * sides >= 0) | on_limit)
     scores = pd.DataFrame(
         {
-            "mse": (weights * errors).sum(0) ** 2,
-            "nlpd": -Mixture(*mixture).log_prob(cohort.y.detach().cpu()).numpy(),
-            "crps": (weights * _expected_distance(errors, variances)).sum(0) - between / 2,
-            "coverage": matched.levels <= level,
-            "wcic": (weights * (np.abs(quantiles - 0.5) <= level / 2)).sum(0),
+            "mse": errors.square().numpy(),
+            "nlpd": -mixture.log_prob(y, sides).numpy(),
+            "crps": mixture.each(crps, y, sides).numpy(),
+            "coverage": _inside(*matched.ranks, level),
+            "wcic": (mixture.log_weights.exp().numpy() * by_cluster).sum(0),
         }
     )
     table = scores.groupby([cohort.owner, cohort.output_index()]).mean()
@@ -114,7 +126,7 @@ def match(prediction: Prediction, targets: Data) -> Matched:
             f"{missing.sum()} targets have no forecast, the first at "
             f"{first.to_dict('records')[0]}. Forecast them with `predict(observed, at=targets)`."
         )
-    return Matched(cohort, *(part[:, rows] for part in forecast.mixture.arrays()))
+    return Matched(cohort, forecast.mixture.rows(rows).on_host())
 
 
 def read_targets(prediction: Prediction, targets: Data) -> Panel:
@@ -122,10 +134,10 @@ def read_targets(prediction: Prediction, targets: Data) -> Panel:
     schema = forecast_of(prediction).schema
     if isinstance(targets, pd.DataFrame) and not set(schema.noise_variance) & set(targets.columns):
         schema = replace(schema, noise_variance=())
-    return as_panel(targets, schema)
+    mixture = forecast_of(prediction).mixture
+    return mixture.outcomes.read(as_panel(targets, schema), mixture.noise.device)
 
 
-def _expected_distance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return E|X| for X ~ N(mean, variance)."""
-    z = mean / np.sqrt(2 * variance)
-    return mean * erf(z) + np.sqrt(2 * variance / np.pi) * np.exp(-(z**2))
+def _inside(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:
+    """Return which values, of these probabilities of less and of no more, the interval holds."""
+    return (upper >= (1 - level) / 2) & (lower <= (1 + level) / 2)

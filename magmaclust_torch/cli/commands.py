@@ -19,6 +19,7 @@ from ..data.schema import Schema
 from ..data.simulation import simulate
 from ..metrics import evaluate
 from ..model import MagmaClust, load
+from ..model.base import processes_of
 from ..prediction.means import marginals
 from ..selection.clusters import select_n_clusters
 from ..selection.search import select_model
@@ -107,6 +108,9 @@ def _fit(
     settings: dict[str, Any] = {name: given[name] for name in ("max_iter", "tol") if name in given}
     if options.get("inducing") == "exact":
         options["inducing"] = None
+    for name in {"likelihood", "transform", "limits"} & set(given):
+        values = [None if value == "none" else value for value in given[name]]
+        options[name] = values if len(values) > 1 else values[0]
     if isinstance(arguments.clusters, int):
         options["n_clusters"] = arguments.clusters
     settings |= {"seed": arguments.seed, "progress": not arguments.quiet}
@@ -139,7 +143,7 @@ def _mean_frame(model: MagmaClust) -> pd.DataFrame:
         ]
         outputs = [np.arange(schema.n_outputs)] if schema.n_outputs > 1 else []
         x = np.array(list(itertools.product(*axes, *outputs)))
-    values = marginals(model.state, model.mean_process, torch.from_numpy(x), 0.95)
+    values = marginals(model.state, processes_of(model), torch.from_numpy(x), 0.95)
     frame = schema.decode(np.tile(x, (model.n_clusters, 1)))
     frame.insert(0, "Cluster", np.arange(len(frame)) // len(x), allow_duplicates=True)
     columns = dict(zip(("Mean", "Var", "Lower", "Upper"), map(np.ravel, values), strict=True))

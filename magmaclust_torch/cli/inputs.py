@@ -31,12 +31,14 @@ def named(arguments: Namespace, defaults: Schema) -> Schema:
         "values": names(arguments.output),
         "output_id": arguments.output_id,
         "noise_variance": names(arguments.noise_variance),
+        "censored": names(arguments.censored),
     }
     return replace(defaults, **{name: value for name, value in flags.items() if value})
 
 
 def read_data(arguments: Namespace, defaults: Schema) -> Cohort:
-    return reader(arguments).cohort(arguments.data, named(arguments, defaults), arguments.wide)
+    schema, inherited = named(arguments, defaults), not arguments.censored
+    return reader(arguments).cohort(arguments.data, schema, arguments.wide, inherited)
 
 
 def read_at(arguments: Namespace, schema: Schema, ids: pd.Index) -> Any:

@@ -15,7 +15,7 @@ from .. import __version__
 # The library's errors name its arguments; here the user has flags.
 _SAME_NAME = re.compile(
     "decimal|encoding|id|inducing|individual_kernel|level|max_iter|mean_kernel|noise_variance|"
-    "output|output_id|seed|sep|sheet|tol|wide|at"
+    "output|output_id|seed|sep|sheet|tol|wide|at|censored|likelihood|limits|transform"
 )
 _FLAGS = {
     "dayfirst": "--dayfirst or --monthfirst",
@@ -33,9 +33,10 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if "--at" in words[:-1]:  # So that a range may begin with a minus sign.
-        place = words.index("--at")
-        words[place : place + 2] = [f"--at={words[place + 1]}"]
+    for flag in ("--at", "--limits"):  # So that a range may begin with a minus sign.
+        while flag in words[:-1]:
+            place = words.index(flag)
+            words[place : place + 2] = [f"{flag}={words[place + 1]}"]
     arguments = _parser().parse_args(words)
     try:
         from . import commands
@@ -59,6 +60,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _tell(kind: str, message: object) -> int:
     text = re.sub(r"`(\w+)`", _as_flag, " ".join(str(message).split()))
+    text = re.sub(r'(likelihood|transform)="(\w+)"', r"--\1 \2", text)
+    text = re.sub(
+        r"limits=\((\w+), (\w+)\)", lambda m: f"--limits {m[1]}:{m[2]}".replace("None", ""), text
+    )
     print(f"magmaclust: {kind}: {text}", file=sys.stderr)
     return 2
 
@@ -81,6 +86,14 @@ def _count_or(*words: str) -> Any:
         return int(text)
 
     return convert
+
+
+def _limits(text: str) -> tuple[float | None, ...]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in re.split("[:,]", text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH, as in 0:30 or 0:") from None
+    return low, high
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -119,6 +132,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument(
         "--individual-kernel", metavar="FORMULA", help="such as 'rbf + matern12' (default rbf)"
+    )
+    model.add_argument(
+        "--likelihood",
+        action="append",
+        choices=("gaussian", "student", "poisson", "negative_binomial", "bernoulli", "ordinal"),
+        help="the law of an observation (default gaussian); repeat to give each output its own",
+    )
+    model.add_argument(
+        "--transform",
+        action="append",
+        choices=("none", "log", "sqrt", "logit", "learnt"),
+        help="the scale on which to model the output; likewise",
+    )
+    model.add_argument(
+        "--limits",
+        action="append",
+        type=_limits,
+        metavar="LOW:HIGH",
+        help="the output's floor and ceiling, as in 0:30 or 0: for a floor alone; likewise",
     )
     model.add_argument("--mean-params", choices=("shared", "cluster"), help="default shared")
     model.add_argument(
@@ -176,6 +208,7 @@ def _add_shared(parser: argparse.ArgumentParser, defaults: str) -> None:
         ("--input", "an input, such as the time"),
         ("--output", "a measurement"),
         ("--noise-variance", "an output's known error variance"),
+        ("--censored", "says below or above where an output is censored"),
     ):
         columns.add_argument(
             flag, metavar="NAME", action="append", help=f"{text}; repeat for several"

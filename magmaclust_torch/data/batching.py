@@ -32,6 +32,10 @@ class Chunk:
     """(P, n), false on padding; None if there is none."""
     noise_variance: Tensor | None
     """(P, n)"""
+    censoring: Tensor | None
+    """(P, n)"""
+    rows: Tensor | None
+    """(P, n) positions in the cohort, if each set of inputs is one individual's."""
 
     def to(self, device: torch.device) -> Chunk:
         return Chunk(*(None if t is None else t.to(device) for t in vars(self).values()))  # type: ignore[arg-type]
@@ -67,7 +71,7 @@ def make_chunks(
     share = share and not cohort.x.requires_grad and cohort.noise_variance is None
     tables = _group_by_inputs(cohort, positions, capacity) if share else [positions[:, None]]
     return [
-        _fill(cohort, members)
+        _fill(cohort, members, share)
         for table in tables
         for members in _split_by_length(table, cohort.lengths[table[:, 0]], capacity, width)
     ]
@@ -117,7 +121,7 @@ def _split_by_length(
         start = stop
 
 
-def _fill(cohort: Panel, members: np.ndarray) -> Chunk:
+def _fill(cohort: Panel, members: np.ndarray, share: bool) -> Chunk:
     lengths = cohort.lengths[members[:, :1]]
     steps = np.arange(lengths.max())
     mask = steps < lengths
@@ -131,4 +135,6 @@ def _fill(cohort: Panel, members: np.ndarray) -> Chunk:
         grid_index=torch.from_numpy(cohort.grid_index[rows[:, 0]]),
         mask=None if mask.all() else torch.from_numpy(mask),
         noise_variance=None if variance is None else take(variance, rows[:, 0]),
+        censoring=None if cohort.censoring is None else take(cohort.censoring, rows[:, 0]),
+        rows=None if share else torch.from_numpy(rows[:, 0]),
     )

@@ -51,6 +51,7 @@ class Cohort:
         *,
         output_id: Hashable | None = None,
         noise_variance: Names | None = None,
+        censored: Names | None = None,
     ) -> Cohort:
         """Read a frame in long form. Rows without an output are dropped, with a warning.
 
@@ -62,12 +63,23 @@ class Cohort:
             output_id: The column that names the output, if several share one `output` column.
             noise_variance: For each column of `output`, a column of known error variances that
                 add to the learnt noise.
+            censored: Likewise, a column that says "below" or "above" where the true value lies
+                on that side of the recorded one, and is empty elsewhere.
         """
-        return cls(read_frame(frame, Schema.asked(id, inputs, output, output_id, noise_variance)))
+        return cls(
+            read_frame(frame, Schema.asked(id, inputs, output, output_id, noise_variance, censored))
+        )
 
     @classmethod
     def from_tensors(
-        cls, x: Any, y: Any, ids: Any, *, output_id: Any = None, noise_variance: Any = None
+        cls,
+        x: Any,
+        y: Any,
+        ids: Any,
+        *,
+        output_id: Any = None,
+        noise_variance: Any = None,
+        censored: Any = None,
     ) -> Cohort:
         """Build a cohort from tensors or arrays, keeping their autograd graph.
 
@@ -77,6 +89,7 @@ class Cohort:
             ids: (T,) IDs.
             output_id: (T,) names of the outputs, if several share a `y` of shape (T,).
             noise_variance: Known error variances, in the shape of `y`.
+            censored: In the shape of `y`: -1 for "this or below", 1 for "this or above", else 0.
         """
         x, y = _as_columns(x, "x"), _as_columns(y, "y")
         labels = {"ID": ids} if output_id is None else {"ID": ids, OUTPUT_ID: output_id}
@@ -106,7 +119,9 @@ class Cohort:
             x = torch.cat([x, torch.from_numpy(rows.x[:, -1:]).to(x)], dim=1)
         variance = blocks.get("Variance")
         variance = None if variance is None else take(variance.flatten(), rows.source)
-        return cls(Panel(rows.schema, rows.ids, x, take(y.flatten(), rows.source), variance))
+        sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
+        places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
+        return cls(Panel(rows.schema, rows.ids, x, y, variance, sides, places))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the observations in long form, under their own column names."""
@@ -148,6 +163,17 @@ def _as_columns(values: Any, argument: str) -> Tensor:
     if tensor.ndim not in (1, 2):
         raise ValueError(f"`{argument}` must have shape (T,) or (T, n), not {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 2 else tensor[:, None]
+
+
+def _as_sides(values: Any, y: Tensor) -> Tensor:
+    is_flag = str(getattr(values, "dtype", "")).endswith("bool")  # It would not say which side.
+    sides = _as_columns(values, "censored").detach().cpu()
+    if is_flag or sides.shape != y.shape or not (sides == sides.sign()).all():
+        raise ValueError(
+            '`censored` needs a number for each value of `y`: -1 for "this or below", 1 for "this '
+            'or above", and 0 for an exact value.'
+        )
+    return sides.to(torch.int8)
 
 
 def _headers(stem: str, count: int) -> tuple[str, ...]:

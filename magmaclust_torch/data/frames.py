@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..runtime.warn import warn
+from .censoring import read_sides
 from .columns import Locate, encode_input, first_true, get_column, to_numbers
 from .ids import as_index, factorize
 from .schema import OUTPUT_ID, Schema, names
@@ -24,6 +25,7 @@ class Rows:
     x: np.ndarray
     y: np.ndarray
     noise_variance: np.ndarray | None
+    censoring: np.ndarray | None
     source: np.ndarray
     """The position of each observation in the frame's (row, value column) cells, flattened."""
 
@@ -80,10 +82,12 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
         outputs = tuple(found.tolist())
     x = np.column_stack([x[row], output]) if len(outputs) > 1 else x[row]
     variance = _read_variances(frame, schema, measured, locate)
+    flags = [get_column(frame, name, "censored") for name in schema.censored]
+    sides = np.column_stack([read_sides(c, locate) for c in flags])[measured] if flags else None
     if dropped := int((~needed).sum()):
         warn(f"Dropped {dropped} of {len(frame)} rows whose output {label} is missing.")
     schema = replace(schema, kinds=kinds, outputs=outputs)
-    return Rows(schema, as_index(ids)[row], x, y[measured], variance, source)
+    return Rows(schema, as_index(ids)[row], x, y[measured], variance, sides, source)
 
 
 def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
@@ -97,14 +101,19 @@ def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
         found = replace(found, inputs=(pick(schema.inputs[0], "Input"),))
     if schema.output_id is not None:
         found = replace(found, output_id=pick(schema.output_id, OUTPUT_ID))
+    if not set(schema.censored) & set(frame.columns):  # Then no value is censored.
+        found = replace(found, censored=())
     if len(schema.values) == 1:
         return replace(found, values=(pick(schema.values[0], "Output"),))
     # New individuals need not have every output.
     present = [j for j, name in enumerate(schema.values) if name in frame.columns]
     if not present:
         return found
-    variances = tuple(schema.noise_variance[j] for j in present) if schema.noise_variance else ()
-    return replace(found, values=tuple(schema.values[j] for j in present), noise_variance=variances)
+    values, variances, flags = (
+        tuple(group[j] for j in present) if group else ()
+        for group in (found.values, found.noise_variance, found.censored)
+    )
+    return replace(found, values=values, noise_variance=variances, censored=flags)
 
 
 def _check_names(frame: Any, schema: Schema) -> None:
@@ -120,8 +129,9 @@ def _check_names(frame: Any, schema: Schema) -> None:
         raise ValueError(f"Column {twice!r} is named twice. Give each column one role.")
     if schema.output_id is not None and len(schema.values) > 1:
         raise ValueError("With `output_id`, `output` must be the one column that holds the values.")
-    if len(schema.noise_variance) not in (0, len(schema.values)):
-        raise ValueError("`noise_variance` must name one column for each column of `output`.")
+    for role in ("noise_variance", "censored"):
+        if len(getattr(schema, role)) not in (0, len(schema.values)):
+            raise ValueError(f"`{role}` must name one column for each column of `output`.")
 
 
 def _read_variances(

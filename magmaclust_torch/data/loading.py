@@ -52,11 +52,18 @@ def collate(items: Sequence[Data]) -> Cohort:
     variances = [cohort.noise_variance for cohort in cohorts if cohort.noise_variance is not None]
     if len(variances) not in (0, len(cohorts)):
         raise ValueError("Only some items have a noise variance. Give it for all or for none.")
+    sides = [
+        torch.zeros(len(own.y), dtype=torch.int8, device="cpu")
+        if own.censoring is None
+        else own.censoring
+        for own in cohorts
+    ]
     joined = Panel(
         first.schema,
         ids.repeat(np.concatenate([cohort.lengths for cohort in cohorts])),
         torch.cat([cohort.x for cohort in cohorts]),
         torch.cat([cohort.y for cohort in cohorts]),
         torch.cat(variances) if variances else None,
+        torch.cat(sides),
     )
     return Cohort(joined)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .arrays import take, to_numpy
+from .censoring import WORDS
 from .frames import read_rows
 from .grid import pool
 from .ids import factorize
@@ -26,12 +27,24 @@ class Panel:
         x: (T, d) inputs; with several outputs, the last column is the output's index.
         y: (T,) outputs.
         noise_variance: (T,) known error variances, or None.
+        censoring: (T,) -1 for "this or below", 1 for "this or above"; None if all are 0.
+        labels: (T,) the rows of the user's frame, if they are known.
         grid: (N, d) the distinct inputs, and `grid_index` (T,) each row's position in them.
         owner: (T,) each row's individual, whose rows are `lengths` (M,) from `starts` (M,).
     """
 
+    censoring: Tensor | None = None
+    labels: pd.Index | None = None
+
     def __init__(
-        self, schema: Schema, ids: Any, x: Tensor, y: Tensor, noise_variance: Tensor | None
+        self,
+        schema: Schema,
+        ids: Any,
+        x: Tensor,
+        y: Tensor,
+        noise_variance: Tensor | None,
+        censoring: Tensor | None = None,
+        labels: pd.Index | None = None,
     ) -> None:
         owner, distinct = factorize(ids)
         self.grid, index = pool(to_numpy(x))
@@ -42,6 +55,10 @@ class Panel:
         self.ids = distinct.rename(schema.id)
         self.x, self.y = take(x, order), take(y, order)
         self.noise_variance = None if noise_variance is None else take(noise_variance, order)
+        self.censoring = (
+            take(censoring, order) if censoring is not None and censoring.any() else None
+        )
+        self.labels = None if labels is None else labels[order]
         self.schema = schema
         self.owner, self.grid_index = owner[order], index[order]
         self.lengths = np.bincount(owner)
@@ -56,7 +73,17 @@ class Panel:
         frame["Output" if wide else schema.values[0]] = to_numpy(self.y)
         if self.noise_variance is not None:
             frame["Variance" if wide else schema.noise_variance[0]] = to_numpy(self.noise_variance)
+        if self.censoring is not None:
+            name = "Censored" if wide or not schema.censored else schema.censored[0]
+            frame[name] = WORDS[to_numpy(self.censoring) + 1]
         return frame
+
+    def locate(self, row: int) -> str:
+        """Name a row and its individual, for an error message."""
+        who = f"individual {self.ids[[self.owner[row]]].tolist()[0]!r}"
+        if self.labels is not None:
+            return f"{who} (row {self.labels[row]})"
+        return f"{who} (observation {row - self.starts[self.owner[row]] + 1} in order of input)"
 
     def __len__(self) -> int:
         """Return the number of individuals."""
@@ -77,9 +104,12 @@ class Panel:
 
     def rows(self, rows: np.ndarray) -> Panel:
         """Return the cohort of the rows at these positions."""
-        variance = None if self.noise_variance is None else take(self.noise_variance, rows)
-        ids = self.ids[self.owner[rows]]
-        return Panel(self.schema, ids, take(self.x, rows), take(self.y, rows), variance)
+        x, y = take(self.x, rows), take(self.y, rows)
+        known, sides = (
+            None if t is None else take(t, rows) for t in (self.noise_variance, self.censoring)
+        )
+        labels = None if self.labels is None else self.labels[rows]
+        return Panel(self.schema, self.ids[self.owner[rows]], x, y, known, sides, labels)
 
     def individuals(self, positions: np.ndarray) -> Panel:
         """Return the cohort of the individuals at these positions."""
@@ -111,13 +141,23 @@ class Panel:
             x = torch.cat([x, torch.from_numpy(index[:, None]).to(x)], dim=1)
         if self.noise_variance is not None and not schema.noise_variance:
             schema = replace(schema, noise_variance=own.noise_variance)
-        return Panel(schema, self.ids[self.owner], x, self.y, self.noise_variance)
+        return Panel(
+            schema,
+            self.ids[self.owner],
+            x,
+            self.y,
+            self.noise_variance,
+            self.censoring,
+            self.labels,
+        )
 
 
 def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
     """Read the columns that `names` lists."""
     rows = read_rows(frame, names)
-    variance = None if rows.noise_variance is None else torch.from_numpy(rows.noise_variance)
-    return Panel(
-        rows.schema, rows.ids, torch.from_numpy(rows.x), torch.from_numpy(rows.y), variance
+    x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
+    known, sides = (
+        None if a is None else torch.from_numpy(a) for a in (rows.noise_variance, rows.censoring)
     )
+    labels = frame.index[rows.source // len(names.values)]
+    return Panel(rows.schema, rows.ids, x, y, known, sides, labels)

@@ -34,6 +34,7 @@ class Schema:
     outputs: tuple[Hashable, ...] = ("Output",)
     output_id: Hashable | None = None
     noise_variance: tuple[Hashable, ...] = ()
+    censored: tuple[Hashable, ...] = ()
 
     @classmethod
     def asked(
@@ -43,11 +44,16 @@ class Schema:
         output: Names,
         output_id: Hashable | None,
         noise_variance: Names | None,
+        censored: Names | None = None,
     ) -> Schema:
         """Return the columns that a user names; reading them fills in the kinds and outputs."""
-        variances = names(noise_variance)
         return cls(
-            id, names(inputs), values=names(output), output_id=output_id, noise_variance=variances
+            id,
+            names(inputs),
+            values=names(output),
+            output_id=output_id,
+            noise_variance=names(noise_variance),
+            censored=names(censored),
         )
 
     @property

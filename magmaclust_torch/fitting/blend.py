@@ -43,7 +43,7 @@ class Blend(EM):
     def former(self) -> Sums:
         return self.state.sums_in(self.evaluation.basis)
 
-    def blended(self) -> Sums:
+    def total(self) -> Sums:
         return self._blend(self.sums)
 
     def extend(self) -> None:
@@ -60,7 +60,7 @@ class Blend(EM):
 
     def commit(self, memberships: Tensor) -> None:
         self.check()
-        self.state.store(self.evaluation.basis, self.blended(), memberships)
+        self.state.store(self.evaluation.basis, self.total(), memberships)
 
     def _blend(self, sums: Sums) -> Sums:
         return self.former().times(self.old_weight).plus(sums.times(self.new_weight))

@@ -22,7 +22,8 @@ class Checkpoint:
         if fit.ranks.size > 1:
             self.path = self.path.with_name(f"{self.path.name}.{fit.ranks.rank}")
         data = (fit.cohort.x, fit.cohort.y, fit.cohort.lengths, fit.cohort.noise_variance)
-        self.identity = digest(*data, fit.settings.describe(), *options)
+        sides = [] if fit.cohort.censoring is None else [fit.cohort.censoring]
+        self.identity = digest(*data, *sides, fit.settings.describe(), *options)
 
     def write(self) -> None:
         """Write the fit if it is time to."""
@@ -59,6 +60,7 @@ class Checkpoint:
             own, device = saved["trainer"], fit.processes.device
             fit.use(own["inducing"].to(device))
             fit.assign(own["memberships"].to(device))
+            fit.settle_sites()
             fit.optimiser.load_state_dict(own["optimizer"])
             for name in _PROGRESS:
                 setattr(fit, name, own["progress"].get(name, getattr(fit, name)))

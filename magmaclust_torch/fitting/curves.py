@@ -31,7 +31,7 @@ def residual_curves(fit: Fit) -> np.ndarray:
     Returns (M, knots). Departures, unlike raw values, can be carried beyond an individual's own
     span of inputs; inverse-distance weights do so for any number of inputs.
     """
-    cohort, posterior, scales, ranks = fit.cohort, fit.posterior(), fit.scales, fit.ranks
+    cohort, posterior, scales, ranks = fit.latent(), fit.posterior(), fit.scales, fit.ranks
     used, n_inputs = informative(cohort), len(scales.x_mean)
     knots = cover(used.grid, _KNOTS * n_inputs * len(scales.y_mean), ranks)
     blocks = torch.from_numpy(used.grid).to(posterior.weights.device).split(_BLOCK)

@@ -9,8 +9,9 @@ from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.scales import measure
 from ..inference.em import EM
+from ..inference.sums import Sums
 from ..processes import initial
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime.memory import keep_heap_warm
 from ..runtime.ranks import Ranks
 from .inducing import Inducing, InducingPoints
@@ -21,6 +22,8 @@ COLD_STEPS = 8  # Optimiser steps from a guess, which may be off by orders of ma
 _STEPS = 3  # In an iteration; more would be undone by the next change of memberships.
 _OWN_STEPS = 4  # Likewise for each individual's own parameters.
 SWEEPS = 10  # With the factorisations at hand, these cost about one optimiser step.
+_SITE_SWEEPS = 3  # Each of these factorises anew.
+_RETREATS = (0.4, 0.4, 0.0)  # Shares of a move to keep, in turn, while it lowers the bound.
 _STALLED = 0.01  # Nats per observation left in the gradient, past which no small gain converges.
 _LEAST_MARGIN = 0.01  # Nats that a move must gain under any tolerance, so that ties do not cycle.
 _SMALL = 150_000  # Covariance entries up to which a pass takes milliseconds, so search is cheap.
@@ -39,7 +42,12 @@ class Fit(EM):
         ranks: Ranks,
     ) -> None:
         self.processes, self.settings, self.ranks = processes, settings, ranks
-        self.scales = measure(cohort, ranks)
+        outcomes = processes.individual.outcomes
+        for process in processes:
+            initial.reset(process)
+        outcomes.start(cohort, ranks, processes.device)
+        self.cohort = outcomes.read(cohort, processes.device)
+        self.scales = measure(self.latent(), ranks)
         self.points = InducingPoints(inducing, cohort, processes.mean, ranks)
         keep_heap_warm()
         initial.start(processes, self.scales)
@@ -56,6 +64,9 @@ class Fit(EM):
     def begin(self, cohort: Panel) -> None:
         """Count iterations anew, on this cohort and from the present parameters."""
         super().__init__(cohort, self.processes, self.inducing, None, self.ranks)
+        if self.sites is not None:  # Wild values begin at the edge of the others.
+            shift = (self.latent().y - self.latent(trim=False).y).to(self.inducing)
+            self.use_sites(self.sites._replace(shift=torch.nn.functional.pad(shift, (0, 1))[None]))
         self.optimiser = self.new_optimiser()
         self.tolerance = self.settings.tol * self.n_observations
         self.margin = max(self.tolerance, _LEAST_MARGIN)
@@ -75,20 +86,46 @@ class Fit(EM):
         needless = self.is_warm and self.size > _REGROUPING_LIMIT
         return allowed and not needless and not self.processes.have_own_parameters()
 
+    def latent(self, trim: bool = True) -> Panel:
+        """Return the cohort with rough latent values, by which to start and to group it."""
+        outcomes = self.processes.individual.outcomes
+        return outcomes.latent(self.cohort, self.ranks, self.processes.device, trim)
+
     def new_optimiser(self) -> MStep:
         return MStep(self.processes, self.n_observations, self.settings.optimizer)
 
-    def e_step(self) -> None:
-        """Update the memberships and the mean processes."""
-        self.update_memberships(SWEEPS if self.layout.all_resident else 1, self._slack)
+    def classify(self, sums: Sums) -> None:
+        """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
+        self.assign_from(sums)
+        for _ in range(_SITE_SWEEPS - 1 if self.sites is not None else 0):
+            self.improve_sites()
+            self.assign_from(sums)
+
+    def e_step(self, tolerance: float | None = None) -> None:
+        """Update any sites, the memberships and the mean processes."""
+        sweeps = SWEEPS if self.sites is None else _SITE_SWEEPS
+        self.update_memberships(sweeps if self.layout.all_resident else 1, tolerance or self._slack)
 
     def m_step(self, max_steps: int = _STEPS) -> None:
         """Update the shared parameters, the individuals' own, and the inducing points."""
         before = self.history[-1]["elbo"] if self.history else self.score()
-        self.optimiser(self, max_steps, self._slack)
-        self.update_individuals(_OWN_STEPS, self.settings.tol / 10)
+        self.optimise(max_steps, self._slack)
+        if self.processes.individual.per_individual:
+            self.update_individuals(_OWN_STEPS, self.settings.tol / 10)
+            self.locate()
         # The kernel changes less and less, so the points are reviewed at doubling intervals.
         self.points.adapt(self, floor=before if len(self.history).bit_count() == 1 else None)
+
+    def optimise(self, max_steps: int, tolerance: float) -> None:
+        """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
+        floor = self.score() if self.sites is not None and self.sites.mean is not None else None
+        self.optimiser(self, max_steps, tolerance)
+        self.locate()
+        for share in _RETREATS:
+            if floor is None or self.score() >= floor - tolerance:
+                break
+            self.optimiser.retreat(self, share)
+            self.locate()
 
     def has_settled(self, gain: float) -> bool:
         """Whether an iteration that gained this much has met the stopping rule."""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import to_numpy
+from ..inference.passes import Evaluation
 from ..runtime.ranks import Ranks
 from .curves import centres_of, k_means, residual_curves, whitened
 from .fit import SWEEPS, Fit
@@ -47,10 +48,11 @@ def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
     count = max(len(views) + fit.settings.n_starts - AUTO_STARTS, 1)
     seed = fit.settings.seed + len(fit.history) * count + 1
     views = (*views, *(View.CURVES, View.WITHIN) * count)[:count]
-    better = floor = fit.bound() + fit.margin
+    evaluation, bound = _for_any_grouping(fit)
+    better = floor = bound + fit.margin
     if fit.is_small:
         floor -= allowance * fit.n_observations
-    best, evaluation, curves = None, fit.evaluation, residual_curves(fit)
+    best, curves = None, residual_curves(fit)
     for index, view in enumerate(views):
         memberships = _pieces(fit, curves, view, seed + index)
         sums = evaluation.sums(memberships)
@@ -70,6 +72,10 @@ def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
             best, floor = memberships, reached
     if best is not None:
         fit.assign(best)
+        if evaluation.sites is not None:
+            fit.use_sites(evaluation.sites)
+            with torch.enable_grad():
+                fit.e_step()
     return best is not None
 
 
@@ -106,6 +112,15 @@ def differ(first: Tensor, second: Tensor, ranks: Ranks) -> bool:
     )
     distance = moved / (sizes + 0.5)  # Two empty clusters are alike.
     return bool(max(distance.amin(0).max(), distance.amin(1).max()) > _DIFFERENT)
+
+
+def _for_any_grouping(fit: Fit) -> tuple[Evaluation, float]:
+    """Return evidence that suits any number of clusters, and the present grouping's bound on it."""
+    if fit.sites is None:
+        return fit.evaluation, fit.bound()
+    owner = torch.from_numpy(np.append(fit.cohort.owner, 0)).to(fit.processes.device)
+    evaluation = Evaluation(fit.layout, fit.sites.pooled(fit.memberships.argmax(1)[owner]))
+    return evaluation, float(evaluation.sweep(evaluation.sums(fit.memberships))[1].bound())
 
 
 def _pieces(fit: Fit, curves: np.ndarray, view: View, seed: int) -> Tensor:

@@ -40,11 +40,12 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
         fit.processes.give_own_parameters(len(fit.cohort))
         fit.use(tied.inducing)
         fit.assign(tied.memberships)
+        fit.sites = tied.sites
         fit.m_step(COLD_STEPS)
     elif init is None and (sample := subsample(fit)) is not None:
         small = _simpler(fit, sample, None, _START_ITERATIONS)
         fit.use(small.inducing)
-        fit.assign_from(small.sums.detach())
+        fit.classify(small.sums.detach())
         fit.optimiser.inherit(small.optimiser)
         fit.is_warm = True
     else:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..inference.em import EM
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
 from ..runtime.lbfgs import BatchedLBFGS
@@ -94,8 +94,13 @@ class MStep:
             self.optimizer.step(lambda: self._loss(em)[None], max_steps, tolerance)
         else:
             self._run_foreign(em)
-        self.position.detach().mul_(damping)
-        self._write(em)
+        self.retreat(em, damping)
+
+    def retreat(self, em: EM, share: float) -> None:
+        """Keep only this `share` of the last move."""
+        if self.blocks:
+            self.position.detach().mul_(share)
+            self._write(em)
 
     def inherit(self, other: MStep) -> None:
         """Take over the curvature that was measured on a subsample; it is relative to the size."""

@@ -14,7 +14,7 @@ import torch
 from ..inference.state import EMPTY
 from ..runtime.snapshot import Snapshot
 from . import adjust
-from .fit import SWEEPS, Fit
+from .fit import Fit
 from .groupings import View, differ, regroup, split_by_spread
 from .inducing import FIRST_BUDGET
 from .residuals import missed_scales
@@ -155,8 +155,8 @@ def _climb(fit: Fit, goal: float, former: torch.Tensor) -> bool:
     for _ in range(_ROUNDS):
         if not (before := fit.score()) > goal - _HOPELESS * fit.n_observations:
             break
-        fit.optimiser(fit, _STEPS, fit.margin)
-        fit.update_memberships(SWEEPS, fit.margin)
+        fit.optimise(_STEPS, fit.margin)
+        fit.e_step(fit.margin)
         if (gap := goal - fit.score()) < 0:
             return True
         if gap < _PATIENCE * fit.margin and not differ(fit.memberships, former, fit.ranks):

@@ -42,6 +42,7 @@ def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
     fit = model.started(batch, memberships, Settings())
     for _ in range(_KNOWN_ROUNDS):
         fit.m_step(COLD_STEPS)
+        fit.settle_sites(_TOLERANCE)
     model.state.keep(fit)
 
 
@@ -62,14 +63,15 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
         )
     former = process.offsets if process.per_individual else None
-    if former is not None or (memberships is None and n_total is None):
+    em = Blend(model, batch)
+    if former is not None or (memberships is None and (n_total is None or em.sites is not None)):
         with torch.no_grad():
             forecaster = Forecaster(processes, state, batch, batch.ids).classify()
         memberships = forecaster.log_memberships.exp() if memberships is None else memberships
         if former is not None and forecaster.offsets is not None:
             process.offsets = torch.nn.Parameter(forecaster.offsets, former.requires_grad)
 
-    ids, em = batch.ids, Blend(model, batch)
+    ids = batch.ids
     if memberships is not None:
         em.assign(memberships.to(processes.device))
     if n_total is not None:
@@ -80,6 +82,7 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
         order = torch.from_numpy(codes.argsort()).to(processes.device)
         with torch.no_grad():
             em.extend()
+            em.settle_sites()
             em.commit(torch.cat([state.memberships, em.memberships])[order])
         if former is not None:
             process.set_offsets(torch.cat([former, process.offsets])[order])
@@ -101,9 +104,10 @@ def _step(em: Blend, n_total: int, classify: bool) -> None:
     if classify:
         em.assign_from(em.former())
     em.extend()
+    em.settle_sites(_TOLERANCE)
     em.check()
     # The state is taken before the move, but the move must still see the former one.
     blended, weighted = State(), em.new_weight * em.n_observations
-    blended.store(em.evaluation.basis, em.blended(), em.memberships)
+    blended.store(em.evaluation.basis, em.total(), em.memberships)
     MStep(em.processes, weighted)(em, _STEPS, _TOLERANCE * weighted, damping=em.rate)
     state.load_state_dict(blended.state_dict())

@@ -8,6 +8,7 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.scales import Scales
 from ..inference.em import EM
+from ..inference.sites import pseudo_data
 from ..runtime.linalg import invert
 
 _WIDTHS = 0.45 / 2.0 ** np.arange(7)  # Of bins, in spreads of the input: from the start's down.
@@ -73,14 +74,11 @@ def _residuals(em: EM, n_outputs: int) -> tuple[np.ndarray, ...]:
     labels = torch.nn.functional.pad(em.memberships.argmax(1), (0, 1))
     parts = []
     for chunk in em.layout.chunks:
-        offsets = process.offsets[chunk.members[:, 0]] if process.per_individual else None
+        data, offsets = pseudo_data(process, chunk, em.sites)
         label = labels[chunk.members]
-        rows = chunk.y - posterior.mean(chunk.x)[:, :, None]
-        covariance, noise = (
-            process.covariance(chunk.x, chunk.x, offsets),
-            process.total_noise(chunk, offsets),
-        )
-        solved = invert(covariance, noise, chunk.mask, rows)[2]
+        rows = data.y - posterior.mean(chunk.x)[:, :, None]
+        covariance = process.covariance(chunk.x, chunk.x, offsets)
+        solved = invert(covariance, data.noise, chunk.mask, rows)[2]
         place = label[None, ..., None].expand(1, *chunk.y.shape)
         raw, own = rows.gather(0, place)[0], solved.gather(0, place)[0]
         real = (chunk.members < len(em.cohort))[..., None] & (

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..data.arrays import to_numpy
 from ..inference.state import EMPTY, State
 from ..processes import initial
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn

@@ -22,7 +22,7 @@ _K_MEANS_RUNS = 3  # One run in a few splits a cluster and joins two others.
 
 def first_memberships(fit: Fit, init: Tensor | None) -> None:
     """Take `init`, or the nearest prior mean if clusters have their own, or else k-means."""
-    mean, cohort, device = fit.processes.mean, fit.cohort, fit.processes.device
+    mean, cohort, device = fit.processes.mean, fit.latent(), fit.processes.device
     if init is not None:
         fit.assign(init.to(device))
     fit.check()
@@ -45,7 +45,7 @@ def subsample(fit: Fit) -> Panel | None:
     if wanted > _WORTHWHILE * size:
         return None
     count = math.ceil(wanted / size * len(cohort))
-    return cohort.individuals(evenly(by_level(cohort, fit.scales), count))
+    return cohort.individuals(evenly(by_level(fit.latent(), fit.scales), count))
 
 
 def evenly(positions: np.ndarray, count: int) -> np.ndarray:

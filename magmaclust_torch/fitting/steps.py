@@ -11,7 +11,7 @@ from ..data.panel import Panel
 from ..inference.em import EM
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
 from .fit import Fit
 from .inducing import Inducing, InducingPoints, missing_rows
@@ -42,6 +42,7 @@ def prepare(
 ) -> None:
     fit = model.started(cohort, init, settings)
     fit.points.adapt(fit)
+    fit.settle_sites(fit.settings.tol)
     if weights is not None and init is None:
         fit.log_weights = weights
         fit.update_memberships()
@@ -65,7 +66,9 @@ def e_step(model: Parts, cohort: Panel, weights: Tensor | None) -> None:
         inducing = points.choose(max(points.budget, len(inducing)))
     em = EM(cohort, processes, inducing, memberships, Ranks(), weights)
     points.adapt(em)
+    em.settle_sites(Settings.tol / 100)
     em.update_memberships()
+    em.locate()
     em.check()
     state.keep(
         em, history=record.history, converged=record.converged, variance_scale=record.variance_scale
@@ -81,5 +84,6 @@ def elbo(model: Parts, cohort: Panel, weights: Tensor | None) -> Tensor:
     points = InducingPoints(option, cohort, processes.mean, Ranks())
     inducing = state.inducing if points.adaptive else points.candidates
     em = EM(cohort, processes, inducing, state.memberships, Ranks(), weights)
+    em.settle_sites()
     em.check()
     return em.objective()

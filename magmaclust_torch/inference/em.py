@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..data.panel import Panel
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
 from .layout import Layout
 from .own_parameters import update_individuals
 from .passes import Evaluation
 from .posterior import Posterior
+from .sites import LEAST_STEP, STEP, Sites, improve
 from .sums import Sums
+
+_SETTLED = 1e-8  # Nats per observation: gradients are then right to about four digits.
+_SETTLING_SWEEPS = 60  # Log-concave families need about ten, and Student's more.
 
 
 class EM:
-    """Memberships and inducing points, with what follows from them at the present parameters.
+    """Memberships, inducing points and any sites, with what follows at the present parameters.
 
     q(mu) and the proportions are always the best for the memberships, so they need no state.
     """
@@ -32,7 +37,12 @@ class EM:
         ranks: Ranks,
         log_weights: Tensor | None = None,
     ) -> None:
+        outcomes = processes.individual.outcomes
+        cohort = outcomes.read(cohort, processes.device)
         self.cohort, self.processes, self.ranks = cohort, processes, ranks
+        self.sites: Sites | None = None
+        if outcomes.need_sites(bool(ranks.add(cohort.censoring is not None))):
+            self.sites = Sites.first(inducing.new_empty(len(cohort.y) + 1))
         if memberships is None:
             size = processes.n_clusters
             memberships = inducing.new_full((len(cohort), size), 1 / size)
@@ -59,19 +69,22 @@ class EM:
 
     def assign_from(self, sums: Sums) -> None:
         """Take the memberships that the posterior of other individuals' `sums` gives."""
-        self.memberships, self._sums = self.evaluation.sweep(sums, self.log_weights)
+        self.memberships, self._sums = self.evaluation.sweep(sums, self.log_weights, locate=True)
+        self.sites = self.evaluation.sites
 
     @property
     def layout(self) -> Layout:
         if self._layout is None:
-            self._layout = Layout(self.cohort, self.processes, self.inducing, self.ranks)
+            self._layout = Layout(
+                self.cohort, self.processes, self.inducing, self.ranks, self.sites is not None
+            )
         return self._layout
 
     @property
     def evaluation(self) -> Evaluation:
         if self._evaluation is None:
             with torch.set_grad_enabled(self._with_gradient):
-                self._evaluation = Evaluation(self.layout)
+                self._evaluation = Evaluation(self.layout, self.sites)
         return self._evaluation
 
     @property
@@ -118,23 +131,63 @@ class EM:
         return -math.inf if math.isnan(value) else value
 
     def update_memberships(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
-        """Update memberships and q(mu) in turn, until a sweep gains less than `tolerance` nats."""
-        if self.processes.n_clusters == 1:
-            return
-        previous = self.bound()
+        """Update sites, memberships and q(mu) in turn, until they gain under `tolerance` nats."""
+        if self.processes.n_clusters > 1 or self.sites is not None:
+            self._repeat(self.assign_from, max_sweeps, tolerance)
+
+    def settle_sites(self, tolerance: float = _SETTLED) -> None:
+        """Update the sites and q(mu) alone, until they gain under `tolerance` an observation."""
+        if self.sites is not None:
+            self._repeat(self.locate, _SETTLING_SWEEPS, tolerance * self.n_observations)
+            self.locate()
+
+    def locate(self, sums: Sums | None = None) -> None:
+        """Bring the latent values beneath any sites up to date with q(mu), or that of `sums`.
+
+        The bound is then exact. At other times it takes them as they last were.
+        """
+        if self.sites is not None:
+            self._sums = self.evaluation.relocate(sums or self.total(), self.memberships)
+            self.sites = self.evaluation.sites
+
+    def improve_sites(self, step: float = STEP) -> None:
+        if self.sites is not None:
+            self.use_sites(improve(self.processes.individual, self.layout.chunks, self.sites, step))
+
+    def use_sites(self, sites: Sites) -> None:
+        self.sites = sites
+        self.invalidate()
+
+    def total(self) -> Sums:
+        """Return the sums that q(mu) follows from."""
+        return self.sums
+
+    def _repeat(self, sweep: Callable[[Sums], None], max_sweeps: int, tolerance: float) -> None:
+        if self.sites is not None and self.sites.mean is None:
+            self.locate()
+        previous, step = self.bound(), STEP
         for _ in range(max_sweeps):
-            self.assign_from(self.sums)
-            bound = self.bound()
-            if not bound - previous > tolerance:
+            sums, former = self.total(), vars(self).copy()
+            self.improve_sites(step)
+            sweep(sums)
+            gain = self.bound() - previous
+            if self.sites is not None and not gain > -_SETTLED * self.n_observations:
+                vars(self).update(former)  # The sites have overshot.
+                if (step := step / 2) < LEAST_STEP:
+                    break
+            elif not gain > tolerance:
                 break
-            previous = bound
+            else:
+                previous += gain
 
     def update_individuals(self, max_steps: int, tolerance: float) -> None:
         """Take the M-step for per-individual parameters, if there are any."""
         if self.processes.individual.per_individual:
             posterior = self.posterior()
             self.invalidate()
-            update_individuals(self.layout, posterior, self.memberships, max_steps, tolerance)
+            update_individuals(
+                self.layout, posterior, self.memberships, self.sites, max_steps, tolerance
+            )
 
     @property
     def shortfall(self) -> float:

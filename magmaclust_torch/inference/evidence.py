@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..data.batching import Chunk
 from ..runtime.linalg import LOG_2PI, invert
+from .sites import PseudoData
 from .sums import Sums
 
 
@@ -24,8 +25,8 @@ class Evidence(ABC):
 
     Args:
         chunk: P sets of n inputs, each with S individuals.
+        data: Their observations, as Gaussian ones.
         covariance: (1 or K, P, n, n), of the individual process.
-        noise: (1 or K, P, n)
         prior_mean: (1 or K, P, n), of the mean processes.
         prior_covariance: (1 or K, P, n, n), likewise; None if the caller takes its trace.
     """
@@ -33,20 +34,34 @@ class Evidence(ABC):
     def __init__(
         self,
         chunk: Chunk,
+        data: PseudoData,
         covariance: Tensor,
-        noise: Tensor,
         prior_mean: Tensor,
         prior_covariance: Tensor | None = None,
     ) -> None:
-        residual = chunk.y - prior_mean[:, :, None, :]
-        self.matrix, log_det, self.vector = invert(covariance, noise, chunk.mask, residual)
-        self.members = chunk.members
+        residual = data.y - prior_mean[:, :, None, :]
+        self.matrix, log_det, self.vector = invert(covariance, data.noise, chunk.mask, residual)
+        self.chunk, self.data, self.members = chunk, data, chunk.members
+        self._solution = None if data.sites is None else (self.matrix, self.vector[:, :, 0])
         if prior_covariance is None:
             self.trace = torch.zeros_like(log_det)
         else:
             self.trace = (self.matrix * prior_covariance).sum((-2, -1))
         shared = (log_det + self.trace)[..., None] + chunk.lengths() * LOG_2PI
-        self.constant = ((self.vector * residual).sum(-1) + shared) * -0.5
+        self._gaussian = ((self.vector * residual).sum(-1) + shared) * -0.5
+
+    @property
+    def constant(self) -> Tensor:
+        """(1 or K, P, S) the forms where mu_k is its prior mean."""
+        correction = self.data.correction
+        return self._gaussian + correction if isinstance(correction, Tensor) else self._gaussian
+
+    def locate(self, departure: Tensor, spread: Tensor) -> None:
+        """Follow q(mu): its mean less the prior's (K, P, n), and its covariance (K, P, n, n)."""
+        assert self._solution is not None
+        inverse, solved = self._solution
+        solved = solved - (inverse * departure[..., None, :]).sum(-1)
+        self.data = self.data.located(inverse, solved, spread)
 
     def sums(self, memberships: Tensor, total: Sums | None = None) -> Sums:
         """Weight the forms by `memberships` (K, P, S) and add them to `total`, which is used up.
@@ -91,7 +106,7 @@ class Evidence(ABC):
 class Projected(Evidence):
     """Keeps F' Psi^-1 F for every individual: after that, an E-step is two matrix products."""
 
-    def __init__(self, features: Tensor, chunk: Chunk, *terms: Tensor) -> None:
+    def __init__(self, features: Tensor, chunk: Chunk, *terms: Any) -> None:
         super().__init__(chunk, *terms)
         self.matrix = features.mT @ (self.matrix @ features)
         self.vector = self.vector @ features
@@ -112,7 +127,7 @@ class Projected(Evidence):
 class Factored(Evidence):
     """Keeps F and Psi^-1 apart, for when r x r for every individual would be too much."""
 
-    def __init__(self, features: Tensor, chunk: Chunk, *terms: Tensor) -> None:
+    def __init__(self, features: Tensor, chunk: Chunk, *terms: Any) -> None:
         super().__init__(chunk, *terms)
         self.features, self.solved = features.flatten(1, 2), self.matrix @ features
 
@@ -133,7 +148,7 @@ class Factored(Evidence):
 class Gridded(Evidence):
     """Works on the pooled grid of `size` inputs, in place of the basis; the caller whitens."""
 
-    def __init__(self, size: int, pairs: Tensor, chunk: Chunk, *terms: Tensor) -> None:
+    def __init__(self, size: int, pairs: Tensor, chunk: Chunk, *terms: Any) -> None:
         super().__init__(chunk, *terms)
         self.size, self.index, self.pairs = size, chunk.grid_index.flatten(), pairs
 

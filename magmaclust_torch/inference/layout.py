@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.batching import make_chunks
 from ..data.panel import Panel
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
@@ -15,18 +15,27 @@ from .evidence import Evidence, Factored, Gridded, Projected
 _SMALL_BASIS = 64  # Up to this rank, an r x r matrix for each individual is cheap to keep.
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
+_PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
 _FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
 
 class Layout:
     """A cohort in chunks, and the cheapest way to work through them with these inducing points."""
 
-    def __init__(self, cohort: Panel, processes: Processes, inducing: Tensor, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        cohort: Panel,
+        processes: Processes,
+        inducing: Tensor,
+        ranks: Ranks,
+        has_sites: bool = False,
+    ) -> None:
         self.cohort, self.processes, self.inducing, self.ranks = cohort, processes, inducing, ranks
         device, rank, size = processes.device, len(inducing), len(cohort.grid)
         check_lengths(cohort, processes)
         capacity = memory.chunk_capacity(device)
-        share = not processes.individual.per_individual
+        share = not (processes.individual.per_individual or has_sites)
+        capacity //= processes.n_clusters if has_sites else 1
         self.chunks = make_chunks(cohort, capacity, share, width=min(rank, 2 * _SMALL_BASIS))
         entries = sum(chunk.n_entries for chunk in self.chunks)
         points = sum(chunk.grid_index.numel() for chunk in self.chunks)
@@ -35,9 +44,10 @@ class Layout:
         # With gradients for the inputs, every row must pass through the kernels itself.
         on_grid = not cohort.x.requires_grad
         # Memory is counted in float64 numbers; the factors are the graph's copies of each tensor.
-        copies = processes.n_clusters if any(process.per_cluster for process in processes) else 1
+        by_cluster = has_sites or any(process.per_cluster for process in processes)
+        copies = processes.n_clusters if by_cluster else 1
         budget = memory.resident_bytes(device) / (8 * copies)
-        base = 10 * entries + 6 * len(cohort.y)
+        base = 10 * entries + (_PER_SITE if has_sites else 6) * len(cohort.y)
         small = rank <= max(_SMALL_BASIS, points / patterns)
         projected = base + 5 * points * rank + 2 * patterns * rank**2
         self.kind: type[Evidence]

@@ -14,6 +14,7 @@ from ..runtime.lbfgs import BatchedLBFGS
 from ..runtime.linalg import invert
 from .layout import Layout
 from .posterior import Posterior
+from .sites import PseudoData, Sites
 
 
 def maximise(
@@ -47,7 +48,12 @@ def maximise(
 
 @torch.no_grad()
 def update_individuals(
-    layout: Layout, posterior: Posterior, memberships: Tensor, max_steps: int, tolerance: float
+    layout: Layout,
+    posterior: Posterior,
+    memberships: Tensor,
+    sites: Sites | None,
+    max_steps: int,
+    tolerance: float,
 ) -> None:
     """Take the M-step for each training individual's parameters, with q(mu) held fixed."""
     process = layout.processes.individual
@@ -57,7 +63,10 @@ def update_individuals(
     for stored in layout.chunks:
         chunk = stored.to(layout.processes.device)
         members = chunk.members[:, 0]
-        log_likelihood = _expected_log_likelihood(process, chunk, posterior, memberships[members])
+        own = None if sites is None else sites.at(chunk)
+        log_likelihood = _expected_log_likelihood(
+            process, chunk, posterior, memberships[members], own
+        )
         process.offsets[members] = maximise(
             process,
             log_likelihood,
@@ -86,19 +95,28 @@ def update_individuals(
 
 
 def _expected_log_likelihood(
-    process: IndividualProcess, chunk: Chunk, posterior: Posterior, memberships: Tensor
+    process: IndividualProcess,
+    chunk: Chunk,
+    posterior: Posterior,
+    memberships: Tensor,
+    sites: Sites | None,
 ) -> Callable[[Tensor], Tensor]:
-    """Return -(log|Psi| + tr(Psi^-1 R)) / 2 as a function of the offsets."""
-    marginal = posterior.at(chunk.x)
-    residual = chunk.y[:, 0] - marginal.mean
-    weights = memberships.T[..., None]
-    spread = (weights[..., None] * posterior.covariance(marginal, marginal)).sum(0)
-    rows = (weights.sqrt() * residual).transpose(0, 1)
+    """Return -(log|Psi| + tr(Psi^-1 R)) / 2, over the clusters, as a function of the offsets."""
+    marginal, weights = posterior.at(chunk.x), memberships.T
+    spread = posterior.covariance(marginal, marginal)
+    pooled = (weights[..., None, None] * spread).sum(0) if sites is None else None
 
     def log_likelihood(offsets: Tensor) -> Tensor:
-        covariance = process.covariance(chunk.x, chunk.x, offsets)[0]
-        noise = process.total_noise(chunk, offsets)[0]
-        precision, log_det, solved = invert(covariance, noise, chunk.mask, rows)
-        return -(log_det + (precision * spread).sum((1, 2)) + (solved * rows).sum((1, 2))) / 2
+        data = PseudoData.of(process, chunk, offsets, sites)
+        residual = data.y - marginal.mean[:, :, None]
+        covariance = process.covariance(chunk.x, chunk.x, offsets)
+        if pooled is not None:  # The clusters share Psi, and their residuals are rows beside it.
+            rows = (weights.sqrt()[..., None, None] * residual).transpose(0, 2)
+            inverse, log_det, solved = invert(covariance, data.noise, chunk.mask, rows)
+            return -(log_det + (inverse * pooled).sum((2, 3)) + (solved * rows).sum((2, 3)))[0] / 2
+        inverse, log_det, solved = invert(covariance, data.noise, chunk.mask, residual)
+        own = log_det + (inverse * spread).sum((2, 3)) + (solved * residual).sum((2, 3))
+        correction = data.located(inverse, solved[:, :, 0], spread).correction
+        return (weights[..., None] * (correction - own[..., None] / 2)).sum((0, 2))
 
     return log_likelihood

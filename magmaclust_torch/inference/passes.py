@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..runtime.linalg import identity_like
 from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
 from .layout import Layout
 from .posterior import Basis
+from .sites import Sites, pseudo_data, put
 from .streaming import with_gradient
 from .sums import Sums
 
@@ -22,8 +24,8 @@ from .sums import Sums
 class Evaluation:
     """A cohort's evidence at the present parameters. Make a new one when they change."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, sites: Sites | None = None) -> None:
+        self.layout, self.sites = layout, sites
         self.mean, self.individual = layout.processes
         self.basis = Basis(self.mean, layout.inducing)
         # What is evaluated once on the grid: "features", and each process's covariance.
@@ -44,10 +46,13 @@ class Evaluation:
         """Return the differentiable sums for `memberships` (M, K)."""
         return self._add_up(_with_empty_place(memberships))
 
-    def sweep(self, sums: Sums, log_weights: Tensor | None = None) -> tuple[Tensor, Sums]:
+    def sweep(
+        self, sums: Sums, log_weights: Tensor | None = None, locate: bool = False
+    ) -> tuple[Tensor, Sums]:
         """Update the memberships from the posterior that `sums` give; return them and their sums.
 
-        `log_weights` (M, K) take the place of the log proportions.
+        `log_weights` (M, K) take the place of the log proportions. With `locate`, the posterior
+        of the latent values beneath any sites is updated first.
         """
         size = len(self.layout.cohort)
         with torch.no_grad():
@@ -56,24 +61,55 @@ class Evaluation:
             table = None if log_weights is None else _with_empty_place(log_weights)
         memberships = log_prior.new_empty(len(log_prior), size + 1)
 
-        @torch.no_grad()
         def update(evidence: Evidence) -> None:
             places = evidence.members
             own = evidence.memberships(*moments, log_prior if table is None else table[:, places])
             memberships[:, places] = own * (places < size)
 
-        return memberships[:, :size].T, self._add_up(memberships, update)
+        updates = [self._locator(moments), update] if locate and self.sites else [update]
+        return memberships[:, :size].T, self._add_up(memberships, *updates)
 
-    def _add_up(self, table: Tensor, update: Callable[[Evidence], None] | None = None) -> Sums:
+    def relocate(self, sums: Sums, memberships: Tensor) -> Sums:
+        """Update the posterior of the latent values alone, and return the new sums."""
+        with torch.no_grad():
+            moments = self._moments(sums)
+        return self._add_up(_with_empty_place(memberships), self._locator(moments))
+
+    def _locator(self, moments: tuple[Tensor, Tensor]) -> Callable[[Evidence], None]:
+        assert self.sites is not None
+        first, second = moments
+        reduction = second - first[..., :, None] * first[..., None, :]
+        mean, variance = first.new_ones(2, len(first), self.sites.shift.shape[1])
+        self.sites = self.sites._replace(mean=mean, variance=variance)
+
+        def locate(evidence: Evidence) -> None:
+            chunk = evidence.chunk
+            if isinstance(evidence, Gridded):
+                spread = pick(reduction, evidence.pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+                evidence.locate(first[:, chunk.grid_index], spread)
+            else:
+                features = self._features(chunk)
+                flat, shape = features.flatten(1, 2), (len(first), *features.shape[1:3])
+                spread = (flat @ reduction).view(*shape, -1) @ features.mT
+                spread += self._blocks(self.mean, chunk)
+                evidence.locate((flat @ first[..., None]).view(shape), spread)
+            own: Any = evidence.data.sites
+            put(mean, chunk, own.mean)
+            put(variance, chunk, own.variance)
+
+        return locate
+
+    def _add_up(self, table: Tensor, *updates: Callable[[Evidence], None]) -> Sums:
         """Sum the evidence of all chunks and ranks, weighted by `table` (K, M + 1).
 
-        `update` first fills in a chunk's columns of the table.
+        `updates` first change the evidence, or fill in a chunk's columns of the table.
         """
         total = None
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.kept is not None):
             for evidence in self.kept or map(self.evidence, self.layout.chunks):
-                if update is not None:
-                    update(evidence)
+                with torch.no_grad():
+                    for update in updates:
+                        update(evidence)
                 total = evidence.sums(table[:, evidence.members], total)
         assert total is not None
         if self.kept is None:
@@ -92,30 +128,33 @@ class Evaluation:
             yield evidence.sums(table[:, evidence.members])
 
     def evidence(self, chunk: Chunk) -> Evidence:
-        chunk, size, offsets = chunk.to(self.layout.processes.device), len(self.layout.grid), None
-        if self.individual.per_individual:
-            offsets = self.individual.own_offsets()[chunk.members[:, 0]]
-        pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else chunk.grid_index
-
-        def blocks(process: Process, offsets: Tensor | None) -> Tensor:
-            if process not in self.tables:
-                return process.covariance(chunk.x, chunk.x, offsets)
-            return pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
-
-        terms = (
-            blocks(self.individual, offsets),
-            self.individual.total_noise(chunk, offsets),
-            self.mean.prior(chunk.x),
-        )
-        if self.layout.kind is Gridded:
+        chunk, size = chunk.to(self.layout.processes.device), len(self.layout.grid)
+        data, offsets = pseudo_data(self.individual, chunk, self.sites)
+        pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else None
+        terms = data, self._blocks(self.individual, chunk, pairs, offsets), self.mean.prior(chunk.x)
+        if pairs is not None and self.layout.kind is Gridded:
             return Gridded(size, pairs, chunk, *terms)
-        if "features" not in self.tables:
-            features = self.basis.features(chunk.x)
-        else:
-            features = self.tables["features"].index_select(1, chunk.grid_index.flatten())
-            features = features.unflatten(1, chunk.grid_index.shape)
         kind = Projected if self.layout.kind is Projected else Factored
-        return kind(features, chunk, *terms, blocks(self.mean, None))
+        return kind(self._features(chunk), chunk, *terms, self._blocks(self.mean, chunk, pairs))
+
+    def _blocks(
+        self,
+        process: Process,
+        chunk: Chunk,
+        pairs: Tensor | None = None,
+        offsets: Tensor | None = None,
+    ) -> Tensor:
+        """Return a process's covariances (1 or K, P, n, n), from its table if it has one."""
+        if process not in self.tables:
+            return process.covariance(chunk.x, chunk.x, offsets)
+        pairs = pair_index(chunk.grid_index, len(self.layout.grid)) if pairs is None else pairs
+        return pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+
+    def _features(self, chunk: Chunk) -> Tensor:
+        if "features" not in self.tables:
+            return self.basis.features(chunk.x)
+        features = self.tables["features"].index_select(1, chunk.grid_index.flatten())
+        return features.unflatten(1, chunk.grid_index.shape)
 
     def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:
         """Return E[u] and E[u u'] - I, carried to the grid if the evidence is there."""

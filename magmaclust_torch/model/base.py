@@ -17,7 +17,9 @@ from ..data.tables import read_log_weights, read_memberships
 from ..fitting.inducing import Inducing
 from ..fitting.steps import Parts
 from ..inference.state import State
-from ..processes.pair import Processes, Recipe, probe, probe_without_data
+from ..likelihoods.given import Given
+from ..processes.processes import Processes, probe, probe_without_data
+from ..processes.recipe import Recipe
 from ..runtime.ranks import Ranks
 from ..storage import legacy, record
 
@@ -34,9 +36,9 @@ class ModelBase(gpytorch.Module):
     def __init__(self, recipe: Recipe, inducing: Inducing) -> None:
         super().__init__()
         self._recipe, self._inducing = recipe, inducing
-        self._shape = (1, 1)
         device = recipe.device()
-        self.mean_process, self.individual_process = recipe.build(1, 1, device, torch.float64)
+        self.mean_process, self.individual_process = recipe.build(1, None, device, torch.float64)
+        self._shape = (1, len(self.individual_process.likelihoods))
         self.state = State().to(device)
         for process in self._processes:
             probe_without_data(process)
@@ -63,8 +65,11 @@ class ModelBase(gpytorch.Module):
 
     @property
     def likelihood(self) -> nn.Module:
-        """The noise model; with several outputs, a list of one for each."""
-        return _one_or_all(self.individual_process.likelihoods)
+        """The law of an observation given its latent value; with several outputs, a list."""
+        held = self.individual_process.likelihoods
+        return _one_or_all(
+            nn.ModuleList(own.given if isinstance(own, Given) else own for own in held)
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS:  # nn.Module would register it, and nothing would use it.
@@ -94,7 +99,7 @@ class ModelBase(gpytorch.Module):
 
     @property
     def _processes(self) -> Processes:
-        return Processes(self.mean_process, self.individual_process)
+        return processes_of(self)
 
     @property
     def _parts(self) -> Parts:
@@ -141,6 +146,10 @@ class ModelBase(gpytorch.Module):
         sample = torch.from_numpy(cohort.grid[[0, (len(cohort.grid) - 1) // 2, -1]])
         probe(self._processes, sample.to(self._processes.device), cohort.schema.n_inputs)
         return cohort, init
+
+
+def processes_of(model: ModelBase) -> Processes:
+    return Processes(model.mean_process, model.individual_process)
 
 
 def _one_or_all(modules: nn.ModuleList) -> nn.Module:

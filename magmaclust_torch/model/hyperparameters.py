@@ -18,7 +18,8 @@ from ..inference.state import Record
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense
 from ..kernels.varying import VaryingScaleKernel
-from ..processes.pair import Processes
+from ..likelihoods.discrete import Ordinal
+from ..processes.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
 
@@ -41,9 +42,12 @@ def hyperparameters(processes: Processes, record: Record) -> pd.DataFrame:
             frames.append(
                 pd.DataFrame({"process": role, "parameter": name, **owners, "value": value})
             )
-    return pd.concat(
+    table = pd.concat(
         [frame.astype({"cluster": "Int64", "id": object}) for frame in frames], ignore_index=True
     )
+    outcomes = processes.individual.outcomes
+    is_latent = any(warp.name or not family.is_additive for family, warp in outcomes)
+    return table.assign(scale="latent") if is_latent else table
 
 
 def _values(
@@ -54,6 +58,11 @@ def _values(
     labels = _labels(process, schema)
     for slot in process.slots:
         if not slot.is_hyperparameter or slot.name.startswith("kernel.mixings."):
+            continue
+        if isinstance(slot.module, Ordinal):
+            levels = slot.module.seen.levels.tolist()
+            for low, high, value in zip(levels, levels[1:], slot.module.thresholds, strict=False):
+                yield f"{labels[slot.module]}threshold[{low:g}|{high:g}]", value
             continue
         value = slot.value(own.get(slot.name, slot.parameter))
         owned = slot.name in own or bool(getattr(slot.module, "batch_shape", ()))
@@ -104,7 +113,11 @@ def _labels(process: Process, schema: Schema) -> dict[nn.Module, str]:
             seen[key] += 1
             prefix = f"{name}{f'#{seen[key]}' if seen[key] > 1 else ''}."
             labels.update(dict.fromkeys(module.modules(), prefix))
-    for group, prefix in (("means", "prior_mean"), ("likelihoods", "likelihood")):
+    for group, prefix in (
+        ("means", "prior_mean"),
+        ("likelihoods", "likelihood"),
+        ("warps", "transform"),
+    ):
         for output, part in zip(schema.outputs, getattr(process, group, ()), strict=False):
             label = f"{prefix}[{output}]." if schema.n_outputs > 1 else f"{prefix}."
             labels.update(dict.fromkeys(part.modules(), label))

@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
@@ -28,19 +27,21 @@ from ..fitting.m_step import OptimizerFactory
 from ..fitting.run import report, run
 from ..fitting.settings import Settings
 from ..inference.posterior import Basis
+from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
+from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
 from ..prediction.means import mean_distribution
 from ..prediction.queries import individuals, read_queries
 from ..prediction.result import Prediction
-from ..processes.pair import IndividualSharing, MeanSharing, Recipe
+from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import PathLike
 from ..runtime.checks import check_choice, check_count
 from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..storage import saving
-from .base import ModelBase
+from .base import ModelBase, processes_of
 from .hyperparameters import hyperparameters
 from .summary import describe, summary
 
@@ -49,8 +50,9 @@ class MagmaClust(ModelBase):
     """A mixture of Gaussian processes with a mean process for each cluster.
 
     Individual i in cluster k is y_i = mu_k + f_i + noise, with mu_k ~ GP(prior_mean, mean_kernel)
-    and f_i ~ GP(0, individual_kernel). Everything is in the data's own units. Parameters that you
-    have not set or frozen start from the data.
+    and f_i ~ GP(0, individual_kernel). Under a transform or another likelihood, that describes a
+    latent value, and so do the hyper-parameters; all else is in the data's own units. Parameters
+    that you have not set or frozen start from the data.
 
     Below, M counts individuals and K clusters. `data` and `cohort` are a `Cohort`, or a DataFrame
     with the columns ID, Input and Output or those that the model was fitted with. `log_weights`
@@ -61,7 +63,8 @@ class MagmaClust(ModelBase):
         mean_kernel: A GPyTorch kernel, or a formula such as "rbf + matern12".
         individual_kernel: Likewise.
         prior_mean: A GPyTorch mean, a fixed number, or K of them. By default a learnt constant.
-        likelihood: By default a `GaussianLikelihood` scaled to the data.
+        likelihood: The law of an observation: "gaussian" (the default), "student", "poisson",
+            "negative_binomial", "bernoulli", "ordinal", or a one-dimensional GPyTorch likelihood.
         mean_params: Whether the mean kernel and prior mean are "shared" or per "cluster".
         individual_params: Whether the individual kernel and noise are "shared", per "cluster" or
             per "individual". "integrated" fits as the last does, and averages forecasts over what
@@ -70,6 +73,10 @@ class MagmaClust(ModelBase):
             exact method), a largest count, or locations (r, d).
         n_latent: With several outputs, the number of copies of each kernel, each with its own
             correlation between the outputs.
+        transform: The scale on which the output is modelled: "log", "sqrt", "logit" (between the
+            limits), "learnt", or a torch `Transform` from outputs to that scale.
+        limits: The output's floor and ceiling, either of which may be None. A value on one means
+            "this or beyond". Like `likelihood` and `transform`, it may be a list by output.
     """
 
     def __init__(
@@ -78,16 +85,18 @@ class MagmaClust(ModelBase):
         mean_kernel: Kernel | str = "rbf",
         individual_kernel: Kernel | str = "rbf",
         prior_mean: Mean | float | Sequence[float] | None = None,
-        likelihood: GaussianLikelihood | None = None,
+        likelihood: LikelihoodOption = None,
         mean_params: MeanSharing = "shared",
         individual_params: IndividualSharing = "shared",
         inducing: Inducing = "auto",
         *,
         n_latent: int = 1,
+        transform: TransformOption = None,
+        limits: LimitsOption = None,
     ) -> None:
         recipe = Recipe(
             n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
-            mean_params, individual_params, n_latent,
+            mean_params, individual_params, n_latent, copyable(transform), limits,
         )  # fmt: skip
         super().__init__(recipe, check_inducing(inducing))
 
@@ -309,21 +318,24 @@ class MagmaClust(ModelBase):
         self.state.record = replace(self.state.fitted, variance_scale=float(value))
 
     @torch.no_grad()
-    def mean_processes(self, at: Any) -> MultivariateNormal:
+    def mean_processes(self, at: Any, latent: bool = False) -> MultivariateNormal:
         """Return the posterior at inputs (a,) or (a, d): batch shape (K,), event shape (a,).
 
-        With O outputs the event has O * a entries, one output after another.
+        With O outputs the event has O * a entries, one output after another. Under a transform or
+        a link, it has the moments of the typical individual's curve in the data's units; `latent`
+        gives the exact Gaussian beneath.
         """
         x = read_queries(at, self.state.fitted.schema).x.to(self._processes.device)
         check_joint_size(len(x), self._processes)
-        return mean_distribution(
-            self.state.posterior(self.mean_process), x, self.individual_process.dtype
-        )
+        outcomes = None if latent else self.individual_process.outcomes
+        posterior = self.state.posterior(self.mean_process)
+        return mean_distribution(posterior, x, outcomes, self.individual_process.dtype)
 
     def hyperparameters(self) -> pd.DataFrame:
         """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
 
-        `cluster` and `id` are missing where a value is shared.
+        `cluster` and `id` are missing where a value is shared. A model with a transform or a link
+        adds the column `scale`, which says "latent" for those that are not in the data's units.
         """
         return hyperparameters(self._processes, self.state.fitted)
 
@@ -357,8 +369,7 @@ def n_parameters(model: MagmaClust) -> int:
     """Count what a fitted model has learnt: its parameters and its proportions."""
     _ = model.state.fitted
     size = round(float(model.state.counts.sum()))
-    processes = (model.mean_process, model.individual_process)
-    return sum(process.n_learnt(size) for process in processes) + model.n_clusters - 1
+    return sum(process.n_learnt(size) for process in processes_of(model)) + model.n_clusters - 1
 
 
 def load(
@@ -367,17 +378,19 @@ def load(
     mean_kernel: Kernel | None = None,
     individual_kernel: Kernel | None = None,
     prior_mean: Mean | None = None,
-    likelihood: GaussianLikelihood | None = None,
+    likelihood: LikelihoodOption = None,
+    transform: TransformOption = None,
 ) -> MagmaClust:
     """Read a model written by `MagmaClust.save`. No code in the file is ever run.
 
-    Formulas and numbers are rebuilt from the file. Kernels, means and likelihoods that were given
-    as objects must be given again, built the same way; their parameters are then overwritten.
+    Formulas and numbers are rebuilt from the file. Kernels, means, likelihoods and transforms that
+    were objects must be given again, built the same way; their parameters are then overwritten.
     """
     given = {
         "mean_kernel": mean_kernel,
         "individual_kernel": individual_kernel,
         "prior_mean": prior_mean,
         "likelihood": likelihood,
+        "transform": copyable(transform),
     }
     return saving.restore(MagmaClust, path, given)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.arrays import to_numpy
 from ..inference.state import State
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
 
 MAIN_OPTIONS = (
@@ -21,6 +21,7 @@ MAIN_OPTIONS = (
     "individual_params",
 )
 """Those by which a summary or a table names a model."""
+_OUTCOME_OPTIONS = ("likelihood", "transform", "limits")
 
 
 def describe(name: str, options: dict[str, Any]) -> str:
@@ -29,7 +30,8 @@ def describe(name: str, options: dict[str, Any]) -> str:
         key: value["module"] if isinstance(value, dict) else repr(value)
         for key, value in options.items()
     }
-    return f"{name}({', '.join(f'{key}={texts[key]}' for key in MAIN_OPTIONS)})"
+    shown = [*MAIN_OPTIONS, *(key for key in _OUTCOME_OPTIONS if options.get(key) is not None)]
+    return f"{name}({', '.join(f'{key}={texts[key]}' for key in shown)})"
 
 
 def summary(title: str, processes: Processes, state: State) -> str:
@@ -76,6 +78,8 @@ def summary(title: str, processes: Processes, state: State) -> str:
 
 
 def _parameter_lines(table: pd.DataFrame) -> Iterator[str]:
+    if "scale" in table:
+        yield "Parameters, on the latent scale:"
     width = int(table["parameter"].str.len().max())
     for (process, name), rows in table.groupby(["process", "parameter"], sort=False):
         text = ", ".join(f"{value:.4g}" for value in rows["value"].iloc[:100])

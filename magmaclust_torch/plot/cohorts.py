@@ -15,6 +15,7 @@ from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
 from ..inference.state import EMPTY
 from ..model import MagmaClust
+from ..model.base import processes_of
 from ..prediction.means import marginals
 from ..prediction.queries import read_queries
 from ..runtime.checks import check_level
@@ -123,7 +124,7 @@ def _span(model: MagmaClust, column: int, count: int) -> np.ndarray:
 def _at(model: MagmaClust, x: np.ndarray, index: int, level: float) -> tuple[np.ndarray, ...]:
     if model.state.fitted.schema.n_outputs > 1:
         x = np.column_stack([x, np.full(len(x), index)])
-    return marginals(model.state, model.mean_process, torch.from_numpy(x), level)
+    return marginals(model.state, processes_of(model), torch.from_numpy(x), level)
 
 
 def _draw_series(

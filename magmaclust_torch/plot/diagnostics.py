@@ -47,14 +47,17 @@ def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration(prediction: Prediction, targets: Data, *, ax: Axes | None = None) -> Axes:
-    """Draw the share of `targets` inside the mixture's central intervals, against their level."""
+    """Draw the share of `targets` inside the mixture's central intervals, against their level.
+
+    A discrete or censored target counts with the share of its probability that lies inside.
+    """
     matched, schema = match(prediction, targets), forecast_of(prediction).schema
     ax = style.axes(ax, (5, 5))
     levels, output = np.linspace(0, 1, 101), matched.targets.output_index()
     ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, label="Ideal")
+    shares = np.array([np.bincount(output, matched.covered(level)) for level in levels])
     for index in np.unique(output):
-        own = np.sort(matched.levels[output == index])
-        covered = np.searchsorted(own, levels, side="right") / len(own)
+        covered = shares[:, index] / (output == index).sum()
         name = str(schema.outputs[index]).lstrip("_")
         ax.plot(levels, covered, ("-", "--", ":", "-.")[index % 4], color=style.INK, label=name)
     ax.set(

@@ -16,13 +16,12 @@ from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
 from ..metrics import read_targets
 from ..model import MagmaClust
-from ..prediction.mixture import Mixture
-from ..prediction.quantiles import gaussian_interval, mixture_interval
 from ..prediction.result import Prediction, forecast_of
 from ..runtime.checks import check_choice, check_count, check_level
 from . import style
 
 _MAX_FRAMES = 60
+_HEATMAP_ROWS = 300
 
 
 class _Curve:
@@ -44,9 +43,9 @@ class _Curve:
                 "`output`."
             )
         self.x = style.position(x[self.order, 0], self.schema)
-        self.weights, self.means, self.variances = (
-            p[:, rows[self.order]] for p in self.forecast.mixture.arrays()
-        )
+        self.mixture = self.forecast.mixture.rows(rows[self.order]).on_host()
+        self.weights = to_numpy(self.mixture.log_weights.exp())
+        self.means = to_numpy(self.mixture.cluster_moments[0])
 
     def finish(self, ax: Axes, targets: Data | None) -> None:
         """Add the observed and the held-out points, and the labels."""
@@ -89,7 +88,7 @@ def forecast(
     check_count("n_samples", n_samples)
     curve, ax = _Curve(prediction, id, output), style.axes(ax)
     if kind == "band":
-        lower, upper = mixture_interval(curve.weights, curve.means, curve.variances, level)
+        lower, upper = curve.mixture.interval(level)
         ax.fill_between(
             curve.x,
             lower,
@@ -137,7 +136,7 @@ def clusters(
     rows = -(-size // columns)
     ax = style.axes(ax, (3.4 * columns + 0.5, 3.2 * rows))
     ax.set_axis_off()
-    lower, upper = gaussian_interval(curve.means, curve.variances, level)
+    lower, upper = (ends.reshape(-1, size).T for ends in curve.mixture.components().interval(level))
     first = None
     for cluster, mean in enumerate(curve.means):
         row, column = divmod(cluster, columns)
@@ -200,11 +199,13 @@ def animate(
 
 
 def _draw_samples(ax: Axes, curve: _Curve, count: int, seed: int) -> None:
-    joint: Any = curve.prediction.distribution(curve.id).component_distribution
-    means, factors = to_numpy(joint.mean), to_numpy(joint.scale_tril)
+    joint = curve.prediction.distribution(curve.id).component_distribution
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        samples = to_numpy(joint.sample(torch.Size([count])))
     rng, named = np.random.default_rng(seed), set()
-    for cluster in np.sort(rng.choice(len(means), count, p=curve.weights[:, 0])):
-        sample = means[cluster] + factors[cluster] @ rng.normal(size=means.shape[1])
+    chosen = np.sort(rng.choice(len(curve.means), count, p=curve.weights[:, 0]))
+    for cluster, sample in zip(chosen, samples[np.arange(count), chosen], strict=True):
         name = "_" if cluster in named else f"Cluster {cluster} ({curve.weights[cluster, 0]:.0%})"
         ax.plot(
             curve.x,
@@ -218,15 +219,29 @@ def _draw_samples(ax: Axes, curve: _Curve, count: int, seed: int) -> None:
 
 
 def _draw_density(ax: Axes, curve: _Curve) -> None:
-    lower, upper = mixture_interval(curve.weights, curve.means, curve.variances, 0.995)
-    y = np.linspace(lower.min(), upper.max(), 300)
-    mixture = [torch.from_numpy(part) for part in (curve.weights, curve.means, curve.variances)]
-    density = (
-        Mixture(mixture[0].log(), *mixture[1:]).log_prob(torch.from_numpy(y[:, None])).exp().numpy()
-    )
+    lower, upper = curve.mixture.interval(0.995)
+    outcome = curve.mixture.outcomes[curve.index]
+    if is_discrete := outcome.family.is_discrete:
+        ends = outcome.encode(torch.from_numpy(np.array([lower.min(), upper.max()])))
+        steps = np.unique(np.linspace(*ends.tolist(), _HEATMAP_ROWS).round())
+        y = to_numpy(outcome.decode(torch.from_numpy(steps)))
+    else:  # Without the ends, where a limit would show its probability as a density.
+        y = np.linspace(lower.min(), upper.max(), _HEATMAP_ROWS)[1:-1]
+    values = torch.from_numpy(y[:, None]).expand(-1, len(curve.x))
+    density = to_numpy(curve.mixture.log_prob(values).exp())
     # On a root scale, the wide forecasts far from the data stay visible.
     mesh = ax.pcolormesh(
-        curve.x, y, density, cmap="Purples", norm=PowerNorm(0.5), shading="gouraud", rasterized=True
+        curve.x,
+        y,
+        density,
+        cmap="Purples",
+        norm=PowerNorm(0.5),
+        shading="nearest" if is_discrete else "gouraud",
+        rasterized=True,
     )
     # As an inset, the bar is cleared with the axes between the frames of an animation.
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="Density")
+    ax.figure.colorbar(
+        mesh,
+        cax=ax.inset_axes((1.02, 0, 0.025, 1)),
+        label="Probability" if is_discrete else "Density",
+    )

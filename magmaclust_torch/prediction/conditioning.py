@@ -10,8 +10,10 @@ from torch import Tensor
 from ..data.batching import Chunk
 from ..inference.own_parameters import maximise
 from ..inference.posterior import Marginal, Posterior
+from ..inference.sites import PseudoData, Sites
 from ..processes.individual import IndividualProcess
-from ..runtime.linalg import LOG_2PI, cholesky, log_determinant, solve_lower, with_noise
+from ..runtime.linalg import solve_lower, with_noise
+from .evidence import Factorised, best_sites, factorise
 
 _OWN_STEPS = 40  # Nearly everybody converges in fewer.
 _OWN_TOLERANCE = 1e-7  # Nats per observation: so small that a forecast does not depend on it.
@@ -29,15 +31,21 @@ class Conditioned:
     """
 
     offsets: Tensor | None = None
+    sites: Sites | None = None
 
     def __init__(self, process: IndividualProcess, posterior: Posterior, chunk: Chunk) -> None:
         self.process, self.posterior, self.chunk = process, posterior, chunk
         self.marginal = posterior.at(chunk.x)
         self._spread = posterior.covariance(self.marginal, self.marginal)
-        self._residual = (chunk.y - self.marginal.mean[:, :, None]).mT
         if chunk.mask is not None:
             self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
-            self._residual = self._residual * chunk.mask[:, :, None]
+
+    def settle(self, offsets: Tensor | None) -> None:
+        """Find the sites of observations that are not Gaussian, under these parameters."""
+        data = PseudoData.of(self.process, self.chunk, offsets, None)
+        silent = torch.zeros_like(data.noise, dtype=torch.float64)
+        prior = multi_task_prior(self.process, self.chunk, self._spread, silent, offsets)
+        self.sites = best_sites(data, self.marginal.mean, prior)
 
     def own_offsets(self, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """Estimate each individual's own parameters (P, p): step 3 of the paper."""
@@ -62,11 +70,12 @@ class Conditioned:
         The paper's EM climbs the mixture's likelihood, so that is maximised directly; its step
         3ter holds the memberships at the weights.
         """
-        spread, residual = self._spread.detach(), self._residual.detach()
+        mean, spread = self.marginal.mean.detach(), self._spread.detach()
+        sites = None if self.sites is None else Sites(*(t.detach() for t in self.sites))  # type: ignore[union-attr]
         log_prior = log_prior.detach()
 
         def log_likelihood(offsets: Tensor) -> Tensor:
-            scores = self._factorise(offsets, spread, residual)[2][..., 0]
+            scores = self._factorise(offsets, mean, spread, sites).log_density[..., 0]
             if update_memberships:
                 return (scores + log_prior).logsumexp(0)
             return (scores * log_prior.exp()).sum(0)
@@ -76,7 +85,9 @@ class Conditioned:
     def condition(self, offsets: Tensor | None) -> Tensor:
         """Factorise, and return the log density (K, P, S) of each individual in each cluster."""
         self.offsets = offsets
-        self._factor, self._white, scores = self._factorise(offsets, self._spread, self._residual)
+        self._factor, self._white, scores, _ = self._factorise(
+            offsets, self.marginal.mean, self._spread, self.sites
+        )
         return scores
 
     def mean_covariance(self, at: Marginal) -> Tensor:
@@ -94,24 +105,23 @@ class Conditioned:
         return at.mean[:, :, None] + self._white.mT @ gain, gain
 
     def _factorise(
-        self, offsets: Tensor | None, spread: Tensor, residual: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        chunk = self.chunk
-        factor = cholesky(multi_task_prior(self.process, chunk, spread, offsets))
-        white = solve_lower(factor, residual)
-        constant = log_determinant(factor)[..., None] + chunk.lengths() * LOG_2PI
-        return factor, white, -(constant + white.square().sum(-2)) / 2
+        self, offsets: Tensor | None, mean: Tensor, spread: Tensor, sites: Sites | None
+    ) -> Factorised:
+        data = PseudoData.of(self.process, self.chunk, offsets, sites)
+        return factorise(
+            data, mean, multi_task_prior(self.process, self.chunk, spread, data.noise, offsets)
+        )
 
 
 def multi_task_prior(
-    process: IndividualProcess, chunk: Chunk, spread: Tensor, offsets: Tensor | None
+    process: IndividualProcess, chunk: Chunk, spread: Tensor, noise: Tensor, offsets: Tensor | None
 ) -> Tensor:
     """Proposition 4.1: with mu_k integrated out, a new individual is N(mean_k, cov_k + Psi).
 
     Returns that covariance (K, P, n, n), given cov_k at the chunk's inputs as `spread`.
     """
     own = process.covariance(chunk.x, chunk.x, offsets).to(process.dtype)
-    return spread + with_noise(own, process.total_noise(chunk, offsets), chunk.mask)
+    return spread + with_noise(own, noise, chunk.mask)
 
 
 def prior_variance(
@@ -120,6 +130,11 @@ def prior_variance(
     """Return the variance (K, ..., a) of mu_k + f before an individual's own observations."""
     x = at.x if offsets is None else at.x.expand(len(offsets), -1, -1)
     return posterior.variance(at) + process.variance(x, offsets)
+
+
+def noise_at(process: IndividualProcess, at: Marginal, offsets: Tensor | None) -> Tensor:
+    """Return the learnt noise (1 or K, ..., a)."""
+    return process.noise(at.x if offsets is None else at.x.expand(len(offsets), -1, -1), offsets)
 
 
 def positive_variance(prior: Tensor, explained: Tensor | float) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,21 @@ from ..data.panel import Panel
 from ..inference.layout import check_lengths
 from ..inference.posterior import Marginal
 from ..inference.state import State
-from ..processes.pair import Processes
+from ..processes.processes import Processes
 from ..runtime import memory
-from .conditioning import Conditioned, positive_variance, prior_variance
+from .conditioning import Conditioned, noise_at, positive_variance, prior_variance
 from .integration import Node, average, posterior_nodes, under_prior
 
 _BLOCK = 4096  # Rows of the unobserved whose features are held at once.
+_SITE_ROUNDS = 3  # In which an individual's own parameters and its sites adapt to each other.
+
+
+class Latent(NamedTuple):
+    """Forecasts of latent values, and the noise with which they would be observed."""
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
 
 
 class Forecaster:
@@ -63,6 +73,7 @@ class Forecaster:
         self.observed = np.zeros(0, dtype=int)
         if cohort is not None:
             check_lengths(cohort, processes)
+            self.cohort = self.process.outcomes.read(cohort, self.device)
             self.observed = ids.get_indexer(cohort.ids)
         self._places = torch.from_numpy(np.append(self.observed, len(ids))).to(self.device)
 
@@ -85,27 +96,24 @@ class Forecaster:
         scores = self.log_prior + self.scores * self.update_memberships
         return self._checked(scores[:, :-1].log_softmax(0).T)
 
-    def common(self, x: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
-        """Return the means and variances (K, M * a) of everybody at the inputs x (a, d)."""
+    def common(self, x: Tensor) -> Latent:
+        """Return (K, M * a) the forecasts of everybody at the inputs x (a, d)."""
         at = self.posterior.at(x[None].to(self.device))
-        shape = (*self.scores.shape, len(x))
-        mean = at.mean.expand(shape).clone()
-        variance = self._unobserved_variance(at, noise).expand(shape).clone()
+        tables = [part.expand(*self.scores.shape, len(x)).clone() for part in self._unobserved(at)]
         for given, places in self._conditioned(np.arange(len(self.observed)), True, len(x)):
-            mean[:, places], variance[:, places] = self._forecast(given, places, at, noise)
-        return mean[:, :-1].flatten(1), variance[:, :-1].flatten(1)
+            for table, part in zip(tables, self._forecast(given, places, at), strict=True):
+                table[:, places] = part
+        return Latent(*(table[:, :-1].flatten(1) for table in tables))
 
-    def separate(self, x: Tensor, owner: np.ndarray, noise: bool) -> tuple[Tensor, Tensor]:
-        """Return the means and variances (K, R) at rows x (R, d) of individuals `owner` (R,)."""
-        mean = self.scores.new_zeros(len(self.scores), len(x) + 1)
-        variance = mean.clone()
+    def separate(self, x: Tensor, owner: np.ndarray) -> Latent:
+        """Return (K, R) the forecasts at rows x (R, d) of individuals `owner` (R,)."""
+        tables = [self.scores.new_zeros(len(self.scores), len(x) + 1) for _ in range(3)]
         unobserved = np.flatnonzero(~np.isin(owner, self.observed))
         for start in range(0, len(unobserved), _BLOCK):
             rows = unobserved[start : start + _BLOCK]
             at = self.posterior.at(take(x, rows)[None].to(self.device))
-            index = torch.from_numpy(rows).to(self.device)
-            mean[:, index] = at.mean[:, 0]
-            variance[:, index] = self._unobserved_variance(at, noise)[:, 0]
+            for table, part in zip(tables, self._unobserved(at), strict=True):
+                table[:, torch.from_numpy(rows).to(self.device)] = part[:, 0]
 
         # A last, empty entry stands for padding.
         by_owner = np.append(np.argsort(owner, kind="stable"), len(x))
@@ -120,49 +128,49 @@ class Forecaster:
                 rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
                 at = self.posterior.at(take(x, rows % len(x)).to(self.device))
                 index = torch.from_numpy(rows).to(self.device)
-                own = self._forecast(given, places, at, noise)
-                mean[:, index], variance[:, index] = (part[:, :, 0] for part in own)
-        return mean[:, :-1], variance[:, :-1]
+                for table, part in zip(tables, self._forecast(given, places, at), strict=True):
+                    table[:, index] = part[:, :, 0]
+        return Latent(*(table[:, :-1] for table in tables))
 
-    def joint(self, position: int, x: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
-        """Return one individual's means (K, a) and covariances (K, a, a) at x (a, d)."""
+    def joint(self, position: int, x: Tensor) -> Latent:
+        """Return one individual's forecast (K, a) at x (a, d), with covariances (K, a, a)."""
         check_joint_size(len(x), self.processes)
         x = x[None].to(self.device)
         at = self.posterior.at(x)
         shared = self.posterior.covariance(at, at)
 
         def prior(offsets: Tensor | None) -> Tensor:
-            covariance = shared + self.process.covariance(x, x, offsets)
-            return covariance + self.process.noise(x, offsets).diag_embed() if noise else covariance
+            return shared + self.process.covariance(x, x, offsets)
 
         own = np.flatnonzero(self.observed == position)
-        if self.cohort is None or not own.size:
-            return at.mean.flatten(1), under_prior(self.process, prior)[:, 0]
-        (chunk,) = make_chunks(self.cohort, 1, share=False, positions=own)
-        given = Conditioned(self.process, self.posterior, chunk.to(self.device))
-
-        def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
-            return prior(offsets) - gain.mT @ gain
-
-        nodes = self._nodes(given, self._places[given.chunk.members])
-        _, mean, covariance = average(given, nodes, at, reduced)
-        return mean.flatten(1), covariance[:, 0, 0]
+        if not own.size:
+            mean, _, noise = self._unobserved(at)
+            return Latent(mean[:, 0], under_prior(self.process, prior)[:, 0], noise[:, 0])
+        ((given, places),) = self._conditioned(own, False, 0, estimate=False)
+        nodes = self._nodes(given, places)
+        _, mean, covariance, noise = average(given, nodes, at, lambda o, g: prior(o) - g.mT @ g)
+        return Latent(mean[:, 0, 0], covariance[:, 0, 0], noise[:, 0, 0].double())
 
     def _conditioned(
-        self, positions: np.ndarray, share: bool, width: int
+        self, positions: np.ndarray, share: bool, width: int, estimate: bool = True
     ) -> Iterator[tuple[Conditioned, Tensor]]:
         """Yield the cohort's individuals at `positions` in chunks, with their places (P, S)."""
         if self.cohort is None:
             return
         capacity = memory.chunk_capacity(self.device)
         width = max(width, len(self.posterior.basis.inducing))
-        for chunk in make_chunks(
-            self.cohort, capacity, share and self.offsets is None, width, positions
-        ):
+        has_sites = self.process.outcomes.need_sites(self.cohort.censoring is not None)
+        share = share and self.offsets is None and not has_sites
+        for chunk in make_chunks(self.cohort, capacity, share, width, positions):
             given = Conditioned(self.process, self.posterior, chunk.to(self.device))
             places = self._places[given.chunk.members]
-            if self.offsets is not None:
-                self.offsets[places[:, 0]] = given.own_offsets(self._log_likelihood(given, places))
+            rounds = 0 if self.offsets is None or not estimate else _SITE_ROUNDS if has_sites else 1
+            for count in range(rounds + 1):
+                if has_sites:
+                    given.settle(None if self.offsets is None else self.offsets[places[:, 0]])
+                if self.offsets is not None and count < rounds:
+                    own = given.own_offsets(self._log_likelihood(given, places))
+                    self.offsets[places[:, 0]] = own
             yield given, places
 
     def _log_likelihood(self, given: Conditioned, places: Tensor) -> Callable[[Tensor], Tensor]:
@@ -175,31 +183,26 @@ class Forecaster:
             return [(offsets, self.scores.new_zeros(1))]
         return posterior_nodes(self.process, self._log_likelihood(given, places), offsets)
 
-    def _forecast(
-        self, given: Conditioned, places: Tensor, at: Marginal, noise: bool
-    ) -> tuple[Tensor, Tensor]:
-        """Record a chunk's scores, and return its means and variances (K, P, S, a)."""
+    def _forecast(self, given: Conditioned, places: Tensor, at: Marginal) -> Latent:
+        """Record a chunk's scores, and return its forecasts (1 or K, P, 1 or S, a)."""
 
         def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
-            return self._variance(at, noise, offsets, gain.square().sum(-2))
+            return self._variance(at, offsets, gain.square().sum(-2))
 
         nodes = self._nodes(given, places)
-        self.scores[:, places], mean, variance = average(given, nodes, at, reduced)
-        return mean, variance.expand_as(mean)
+        self.scores[:, places], mean, variance, noise = average(given, nodes, at, reduced)
+        return Latent(mean, variance, noise.double())
 
-    def _unobserved_variance(self, at: Marginal, noise: bool) -> Tensor:
-        return under_prior(self.process, partial(self._variance, at, noise))
+    def _unobserved(self, at: Marginal) -> Latent:
+        variance = under_prior(self.process, partial(self._variance, at))
+        noise = under_prior(self.process, partial(noise_at, self.process, at))
+        return Latent(at.mean, variance, noise.double())
 
     def _variance(
-        self, at: Marginal, noise: bool, offsets: Tensor | None, explained: Tensor | float = 0.0
+        self, at: Marginal, offsets: Tensor | None, explained: Tensor | float = 0.0
     ) -> Tensor:
-        variance = positive_variance(
-            prior_variance(self.process, self.posterior, at, offsets), explained
-        )
-        if not noise:
-            return variance
-        x = at.x if offsets is None else at.x.expand(len(offsets), -1, -1)
-        return variance + self.process.noise(x, offsets)
+        prior = prior_variance(self.process, self.posterior, at, offsets)
+        return positive_variance(prior, explained)
 
     def _checked(self, values: Tensor) -> Tensor:
         failed = values.isnan().reshape(len(values), -1).any(1)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
-from .conditioning import Conditioned
+from .conditioning import Conditioned, noise_at
 
 _PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
 _STEP = 0.05  # Of a finite difference, in prior spreads: large enough for float32.
@@ -31,16 +31,19 @@ class Moments(NamedTuple):
     log_weight: Tensor
     mean: Tensor
     spread: Tensor
+    noise: Tensor
+    """(..., a), which is not part of the spread."""
 
     def pool(self, other: Moments) -> Moments:
         """Return the total weight of the two, and the mean and spread of their mixture."""
         total = torch.logaddexp(self.log_weight, other.log_weight)
         share, gap = (other.log_weight - total).exp()[..., None], other.mean - self.mean
         mean, between = self.mean + share * gap, gap.square()
+        noise = self.noise + share * (other.noise - self.noise)
         if self.spread.ndim > mean.ndim:
             share, between = share[..., None], gap[..., None] * gap[..., None, :]
         spread = (1 - share) * (self.spread + share * between) + share * other.spread
-        return Moments(total, mean, spread)
+        return Moments(total, mean, spread, noise)
 
 
 def average(
@@ -55,7 +58,8 @@ def average(
     def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
         scores = given.condition(offsets) + log_weight[:, None]
         mean, gain = given.explain(at, mean_covariance)
-        return Moments(scores, mean, spread(offsets, gain)[:, :, None])
+        noise = noise_at(given.process, at, offsets)[:, :, None]
+        return Moments(scores, mean, spread(offsets, gain)[:, :, None], noise)
 
     return reduce(Moments.pool, starmap(forecast, nodes))
 

@@ -11,9 +11,14 @@ from torch import Tensor
 from ..data.arrays import to_numpy
 from ..inference.posterior import Posterior
 from ..inference.state import State
-from ..processes.mean import MeanProcess
+from ..likelihoods.outcome import Outcome
+from ..likelihoods.outcomes import Outcomes
+from ..likelihoods.quadrature import FINE, along_first
+from ..processes.processes import Processes
 from ..runtime.linalg import jittered_cholesky
-from .quantiles import gaussian_interval
+from .mixture import Mixture
+
+_ORDERS = 12  # Of the series; what is left, which only a kink makes noticeable, is taken as local.
 
 
 class _MeanProcesses(MultivariateNormal):
@@ -23,20 +28,51 @@ class _MeanProcesses(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
 
-def mean_distribution(posterior: Posterior, x: Tensor, dtype: torch.dtype) -> MultivariateNormal:
-    """Return the K joint Gaussians at inputs x (a, d)."""
+def mean_distribution(
+    posterior: Posterior, x: Tensor, outcomes: Outcomes | None, dtype: torch.dtype
+) -> MultivariateNormal:
+    """Return the K joint Gaussians at inputs x (a, d).
+
+    Given `outcomes`, they have the moments of the curves in the data's units.
+    """
     at = posterior.at(x)
+    mean, covariance = at.mean, posterior.covariance(at, at)
+    if outcomes is not None and not outcomes.is_plain:
+        mean, covariance = _in_data_units(outcomes.beneath(), x[:, -1], mean, covariance)
     # Given its factor, GPyTorch neither adds absolute jitter nor turns to iterative solvers.
-    factor = jittered_cholesky(posterior.covariance(at, at)).to(dtype)
-    return _MeanProcesses(at.mean.to(dtype), CholLinearOperator(TriangularLinearOperator(factor)))
+    factor = jittered_cholesky(covariance).to(dtype)
+    return _MeanProcesses(mean.to(dtype), CholLinearOperator(TriangularLinearOperator(factor)))
+
+
+def _in_data_units(
+    outcomes: Outcomes, output: Tensor, mean: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """By Mehler's formula: the covariance is a power series in the latent correlation."""
+    scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
+    correlation = (covariance / scale[:, :, None] / scale[:, None, :]).clamp(-1, 1)
+    nodes, weights = (along_first(part, mean) for part in FINE)
+    values = outcomes.map(Outcome.decode, output, mean + scale * nodes)
+    middle = values[len(values) // 2]  # Taken out first, so that a flat curve stays exactly flat.
+    mean = middle + (weights * (values - middle)).sum(0)
+    total, former, hermite = torch.zeros_like(covariance), torch.ones_like(nodes), nodes
+    for order in range(1, _ORDERS + 1):
+        term = (weights * hermite * (values - mean)).sum(0)
+        total += term[:, :, None] * term[:, None, :] * correlation**order
+        former, hermite = hermite, (nodes * hermite - order**0.5 * former) / (order + 1) ** 0.5
+    rest = (weights * (values - mean).square()).sum(0) - total.diagonal(dim1=-2, dim2=-1)
+    return mean, total + rest.clamp_min(1e-300).diag_embed()
 
 
 @torch.no_grad()
 def marginals(
-    state: State, process: MeanProcess, x: Tensor, level: float
+    state: State, processes: Processes, x: Tensor, level: float
 ) -> tuple[np.ndarray, ...]:
     """Return the means, variances, lower and upper limits, each (K, a), at inputs x (a, d)."""
-    posterior = state.posterior(process)
-    at = posterior.at(x.to(state.inducing))
-    mean, variance = to_numpy(at.mean), to_numpy(posterior.variance(at)).clip(0)
-    return mean, variance, *gaussian_interval(mean, variance, level)
+    posterior, x = state.posterior(processes.mean), x.to(state.inducing)
+    at = posterior.at(x)
+    zeros, variance = torch.zeros_like(at.mean), posterior.variance(at).clamp_min(1e-300)
+    curves = Mixture(
+        processes.individual.outcomes.beneath(), x[:, -1], zeros, at.mean, variance, zeros
+    )
+    limits = (ends.reshape(len(x), -1).T for ends in curves.components().interval(level))
+    return *map(to_numpy, curves.cluster_moments), *limits

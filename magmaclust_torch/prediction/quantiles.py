@@ -1,28 +1,79 @@
-"""Central intervals of Gaussians and of their mixtures."""
+"""Quantiles and distribution functions of mixtures of one outcome, on its encoded scale.
+
+The mixtures are given as log weights, and latent means, variances and noise, each (K, R).
+"""
 
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from ..likelihoods.additive import Gaussian
+from ..likelihoods.discrete import Discrete
+from ..likelihoods.family import Family
+
+_DRAWS = 4000  # For a likelihood known only by its samples; a 95% interval is then right to 2%.
+_LARGEST_COUNT = 1e15  # Past this, float64 skips whole numbers.
 
 
-def gaussian_interval(
-    mean: np.ndarray, variance: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and upper limits, in the shape of `mean`."""
-    margin = ndtri((1 + level) / 2) * np.sqrt(variance)
-    return mean - margin, mean + margin
+def quantile(family: Family, p: float, *mixture: Tensor, tame: bool = False) -> Tensor:
+    """Return (R,) the least u whose probability of u or below is at least `p`."""
+    log_weights, mean, variance, noise = mixture
+    if isinstance(family, Gaussian):
+        log_shares, noises = family.scales(noise, tame)
+        parts = torch.broadcast_tensors(
+            (log_weights + log_shares).exp(), mean, (variance + noises).sqrt()
+        )
+        weights, means, scales = (part.flatten(0, 1).numpy() for part in parts)
+        sign = 1 if p < 0.5 else -1
+        return torch.from_numpy(
+            sign * _lower_quantile(weights, sign * means, scales, min(p, 1 - p))
+        )
+    if isinstance(family, Discrete):
+        return _bisect(family, p, *mixture)
+    values, shares = _empirical(family, *mixture)
+    return values.gather(1, (shares < p).sum(1, keepdim=True).clamp_max(values.shape[1] - 1))[:, 0]
 
 
-def mixture_interval(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and upper quantiles (R,) of R mixtures, each given as (K, R)."""
-    scales, tail = np.sqrt(variances), (1 - level) / 2
-    return _lower_quantile(weights, means, scales, tail), -_lower_quantile(
-        weights, -means, scales, tail
-    )
+def cdf(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:
+    """Map u (..., R) to the probability of u or below."""
+    if isinstance(family, Gaussian | Discrete):
+        log_weights, *latent = mixture
+        tails = family.marginal_log_tail(u[..., None, :], u.new_tensor(-1.0), *latent)
+        total = (log_weights + tails).exp().sum(-2).clamp_max(1)
+        return total * (u >= 0) if family.is_discrete else total
+    values, shares = _empirical(family, *mixture)
+    places = torch.searchsorted(values, u.reshape(-1, u.shape[-1]).T.contiguous(), right=True)
+    return torch.nn.functional.pad(shares, (1, 0)).gather(1, places).T.reshape(u.shape)
+
+
+def _bisect(family: Discrete, p: float, *mixture: Tensor) -> Tensor:
+    low = torch.full_like(mixture[1][0], -1.0)
+    high = torch.full_like(low, min(family.largest, _LARGEST_COUNT))
+    while len(rows := (high - low > 1).nonzero()[:, 0]):
+        # Halving on a log scale finds a count of any size in few steps.
+        a, b = low[rows], high[rows]
+        middle = (((a + 2) * (b + 2)).sqrt() - 2).round().clamp(a + 1, b - 1)
+        enough = cdf(family, middle, *(part[:, rows] for part in mixture)) >= p
+        low[rows], high[rows] = a.where(enough, middle), middle.where(enough, b)
+    return high.abs()  # Rounding may have left a zero negative.
+
+
+def _empirical(family: Family, *mixture: Tensor) -> tuple[Tensor, Tensor]:
+    """Return sorted draws (R, N) with their cumulative weights; the same ones at every call."""
+    log_weights, mean, variance, noise = mixture
+    levels = (torch.arange(_DRAWS, device="cpu", dtype=torch.float64) + 0.5) / _DRAWS
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        draws = family.sample(
+            mean + variance.sqrt() * torch.special.ndtri(levels)[:, None, None], noise
+        )
+    values, order = draws.flatten(0, 1).T.contiguous().sort(1)
+    weights = (log_weights.exp() / _DRAWS).expand_as(draws).flatten(0, 1).T
+    return values, weights.gather(1, order).cumsum(1)
 
 
 def _lower_quantile(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,7 +13,6 @@ from torch import Tensor, distributions
 from ..data.arrays import as_float64, to_numpy
 from ..runtime.checks import check_level
 from .forecast import Forecast
-from .quantiles import gaussian_interval, mixture_interval
 
 
 class Prediction:
@@ -31,58 +29,61 @@ class Prediction:
     @property
     def cluster_means(self) -> Tensor:
         """(K, R) each cluster's predictive mean."""
-        return self._forecast.means
+        return self._forecast.mixture.cluster_moments[0].to(self._forecast.dtype)
 
     @property
     def cluster_variances(self) -> Tensor:
         """(K, R) each cluster's predictive variance."""
-        return self._forecast.variances
+        return self._forecast.mixture.cluster_moments[1].to(self._forecast.dtype)
 
     @property
     def probabilities(self) -> Tensor:
         """(M, K) each individual's probability of each cluster."""
-        return self._forecast.log_probabilities.exp()
+        return self._forecast.log_probabilities.exp().to(self._forecast.dtype)
 
     @property
     def mean(self) -> Tensor:
         """(R,) the mean of the mixture."""
-        return self._forecast.mixture.mean
+        return self._forecast.mixture.mean.to(self._forecast.dtype)
 
     @property
     def variance(self) -> Tensor:
         """(R,) the variance of the mixture."""
-        return self._forecast.mixture.variance
+        return self._forecast.mixture.variance.to(self._forecast.dtype)
 
     def log_prob(self, y: Any) -> Tensor:
-        """Return (..., R) the log density of each row's mixture at `y` (..., R)."""
-        y = as_float64(y, "y").to(self.cluster_means)
+        """Return (..., R) the log density of each row's mixture at `y` (..., R).
+
+        For a discrete output, or a value on a limit, it is a log probability.
+        """
+        y = as_float64(y, "y").to(self._forecast.mixture.noise.device)
         if y.shape[-1:] != self._forecast.owner.shape:
             raise ValueError(
                 f"`y` has shape {tuple(y.shape)}; give a value for each of the "
                 f"{len(self._forecast.owner)} rows."
             )
-        return self._forecast.mixture.log_prob(y)
+        return self._forecast.mixture.log_prob(y).to(self._forecast.dtype)
 
     def to_frame(self, level: float = 0.95, by_cluster: bool = False) -> pd.DataFrame:
         """Return a row for each point asked for, in that order, under the model's column names.
 
         Args:
             level: The probability between `Lower` and `Upper`, which are quantiles of the mixture.
-            by_cluster: Give each point a row per cluster, with that Gaussian's own interval.
+            by_cluster: Give each point a row per cluster, with that cluster's own interval.
         """
         check_level(level)
-        weights, means, variances = self._forecast.mixture.arrays()
-        frame = self._forecast.labels()
-        columns: dict[str, Any]
+        mixture, frame = self._forecast.mixture, self._forecast.labels()
+        columns: dict[str, Any] = {}
         if by_cluster:
-            size = len(means)
+            size = len(mixture.log_weights)
             frame = frame.loc[frame.index.repeat(size)].reset_index(drop=True)
-            mean, variance = means.T.ravel(), variances.T.ravel()
-            columns = {"Cluster": np.arange(len(frame)) % size, "Proba": weights.T.ravel()}
-            lower, upper = gaussian_interval(mean, variance, level)
+            tables = (mixture.log_weights.exp(), *mixture.cluster_moments)
+            weights, mean, variance = (to_numpy(table).T.ravel() for table in tables)
+            columns = {"Cluster": np.arange(len(frame)) % size, "Proba": weights}
+            lower, upper = mixture.components().interval(level)
         else:
-            mean, variance, columns = to_numpy(self.mean), to_numpy(self.variance), {}
-            lower, upper = mixture_interval(weights, means, variances, level)
+            mean, variance = to_numpy(mixture.mean), to_numpy(mixture.variance)
+            lower, upper = mixture.interval(level)
         columns |= {"Mean": mean, "Var": variance, "Lower": lower, "Upper": upper}
         return pd.concat([frame, pd.DataFrame(columns)], axis=1)
 
@@ -94,12 +95,10 @@ class Prediction:
         return self._forecast.joint(id)
 
     def most_probable(self) -> Prediction:
-        """Return the Gaussian forecast of each individual's likeliest cluster."""
-        chosen = copy.copy(self._forecast)
-        table = chosen.log_probabilities
-        best = table.argmax(1, keepdim=True)
-        chosen.log_probabilities = torch.full_like(table, -torch.inf).scatter(1, best, 0.0)
-        return Prediction(chosen)
+        """Return the forecast of each individual's likeliest cluster."""
+        table = self._forecast.log_probabilities
+        certain = torch.full_like(table, -torch.inf).scatter(1, table.argmax(1, keepdim=True), 0.0)
+        return Prediction(self._forecast.given(certain))
 
     def __repr__(self) -> str:
         n_clusters, n_rows = self.cluster_means.shape

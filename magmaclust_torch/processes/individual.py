@@ -1,34 +1,52 @@
-"""The process by which an individual departs from its cluster's mean, and the noise."""
+"""The process by which an individual departs from its cluster's mean, and how it is observed."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
-from ..data.batching import Chunk
 from ..kernels.varying import noise_at
+from ..likelihoods.additive import GAUSSIAN
+from ..likelihoods.family import Family
+from ..likelihoods.outcome import Outcome
+from ..likelihoods.outcomes import Outcomes
+from ..likelihoods.transforms import IDENTITY, Warp
 from .sharing import Process, by_output
 
 
 class IndividualProcess(Process):
-    """f_i + noise, whose covariance at an individual's inputs is Psi."""
+    """f_i + noise, whose covariance at an individual's inputs is Psi.
+
+    Args:
+        kernel: That of f_i.
+        likelihoods: For each output, a `GaussianLikelihood` or a `Family`.
+        warps: For each output, its transform and limits.
+        sharing: Who has kernel and noise of their own. All else in the last two is everybody's.
+        n_clusters: K.
+    """
 
     _integrates = False  # Also the value for modules pickled without it.
 
     def __init__(
         self,
         kernel: Kernel,
-        likelihoods: Sequence[GaussianLikelihood],
+        likelihoods: Sequence[nn.Module],
+        warps: Sequence[Warp],
         sharing: str,
         n_clusters: int,
     ) -> None:
+        modules = {"likelihoods": nn.ModuleList(likelihoods)}
+        if not all(warp.is_identity for warp in warps):
+            modules["warps"] = nn.ModuleList(warps)
+        owned = [kernel, *filter(None, map(noise_model, likelihoods))]
         # "integrated" differs from "individual" in its forecasts alone.
         fitted_as = "individual" if sharing == "integrated" else sharing
-        super().__init__(kernel, fitted_as, n_clusters, likelihoods=nn.ModuleList(likelihoods))
+        super().__init__(kernel, fitted_as, n_clusters, modules, owned)
         self._integrates = sharing == "integrated"
 
     @property
@@ -38,21 +56,30 @@ class IndividualProcess(Process):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.likelihoods[0].raw_noise.dtype
+        return self.dispersion.dtype
+
+    @property
+    def outcomes(self) -> Outcomes:
+        warps: Any = self._modules.get("warps") or [IDENTITY] * len(self.likelihoods)
+        families = (own if isinstance(own, Family) else GAUSSIAN for own in self.likelihoods)
+        return Outcomes(map(Outcome, families, warps))
 
     def noise(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """Map (..., n, d) to the learnt noise variances (1 or K, ..., n)."""
+        """Map (..., n, d) to the learnt noise (1 or K, ..., n); 1 where a family has none."""
         return self.each(self._noise, x, offsets=offsets)
-
-    def total_noise(self, chunk: Chunk, offsets: Tensor | None) -> Tensor:
-        """Return the learnt plus the known noise of a chunk, (1 or K, P, n)."""
-        noise = self.noise(chunk.x, offsets)
-        if chunk.noise_variance is None:
-            return noise
-        return noise + chunk.noise_variance.clamp_max(torch.finfo(noise.dtype).max / 2).to(noise)
-
-    def _noise(self, x: Tensor) -> Tensor:
-        return by_output(noise_at, self.likelihoods, x)
 
     def fingerprint(self, x: Tensor) -> Tensor:
         return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)
+
+    def _noise(self, x: Tensor) -> Tensor:
+        return by_output(_noise_of, self.likelihoods, x)
+
+
+def noise_model(likelihood: nn.Module) -> GaussianLikelihood | None:
+    """Return the module that holds a likelihood's noise, if it has any."""
+    return likelihood.noise_model if isinstance(likelihood, Family) else likelihood
+
+
+def _noise_of(likelihood: nn.Module, x: Tensor) -> Tensor:
+    model = noise_model(likelihood)
+    return x.new_ones(x.shape[:-1]) if model is None else noise_at(model, x)

@@ -21,9 +21,13 @@ from ..data.scales import Scales
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
 from ..kernels.varying import Amplitude
-from .pair import GPYTORCH_NOISE_FLOOR, Processes
+from ..likelihoods.additive import Student
+from ..likelihoods.given import Given
+from .individual import noise_model
+from .processes import Processes
+from .recipe import GPYTORCH_NOISE_FLOOR
 from .sharing import INDIVIDUAL_SPREAD, Process
-from .slots import Slot
+from .slots import Slot, find_slots
 
 # Variances are shares of the output's; lengthscales, multiples of the input's standard deviation.
 _INDIVIDUAL_VARIANCE = 0.3
@@ -58,10 +62,8 @@ class _Inputs:
 
 @torch.no_grad()
 def start(processes: Processes, scales: Scales) -> None:
-    """Set the processes up for a new fit."""
+    """Start every unset parameter; `scales` are those of the latent values."""
     mean, individual = processes
-    for process in processes:
-        _reset(process)
     inputs = _Inputs(scales.x_mean, scales.x_spread, np.arange(len(scales.x_mean)), scales.period)
     mean.spreads.x = mean.spreads.x.new_tensor(scales.x_spread)
     mean.spreads.y = mean.spreads.y.new_tensor(scales.y_spread)
@@ -76,7 +78,14 @@ def start(processes: Processes, scales: Scales) -> None:
     _start_top(mean.kernel, inputs, scales.y_spread**2 + np.square(gaps))
     _start_top(individual.kernel, inputs, _INDIVIDUAL_VARIANCE * scales.y_spread**2)
     for likelihood, spread in zip(individual.likelihoods, scales.y_spread, strict=True):
-        _start_noise(likelihood, inputs, spread**2)
+        if (model := noise_model(likelihood)) is not None:
+            _start_noise(model, inputs, spread**2)
+        if isinstance(likelihood, Student):
+            likelihood.latent.variance.fill_(spread**2)
+        elif isinstance(likelihood, Given) and likelihood.is_located:
+            for slot in find_slots(likelihood):
+                if slot.attribute == "raw_noise":
+                    _offer(slot.module, "raw_noise", _NOISE_VARIANCE * spread**2)
     remember(processes)
 
 
@@ -88,7 +97,8 @@ def remember(processes: Processes) -> None:
                 process.started[slot.name] = slot.parameter.detach().clone()
 
 
-def _reset(process: Process) -> None:
+@torch.no_grad()
+def reset(process: Process) -> None:
     """Undo our earlier starts and training, so that fitting twice gives one result."""
     for slot in process.slots:
         raw, left = slot.parameter, process.started.pop(slot.name, None)

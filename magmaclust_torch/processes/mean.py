@@ -20,7 +20,9 @@ class MeanProcess(Process):
     """
 
     def __init__(self, kernel: Kernel, means: Sequence[Mean], sharing: str, n_clusters: int):
-        super().__init__(kernel, sharing, n_clusters, means=nn.ModuleList(means))
+        super().__init__(
+            kernel, sharing, n_clusters, {"means": nn.ModuleList(means)}, [kernel, *means]
+        )
         self.spreads = Float64Buffers(x=torch.ones(1), y=torch.ones(len(means)))
 
     @property

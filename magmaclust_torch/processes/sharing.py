@@ -7,7 +7,7 @@ the length of a call.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -38,8 +38,14 @@ class Process(gpytorch.Module):
     """A parameter (K or M, p), or None if everything is shared."""
 
     def __init__(
-        self, kernel: Kernel, sharing: str, n_clusters: int, **modules: nn.ModuleList
+        self,
+        kernel: Kernel,
+        sharing: str,
+        n_clusters: int,
+        modules: dict[str, nn.ModuleList],
+        owned: Sequence[nn.Module],
     ) -> None:
+        """`modules` are registered beside the kernel; only the `owned` ones may differ by owner."""
         super().__init__()
         self.kernel, self.sharing, self.n_clusters = kernel, sharing, n_clusters
         for name, module in modules.items():
@@ -51,6 +57,7 @@ class Process(gpytorch.Module):
             for slot in self.slots
             if sharing != "shared"
             and slot.is_hyperparameter
+            and any(slot.module in set(module.modules()) for module in owned)
             and not getattr(slot.module, "batch_shape", ())
             # One individual's few points cannot shape an amplitude.
             and not (sharing == "individual" and isinstance(slot.module, Amplitude))

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:

@@ -64,8 +64,9 @@ def with_noise(covariance: Tensor, noise: Tensor, mask: Tensor | None) -> Tensor
     # Rounding in the kernel must not outweigh a small noise; this matters in float32.
     rounding = 100 * torch.finfo(covariance.dtype).eps
     noise = noise + rounding * covariance.detach().diagonal(dim1=-2, dim2=-1)
+    covariance = covariance.to(noise.dtype).expand(*noise.shape, -1)
     if mask is None:
-        total = covariance.clone()
+        total = covariance.clone(memory_format=torch.contiguous_format)
     else:
         total = covariance * (mask[..., :, None] & mask[..., None, :])
         noise = torch.where(mask, noise, 1.0)
@@ -81,6 +82,8 @@ def invert(
     The factorisation runs in the dtype of `noise`. The results are float64, because what is built
     from them largely cancels. The inverse is zero on the padding; `rows` is (..., S, n).
     """
+    if len(covariance) < len(noise):
+        covariance = covariance.expand(len(noise), *covariance.shape[1:])
     return _Invert.apply(covariance.to(noise.dtype), noise, mask, rows)
 
 

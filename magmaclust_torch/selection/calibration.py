@@ -33,7 +33,7 @@ def variance_scale(forecasts: Sequence[Matched]) -> float:
 def _coverage(forecasts: Sequence[Matched], scale: float) -> float:
     """Return the share of an individual's targets inside its intervals, on average."""
     shares = [
-        np.bincount(fold.targets.owner, fold.widened(scale).levels <= _LEVEL) / fold.targets.lengths
+        np.bincount(fold.targets.owner, fold.widened(scale).covered(_LEVEL)) / fold.targets.lengths
         for fold in forecasts
     ]
     return float(np.concatenate(shares).mean())

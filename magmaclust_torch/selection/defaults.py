@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..likelihoods.options import choices
 from .race import Candidate, Options, Race
 
 _VARYING_NOISE = " + varying(noise)"
@@ -93,6 +94,9 @@ def _plain(options: Options) -> Options:
     for name in ("mean_params", "individual_params"):
         if options["n_clusters"] == 1 and options[name] == "cluster":
             options[name] = "shared"
-    if options.get("likelihood") is not None and isinstance(options["individual_kernel"], str):
+    outputs = choices(
+        options.get("likelihood"), options.get("transform"), options.get("limits"), None
+    )
+    if not any(own.has_noise for own in outputs) and isinstance(options["individual_kernel"], str):
         options["individual_kernel"] = options["individual_kernel"].removesuffix(_VARYING_NOISE)
     return options

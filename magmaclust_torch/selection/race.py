@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from ..metrics import Matched, match, score
 from ..model.magmaclust import MagmaClust, n_parameters
 from ..model.summary import MAIN_OPTIONS
-from ..processes.pair import describe_module
+from ..processes.recipe import describe_module
 from .folds import Fold
 from .result import Fitter
 

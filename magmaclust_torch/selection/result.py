@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from ..data.panel import Panel
+from ..likelihoods.transforms import copyable
 from ..model import MagmaClust
 from ..runtime.checks import read_seed
 from ..runtime.warn import warn
@@ -47,7 +48,10 @@ class Fitter:
 
     def build(self, options: dict[str, Any]) -> MagmaClust:
         """Return a model with its own copy of any modules, so that candidates do not share them."""
-        model = MagmaClust(**copy.deepcopy(self.fixed | options))
+        options = self.fixed | options
+        model = MagmaClust(
+            **copy.deepcopy(options | {"transform": copyable(options.get("transform"))})
+        )
         return model if self.device is None else model.to(self.device)
 
     def fit(

@@ -15,6 +15,7 @@ _PACKAGE = __name__.partition(".")[0]
 _MOVED = {
     "_buffers": {"Float64Buffers": "runtime.buffers"},
     "_record": {"Record": "inference.state"},
+    "processes.pair": {"Recipe": "processes.recipe"},
 }
 
 

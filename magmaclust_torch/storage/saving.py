@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import Mean
 from torch import nn
 
-from ..processes.pair import describe_module
+from ..processes.recipe import describe_module
 from ..runtime.archive import PathLike, read_archive, write_archive
 from ..runtime.snapshot import all_or_nothing
 
@@ -28,14 +26,13 @@ def save(model: nn.Module, options: dict[str, Any], dtype: torch.dtype, path: Pa
     write_archive(path, "model", content)
 
 
-def restore(
-    cls: Any, path: PathLike, given: dict[str, Kernel | Mean | GaussianLikelihood | None]
-) -> Any:
+def restore(cls: Any, path: PathLike, given: dict[str, Any]) -> Any:
     """Return the model of class `cls` in a file, built around the `given` modules."""
     content = read_archive(path, "model")
     try:
         options, dtype = dict(content["options"]), _DTYPES[content["dtype"]]
         state, frozen = dict(content["state"]), set(content["frozen"])
+        options.setdefault("transform", None)
         saved = {name: options[name] for name in given}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save the model anew.") from None
@@ -55,9 +52,14 @@ def restore(
 
 
 def _part(name: str, saved: Any, given: Any) -> Any:
-    """Return the constructor's argument for a kernel, a mean or a likelihood."""
+    """Return the constructor's argument for a kernel, a mean, a likelihood or a transform."""
+    if isinstance(saved, list) and any(isinstance(entry, dict) for entry in saved):
+        entries = given if isinstance(given, list | tuple) else [None] * len(saved)
+        if len(entries) != len(saved):
+            raise ValueError(f"`{name}` must list {len(saved)} entries, as it did for fitting.")
+        return [_part(name, *pair) for pair in zip(saved, entries, strict=True)]
     if not isinstance(saved, dict):
-        if given is not None and not (isinstance(given, str) and given == saved):
+        if given is not None and not (isinstance(given, str | list) and given == saved):
             raise ValueError(
                 f"This model's `{name}` is rebuilt from the file. Do not pass it to `load`."
             )
@@ -70,7 +72,9 @@ def _part(name: str, saved: Any, given: Any) -> Any:
             f"This model was built with a `{name}` object, {saved['module']}, and a saved model "
             f"holds no code. Build one like it and pass it: `load(path, {name}=...)`."
         )
-    if (found := describe_module(given)) != saved["module"]:
+    if (found := describe_module(given) if isinstance(given, nn.Module) else repr(given)) != saved[
+        "module"
+    ]:
         raise ValueError(
             f"The `{name}` passed to `load` is {found}, but the model was saved with "
             f"{saved['module']}. Build it as it was built for fitting."

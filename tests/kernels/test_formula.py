@@ -5,7 +5,7 @@ from gpytorch.distributions import MultivariateNormal
 
 import magmaclust_torch as mc
 from magmaclust_torch.kernels.formula import Formula
-from magmaclust_torch.processes.pair import describe_module
+from magmaclust_torch.processes.recipe import describe_module
 
 from ..support import close, long_frame, value
 

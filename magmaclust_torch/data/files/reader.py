@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ def read_cohort(
     *,
     output_id: Hashable | None = None,
     noise_variance: Names | None = None,
+    censored: Names | None = None,
     wide: bool = False,
     encoding: str | None = None,
     sep: str | None = None,
@@ -52,12 +53,13 @@ def read_cohort(
 
     Args:
         path: The file.
-        id: As in `Cohort.from_frame`, like the next four; case and spacing do not matter. IDs stay
+        id: As in `Cohort.from_frame`, like the next five; case and spacing do not matter. IDs stay
             text, unless all are plain whole numbers.
         inputs: See `id`.
         output: See `id`.
         output_id: See `id`.
         noise_variance: See `id`.
+        censored: See `id`.
         wide: The file has a row for each individual and a column for each time. `inputs` and
             `output` then only give names to the times and the values.
         encoding: Of a text file, such as "cp1250".
@@ -66,7 +68,7 @@ def read_cohort(
         dayfirst: Whether 01/02/2024 is the first of February.
         sheet: The name of a workbook's sheet.
     """
-    schema = Schema.asked(id, inputs, output, output_id, noise_variance)
+    schema = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
     return Reader(encoding, sep, decimal, dayfirst, sheet).cohort(path, schema, wide)
 
 
@@ -84,16 +86,20 @@ class Reader:
         if self.decimal is not None:
             check_choice("decimal", self.decimal, MARKS)
 
-    def cohort(self, path: PathLike, schema: Schema, wide: bool = False) -> Cohort:
-        """Read the columns that `schema` names."""
+    def cohort(
+        self, path: PathLike, schema: Schema, wide: bool = False, optional_flags: bool = False
+    ) -> Cohort:
+        """Read the columns that `schema` names; those of censoring may be optional."""
         labels = [schema.id, *names(schema.output_id)]
         numbers = [*schema.values, *schema.noise_variance]
         with naming(path):
             sheet = self.open(path, labels if wide else [*labels, *schema.inputs, *numbers])
+            if optional_flags and all(sheet.find(name) is None for name in schema.censored):
+                schema = replace(schema, censored=())
             frame = (
                 self._melt(sheet, schema)
                 if wide
-                else self.frame(sheet, labels, schema.inputs, numbers)
+                else self.frame(sheet, [*labels, *schema.censored], schema.inputs, numbers)
             )
             return Cohort(read_frame(frame, schema))
 
@@ -124,9 +130,15 @@ class Reader:
         return column.numbers(self.decimal, evident)
 
     def _melt(self, sheet: Sheet, schema: Schema) -> pd.DataFrame:
-        if schema.n_inputs != 1 or len(schema.values) != 1 or schema.noise_variance:
+        if (
+            schema.n_inputs != 1
+            or len(schema.values) != 1
+            or schema.noise_variance
+            or schema.censored
+        ):
             raise ValueError(
-                "A wide file has one input, one output column and no variances. Use the long form."
+                "A wide file has one input, one output column, and no variances or censoring. Use "
+                "the long form."
             )
         labels = [schema.id, *names(schema.output_id)]
         frame = self.frame(sheet, labels, (), ())

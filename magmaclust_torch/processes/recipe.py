@@ -1,14 +1,14 @@
-"""The two processes of a model, and the options from which they are built."""
+"""The options of a model, and how its processes are built from them."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -17,64 +17,22 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor, nn
+from torch.distributions import Transform
 
 from ..kernels.constraints import greater_than
 from ..kernels.coregional import CoregionalKernel
-from ..kernels.dense import dense
 from ..kernels.formula import Formula
 from ..kernels.varying import VaryingNoiseLikelihood
+from ..likelihoods.options import Choice, LikelihoodOption, LimitsOption, TransformOption, choices
 from ..runtime.checks import check_choice, check_count
 from .individual import IndividualProcess
 from .mean import MeanProcess
+from .processes import Processes
 
 MeanSharing = Literal["shared", "cluster"]
 IndividualSharing = Literal["shared", "individual", "integrated", "cluster"]
 
 GPYTORCH_NOISE_FLOOR = 1e-4
-_MAX_GUESSED_INPUTS = 16  # A kernel of more inputs is probed only when the data come.
-
-
-class Processes(NamedTuple):
-    mean: MeanProcess
-    individual: IndividualProcess
-
-    @property
-    def device(self) -> torch.device:
-        return self.mean.learnt.device
-
-    @property
-    def n_clusters(self) -> int:
-        return self.mean.n_clusters
-
-    def trainable(self) -> list[Tensor]:
-        """Return the parameters that are not frozen, tied ones once."""
-        return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
-
-    def have_own_parameters(self) -> bool:
-        """Whether clusters or individuals are to have parameters of their own."""
-        return any(process.offsets is not None and not process.tied for process in self)
-
-    @contextmanager
-    def tied(self) -> Iterator[None]:
-        """Let everybody use the cohort's parameters for a while."""
-        for process in self:
-            process.tied = True
-        try:
-            yield
-        finally:
-            for process in self:
-                process.tied = False
-
-    def give_own_parameters(self, n_individuals: int) -> None:
-        """Start each individual at the cohort's parameters, if it is to have its own."""
-        process = self.individual
-        if process.sharing == "individual" and process.offsets is not None:
-            process.set_offsets(process.offsets.new_zeros(n_individuals, process.offsets.shape[1]))
-
-    def frozen_copy(self) -> Processes:
-        """Return a copy that keeps today's values, and their gradients, when these change."""
-        clones = {id(p): p.clone() for process in self for p in process.parameters()}
-        return Processes(*copy.deepcopy(list(self), clones))
 
 
 @dataclass(frozen=True)
@@ -85,10 +43,12 @@ class Recipe:
     mean_kernel: Kernel | str
     individual_kernel: Kernel | str
     prior_mean: Mean | float | Sequence[float] | None
-    likelihood: GaussianLikelihood | None
+    likelihood: LikelihoodOption
     mean_params: MeanSharing
     individual_params: IndividualSharing
     n_latent: int
+    transform: TransformOption = None
+    limits: LimitsOption = None
 
     def __post_init__(self) -> None:
         check_count("n_clusters", self.n_clusters)
@@ -101,35 +61,46 @@ class Recipe:
             raise ValueError(
                 "A mean process has no noise. Put varying(noise) in individual_kernel."
             )
-        if self.likelihood is None:
-            return
-        if not isinstance(self.likelihood, GaussianLikelihood):
-            raise TypeError(
-                f"`likelihood` must be a gpytorch GaussianLikelihood, not "
-                f"{type(self.likelihood).__name__}: the E-step is Gaussian. For known errors, "
-                "use Cohort.from_frame(..., noise_variance=...)."
-            )
-        if self.likelihood.raw_noise.ndim > 1:
-            raise ValueError(_NO_BATCH.format("likelihood"))
-        if _has_varying_noise(self.individual_kernel):
+        for choice in self._choices(None):
+            own = choice.likelihood
+            if isinstance(own, GaussianLikelihood) and own.raw_noise.ndim > 1:
+                raise ValueError(_NO_BATCH.format("likelihood"))
+        makes_noise = any(choice.has_noise for choice in self._choices(None))
+        if _has_varying_noise(self.individual_kernel) and not makes_noise:
             raise ValueError("varying(noise) and `likelihood` both define the noise. Drop one.")
 
     def describe(self) -> dict[str, Any]:
         """Return the options as plain values; a module is only described, as {"module": text}."""
-        return {name: _plain(value) for name, value in vars(self).items()}
+        options = {name: _plain(value) for name, value in vars(self).items()}
+        # Checkpoints are tied to this, and those of models without these options stay valid.
+        return {
+            k: v for k, v in options.items() if v is not None or k not in ("transform", "limits")
+        }
 
     def device(self) -> torch.device:
         """Return where the user's modules are, so that a network on a GPU is not pulled off it."""
-        modules = (value for value in vars(self).values() if isinstance(value, nn.Module))
+        values = (*vars(self).values(), *(choice.likelihood for choice in self._choices(None)))
+        modules = (value for value in values if isinstance(value, nn.Module))
         return next(
             (p.device for module in modules for p in module.parameters()), torch.device("cpu")
         )
 
     def build(
-        self, n_inputs: int, n_outputs: int, device: torch.device, dtype: torch.dtype
+        self, n_inputs: int, n_outputs: int | None, device: torch.device, dtype: torch.dtype
     ) -> Processes:
-        """Return the processes. They hold the user's own modules, not copies."""
+        """Return the processes. They hold the user's own modules, not copies.
+
+        Before any data have come, `n_outputs` is None.
+        """
+        listed = self._choices(n_outputs)
+        n_outputs, given = len(listed), [choice.likelihood for choice in listed]
         with torch.device("cpu"):
+            likelihoods = [
+                choice.build_likelihood(
+                    partial(self._noise, n_inputs), given[index] in given[:index]
+                )
+                for index, choice in enumerate(listed)
+            ]
             mean = MeanProcess(
                 self._kernel(self.mean_kernel, n_inputs, n_outputs),
                 _copies(self._mean(), n_outputs),
@@ -138,7 +109,8 @@ class Recipe:
             )
             individual = IndividualProcess(
                 self._kernel(self.individual_kernel, n_inputs, n_outputs),
-                _copies(self._likelihood(n_inputs), n_outputs),
+                likelihoods,
+                [choice.build_warp() for choice in listed],
                 self.individual_params,
                 int(self.n_clusters),
             )
@@ -150,9 +122,10 @@ class Recipe:
             return kernel
         return CoregionalKernel(_copies(kernel, self.n_latent), n_outputs)
 
-    def _likelihood(self, n_inputs: int) -> GaussianLikelihood:
-        if self.likelihood is not None:
-            return self.likelihood
+    def _choices(self, n_outputs: int | None) -> list[Choice]:
+        return choices(self.likelihood, self.transform, self.limits, n_outputs)
+
+    def _noise(self, n_inputs: int) -> GaussianLikelihood:
         constraint = greater_than(GPYTORCH_NOISE_FLOOR)
         if _has_varying_noise(self.individual_kernel):
             return VaryingNoiseLikelihood(n_inputs, noise_constraint=constraint)
@@ -185,44 +158,11 @@ def describe_module(module: nn.Module) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, nn.Module):
         return {"module": describe_module(value)}
+    if isinstance(value, Transform):
+        return {"module": repr(value)}
     if isinstance(value, list | tuple):
-        return [float(number) for number in value]
+        return [float(entry) if isinstance(entry, Real) else _plain(entry) for entry in value]
     return value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
-
-
-def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
-    """Probe on made-up inputs, of the first dimension that the modules accept."""
-    if process.offsets is None:
-        return
-    for n_inputs in range(1, _MAX_GUESSED_INPUTS + 1):
-        x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
-        try:
-            with torch.no_grad():
-                process.fingerprint(x)
-        except (RuntimeError, IndexError, ValueError):
-            continue
-        process.probe(x)
-        return
-
-
-def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
-    """Check on real inputs (n, d) that each kernel accepts them, and whether it takes batches."""
-    for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
-        try:
-            with torch.no_grad():
-                shape = dense(process.kernel, x[None], x[None]).shape
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"`{name}` cannot be evaluated on a batch of inputs of dimension {n_inputs} "
-                f"({error}). Check its `ard_num_dims`, `active_dims` and any network in it."
-            ) from error
-        if shape != (1, len(x), len(x)):
-            raise ValueError(
-                f"`{name}` returned shape {tuple(shape)} for inputs (1, {len(x)}, {n_inputs}). It "
-                "must give one value for each pair of points; for several outputs, list them in "
-                "Cohort.from_frame(..., output=[...])."
-            )
-        process.probe(x)
 
 
 _NO_BATCH = (

@@ -1,0 +1,1 @@
+"""How latent values become observations: families, transforms and limits."""

@@ -1,0 +1,134 @@
+"""Families in which an error is added to the latent value: Gaussian and Student-t."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor, nn
+
+from ..runtime.buffers import Float64Buffers
+from .family import Family, log_normal
+from .quadrature import along_first
+
+# Under 2 there is no variance; past 200, no data can tell the law from a Gaussian.
+_DEGREES = (2.1, 200.0)
+_DEGREES_SHIFT = 4.2  # So that a raw 0 stands for 5, which is robust and not extreme.
+# Logarithms of a precision, in its standard deviations: far enough for an error of 100,000 scales,
+# and a coarser set for moments.
+_PRECISIONS = np.arange(3.5, -28, -0.7)
+_FEW_PRECISIONS = _PRECISIONS[1:21:2].copy()
+
+
+class Gaussian(Family):
+    """u = g + N(0, noise). Other additive families are mixtures of its scales."""
+
+    name = "gaussian"
+    is_additive = True
+
+    def scales(self, noise: Tensor, tame: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the error as a mixture of Gaussians: log weights and variances, (J, ...).
+
+        A `tame` mixture has a mean under any transform.
+        """
+        return torch.zeros_like(noise[None]), noise[None]
+
+    def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        return log_normal(u, g, noise)
+
+    def log_tail(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        return self.marginal_log_tail(u, side, g, torch.zeros_like(noise), noise)
+
+    def response(self, g: Tensor) -> Tensor:
+        return g
+
+    def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
+        return g + noise.sqrt() * torch.randn_like(g)
+
+    def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return u, noise
+
+    def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        return log_normal(u, mean, noise) - variance / (2 * noise)
+
+    def marginal_log_prob(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        log_weights, noises = self._scales_like(noise, u, mean)
+        return (log_weights + log_normal(u, mean, variance + noises)).logsumexp(0)
+
+    def marginal_log_tail(
+        self, u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> Tensor:
+        log_weights, noises = self._scales_like(noise, u, mean)
+        z = side * (mean - u) / (variance + noises).sqrt()
+        return (log_weights + torch.special.log_ndtr(z)).logsumexp(0)
+
+    def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return mean, variance + noise
+
+    def _scales_like(self, noise: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+        spare = max(other.ndim for other in others) - noise.ndim
+        return self.scales(noise[(None,) * spare])
+
+
+class Student(Gaussian):
+    """u = g + sqrt(noise) t, with learnt degrees of freedom."""
+
+    name = "student"
+
+    def __init__(self, noise_model: GaussianLikelihood) -> None:
+        super().__init__(noise_model)
+        self.raw_degrees_of_freedom = nn.Parameter(torch.zeros(()))
+        constraint = Interval(*_DEGREES, transform=_squash, inv_transform=_unsquash)
+        self.register_constraint("raw_degrees_of_freedom", constraint)
+        self.latent = Float64Buffers(variance=torch.ones(()))
+        """That of the training values, beyond which a tame error does not go."""
+
+    @property
+    def degrees_of_freedom(self) -> Tensor:
+        raw = self.raw_degrees_of_freedom
+        return self.raw_degrees_of_freedom_constraint.transform(raw).double()
+
+    def scales(self, noise: Tensor, tame: bool = False) -> tuple[Tensor, Tensor]:
+        # The precision is Gamma(nu / 2, nu / 2), and its logarithm suits an even grid.
+        half = self.degrees_of_freedom.to(noise.device) / 2
+        log_precision = along_first(_FEW_PRECISIONS if tame else _PRECISIONS, noise) / half.sqrt()
+        noises = noise / log_precision.exp()
+        log_weights = (half * (log_precision - log_precision.exp())).log_softmax(0)
+        return log_weights, self._tamed(noises, noise) if tame else noises
+
+    def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        nu = self.degrees_of_freedom
+        constant = (
+            torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - (math.pi * nu * noise).log() / 2
+        )
+        return constant - (nu + 1) / 2 * torch.log1p((u - g).square() / (nu * noise))
+
+    def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
+        half = self.degrees_of_freedom.detach() / 2
+        noises = noise / torch.distributions.Gamma(half, half).sample(g.shape)
+        return super().sample(g, self._tamed(noises, noise) if tame else noises)
+
+    def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        return Family.expected(self, u, mean, variance, noise)
+
+    def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        nu = self.degrees_of_freedom
+        return mean, variance + noise * nu / (nu - 2)
+
+    def _tamed(self, noises: Tensor, noise: Tensor) -> Tensor:
+        return noises.minimum(noise.maximum(self.latent.variance))
+
+
+def _squash(raw: Tensor) -> Tensor:
+    return torch.sigmoid(raw - _DEGREES_SHIFT)
+
+
+def _unsquash(share: Tensor) -> Tensor:
+    return torch.logit(share) + _DEGREES_SHIFT
+
+
+GAUSSIAN = Gaussian()
+"""It has no state: a Gaussian output's noise is in its `GaussianLikelihood`."""

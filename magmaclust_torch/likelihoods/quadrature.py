@@ -1,0 +1,73 @@
+"""Integrals over one latent value. Nodes lie along a new first axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Function = Callable[[Tensor], Tensor]
+Rule = tuple[np.ndarray, np.ndarray]
+
+
+def _normalised(nodes: np.ndarray, weights: np.ndarray) -> Rule:
+    return nodes, weights / weights.sum()
+
+
+_EVEN = np.linspace(-9, 9, 181)
+HERMITE = _normalised(*np.polynomial.hermite_e.hermegauss(15))
+"""For a log likelihood, which is smooth on the scale of its posterior."""
+FINE = _normalised(_EVEN, np.exp(-(_EVEN**2) / 2))
+"""For what has a kink at a limit, or grows like an exponential."""
+
+_PANEL = np.polynomial.legendre.leggauss(4)
+# Where panels end, in standard deviations: a Gaussian is gone by 8, an exponential tail by 40.
+_GAUSSIAN_ENDS = np.array([1, 2, 3.5, 5.5, 8])
+_EXPONENTIAL_ENDS = np.array([1, 2, 3.5, 6, 10, 20, 40])
+
+
+def along_first(values: np.ndarray, like: Tensor) -> Tensor:
+    """Return `values` (Q,) as (Q, 1, ..., 1), to broadcast against `like`."""
+    return torch.from_numpy(values).to(like.device).view(-1, *[1] * like.ndim)
+
+
+def expect(function: Function, mean: Tensor, variance: Tensor, rule: Rule = HERMITE) -> Tensor:
+    """Return the expectation of `function` under N(mean, variance), elementwise."""
+    nodes, weights = (along_first(part, mean) for part in rule)
+    return (weights * function(mean + variance.sqrt() * nodes)).sum(0)
+
+
+def log_integral(
+    log_function: Function, mean: Tensor, variance: Tensor, peak: Tensor, width: Tensor
+) -> Tensor:
+    """Integrate a product of two factors, either of which may be far the narrower.
+
+    One changes on the scale of N(mean, variance); the other has this `peak` and `width`.
+    """
+    mean, variance, peak, width = (
+        part.detach() for part in torch.broadcast_tensors(mean, variance, peak, width)
+    )
+    ends = [
+        centre + scale * along_first(np.r_[-steps, 0, steps], mean)
+        for centre, scale, steps in (
+            (mean, variance.sqrt(), _GAUSSIAN_ENDS),
+            (peak, width, _EXPONENTIAL_ENDS),
+        )
+    ]
+    return _over_panels(log_function, torch.cat(ends).sort(0).values)
+
+
+def log_tail(log_density: Function, start: Tensor, step: Tensor) -> Tensor:
+    """Integrate a density from `start` in the direction of `step`, on whose scale it decays."""
+    ends = along_first(np.r_[0, 0.5, _EXPONENTIAL_ENDS], start)
+    return _over_panels(lambda u: log_density(start + step * u), ends) + step.abs().log()
+
+
+def _over_panels(log_function: Function, ends: Tensor) -> Tensor:
+    nodes, weights = (along_first(part, ends) for part in _PANEL)
+    half = ends.diff(dim=0) / 2
+    points = (ends[:-1] + half * (1 + nodes)).flatten(0, 1)
+    log_weights = (half * weights).clamp_min(1e-300).log().flatten(0, 1)
+    return (log_function(points) + log_weights).logsumexp(0)

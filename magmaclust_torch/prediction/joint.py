@@ -1,0 +1,62 @@
+"""The joint distribution of one individual's observations, in each cluster."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, distributions
+
+from ..inference.sites import PseudoData
+from ..likelihoods.outcome import Outcome
+from ..runtime.linalg import jittered_cholesky
+from .evidence import best_sites, factorise
+from .mixture import Mixture
+
+
+class Observed(distributions.Distribution):
+    """Observations (a,) of jointly Gaussian latent values, with a batch shape of (K,).
+
+    `log_prob` is exact under a transform, and a close lower bound where there are sites.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = distributions.constraints.real_vector
+
+    def __init__(self, rows: Mixture, covariance: Tensor, dtype: torch.dtype) -> None:
+        self.rows, self.covariance, self.dtype = rows, covariance, dtype
+        size, length = rows.latent_means.shape
+        super().__init__(torch.Size([size]), torch.Size([length]), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.rows.cluster_moments[0].to(self.dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.rows.cluster_moments[1].to(self.dtype)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        rows, factor = self.rows, jittered_cholesky(self.covariance)
+        latent = distributions.MultivariateNormal(rows.latent_means, scale_tril=factor)
+        g = latent.sample(sample_shape)
+        return rows.outcomes.map(Outcome.sample, rows.output, g, rows.noise).to(self.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        rows, shape = self.rows, torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        y = value.double().expand(*shape, -1).reshape(-1, *rows.noise.shape)
+        y, impossible = rows.outcomes.map(Outcome.replace_impossible, rows.output, y)
+        sides = rows.outcomes.map(Outcome.sides, rows.output, y).flatten(0, 1)
+        # Each draw in each cluster is one individual of a chunk.
+        mean, noise, covariance = (
+            table.expand(len(y), *table.shape).flatten(0, 1)[None]
+            for table in (rows.latent_means, rows.noise, self.covariance)
+        )
+        y = y.flatten(0, 1)[:, None]
+        data = PseudoData(rows.outcomes, rows.output[None], y, noise, censoring=sides)
+        if rows.outcomes.need_sites(bool(sides.any())):
+            data = data.under(best_sites(data, mean, covariance))
+        total = jittered_cholesky(covariance + data.noise.diag_embed())
+        density = factorise(data, mean, total @ total.mT).log_density.view(shape)
+        return density.masked_fill(impossible.any(-1).view(shape), -torch.inf).to(self.dtype)

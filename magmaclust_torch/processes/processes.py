@@ -1,0 +1,95 @@
+"""The two processes of a model, and checks that they can take its inputs."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.dense import dense
+from .individual import IndividualProcess
+from .mean import MeanProcess
+
+_MAX_GUESSED_INPUTS = 16  # A kernel of more inputs is probed only when the data come.
+
+
+class Processes(NamedTuple):
+    mean: MeanProcess
+    individual: IndividualProcess
+
+    @property
+    def device(self) -> torch.device:
+        return self.mean.learnt.device
+
+    @property
+    def n_clusters(self) -> int:
+        return self.mean.n_clusters
+
+    def trainable(self) -> list[Tensor]:
+        """Return the parameters that are not frozen, tied ones once."""
+        return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
+
+    def have_own_parameters(self) -> bool:
+        """Whether clusters or individuals are to have parameters of their own."""
+        return any(process.offsets is not None and not process.tied for process in self)
+
+    @contextmanager
+    def tied(self) -> Iterator[None]:
+        """Let everybody use the cohort's parameters for a while."""
+        for process in self:
+            process.tied = True
+        try:
+            yield
+        finally:
+            for process in self:
+                process.tied = False
+
+    def give_own_parameters(self, n_individuals: int) -> None:
+        """Start each individual at the cohort's parameters, if it is to have its own."""
+        process = self.individual
+        if process.sharing == "individual" and process.offsets is not None:
+            process.set_offsets(process.offsets.new_zeros(n_individuals, process.offsets.shape[1]))
+
+    def frozen_copy(self) -> Processes:
+        """Return a copy that keeps today's values, and their gradients, when these change."""
+        clones = {id(p): p.clone() for process in self for p in process.parameters()}
+        return Processes(*copy.deepcopy(list(self), clones))
+
+
+def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
+    """Probe on made-up inputs, of the first dimension that the modules accept."""
+    if process.offsets is None:
+        return
+    for n_inputs in range(1, _MAX_GUESSED_INPUTS + 1):
+        x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
+        try:
+            with torch.no_grad():
+                process.fingerprint(x)
+        except (RuntimeError, IndexError, ValueError):
+            continue
+        process.probe(x)
+        return
+
+
+def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
+    """Check on real inputs (n, d) that each kernel accepts them, and whether it takes batches."""
+    for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
+        try:
+            with torch.no_grad():
+                shape = dense(process.kernel, x[None], x[None]).shape
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"`{name}` cannot be evaluated on a batch of inputs of dimension {n_inputs} "
+                f"({error}). Check its `ard_num_dims`, `active_dims` and any network in it."
+            ) from error
+        if shape != (1, len(x), len(x)):
+            raise ValueError(
+                f"`{name}` returned shape {tuple(shape)} for inputs (1, {len(x)}, {n_inputs}). It "
+                "must give one value for each pair of points; for several outputs, list them in "
+                "Cohort.from_frame(..., output=[...])."
+            )
+        process.probe(x)
