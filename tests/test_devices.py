@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import magmaclust_torch as mc
+from benchmarks import families
 from magmaclust_torch.runtime import memory
 
 from .support import INTEGRATED, SHARINGS, close, sharing_name
@@ -69,6 +70,22 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
             model.predict(None, new.drop(columns="ID")).to_frame(by_cluster=True)
             model.partial_fit(new).partial_fit(training, n_total=100).summary()
             results.append([*scores, model.vbic(), *model.log_prob(new).tolist()])
+    close(*results, 0)
+
+
+@pytest.mark.parametrize("name", ["ordinal", "student, log", "learnt", "poisson, limits"])
+def test_other_outcomes_make_their_tensors_there_too(name):
+    frame, results = families.simulate(name, 16, 4), []
+    for context in (contextlib.nullcontext(), torch.device("meta")):
+        with context:
+            model = mc.MagmaClust(2, **families.FAMILIES[name][0]).fit(frame, tol=0.1)
+            model.e_step(frame).elbo(frame).backward()
+            prediction = model.predict(frame[:2], frame[2:4])
+            law = prediction.distribution()
+            assert law.log_prob(law.sample((2,))).isfinite().all()
+            scores = mc.evaluate(prediction, frame[2:4]).to_numpy().ravel().tolist()
+            scores += model.predict(None, [1.0], noise=False).to_frame()["Upper"].tolist()
+            results.append([*scores, *model.mean_processes([1.0]).mean.flatten().tolist()])
     close(*results, 0)
 
 

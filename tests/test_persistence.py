@@ -127,7 +127,9 @@ def test_a_failed_save_keeps_the_former_file(fitted, path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["v1_plain", "v1_rich", "v2_integrated"])
+@pytest.mark.parametrize(
+    "name", ["v1_plain", "v1_rich", "v2_integrated", "v3_ordinal", "v3_student"]
+)
 def test_every_released_format_still_loads(name):
     folder = ROOT / "tests" / "fixtures"
     model = mc.load(folder / f"{name}.pt")

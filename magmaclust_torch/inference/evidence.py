@@ -41,8 +41,8 @@ class Evidence(ABC):
     ) -> None:
         residual = data.y - prior_mean[:, :, None, :]
         self.matrix, log_det, self.vector = invert(covariance, data.noise, chunk.mask, residual)
-        self.chunk, self.data, self.members = chunk, data, chunk.members
-        self._solution = None if data.sites is None else (self.matrix, self.vector[:, :, 0])
+        self.chunk, self.members, self._prior_mean = chunk, chunk.members, prior_mean
+        self.data = data if data.sites is None else data.given(self.matrix)
         if prior_covariance is None:
             self.trace = torch.zeros_like(log_det)
         else:
@@ -58,10 +58,7 @@ class Evidence(ABC):
 
     def locate(self, departure: Tensor, spread: Tensor) -> None:
         """Follow q(mu): its mean less the prior's (K, P, n), and its covariance (K, P, n, n)."""
-        assert self._solution is not None
-        inverse, solved = self._solution
-        solved = solved - (inverse * departure[..., None, :]).sum(-1)
-        self.data = self.data.located(inverse, solved, spread)
+        self.data = self.data.located(self._prior_mean + departure, spread)
 
     def sums(self, memberships: Tensor, total: Sums | None = None) -> Sums:
         """Weight the forms by `memberships` (K, P, S) and add them to `total`, which is used up.

@@ -116,7 +116,7 @@ def _expected_log_likelihood(
             return -(log_det + (inverse * pooled).sum((2, 3)) + (solved * rows).sum((2, 3)))[0] / 2
         inverse, log_det, solved = invert(covariance, data.noise, chunk.mask, residual)
         own = log_det + (inverse * spread).sum((2, 3)) + (solved * residual).sum((2, 3))
-        correction = data.located(inverse, solved[:, :, 0], spread).correction
+        correction = data.given(inverse).located(marginal.mean, spread).correction
         return (weights[..., None] * (correction - own[..., None] / 2)).sum((0, 2))
 
     return log_likelihood

@@ -79,8 +79,8 @@ class Evaluation:
         assert self.sites is not None
         first, second = moments
         reduction = second - first[..., :, None] * first[..., None, :]
-        mean, variance = first.new_ones(2, len(first), self.sites.shift.shape[1])
-        self.sites = self.sites._replace(mean=mean, variance=variance)
+        tables = first.new_ones(4, len(first), self.sites.shift.shape[1])
+        self.sites = Sites(self.sites.shift, self.sites.ratio, *tables)
 
         def locate(evidence: Evidence) -> None:
             chunk = evidence.chunk
@@ -94,8 +94,8 @@ class Evaluation:
                 spread += self._blocks(self.mean, chunk)
                 evidence.locate((flat @ first[..., None]).view(shape), spread)
             own: Any = evidence.data.sites
-            put(mean, chunk, own.mean)
-            put(variance, chunk, own.variance)
+            for table, values in zip(tables, own[2:], strict=True):
+                put(table, chunk, values)
 
         return locate
 

@@ -6,7 +6,7 @@ with a known variance s. The paper's algebra then holds as it is, and the bound 
     sum_t E[log p(y_t | g_t)] - E[log N(z_t; g_t, s_t)],    g_t ~ N(mean_t, variance_t),
 
 under the posterior of the latent values g. At the best sites the correction is stationary in that
-posterior, so the M-step may hold it fixed and still has the bound's gradient.
+posterior, so the M-step may hold q(mu)'s part in it fixed and still has the bound's gradient.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ LEAST_STEP = 0.1  # Where a site is held at its least precision, the bound may f
 # value asks for none, or less.
 _LEAST_PRECISION = 1e-3
 # And it lies at most this many times as far as the observation, so that it cannot pull past it.
-_REACH = 4.0
+_REACH = 8.0
 
 
 class Sites(NamedTuple):
@@ -45,6 +45,9 @@ class Sites(NamedTuple):
     mean: Tensor | None = None
     """That of the latent value; None before it is known, when there is no correction."""
     variance: Tensor | None = None
+    level: Tensor | None = None
+    """The mean process's own mean there, and `inherited` what its variance adds."""
+    inherited: Tensor | None = None
 
     @classmethod
     def first(cls, like: Tensor) -> Sites:
@@ -56,7 +59,7 @@ class Sites(NamedTuple):
 
     def pooled(self, labels: Tensor) -> Sites:
         """Give all clusters the sites that each observation has in cluster `labels` (T + 1,)."""
-        shift, ratio = (table.gather(0, labels[None] % len(table)) for table in self[:2])  # type: ignore[union-attr]
+        shift, ratio = (table.gather(0, labels[None] % len(table)) for table in self[:2])
         return Sites(shift, ratio)
 
 
@@ -80,6 +83,8 @@ class PseudoData:
     Attributes:
         y: (1 or K, P, S, n), and `noise` (1 or K, P, n) their variances.
     """
+
+    inverse: Tensor
 
     def __init__(
         self,
@@ -117,8 +122,7 @@ class PseudoData:
     def under(self, sites: Sites) -> PseudoData:
         """Return the same observations as these `sites` stand for them."""
         centre, unit = self._first_site
-        data = copy.copy(self)
-        vars(data).pop("correction", None)
+        data = self._copy()
         data.sites, data.y, data.noise = (
             sites,
             (centre + sites.shift)[:, :, None],
@@ -126,42 +130,42 @@ class PseudoData:
         )
         return data
 
+    def given(self, inverse: Tensor) -> PseudoData:
+        """Return these data with the `inverse` (1 or K, P, n, n) of Psi, noise included."""
+        data = self._copy()
+        data.inverse = inverse
+        return data
+
+    def located(self, level: Tensor, spread: Tensor | None = None) -> PseudoData:
+        """Return these data with the posterior of their latent values. Call `given` first.
+
+        Args:
+            level: (K, P, n), the posterior mean of the mean process.
+            spread: (K, P, n, n), its covariance, unless the inverse includes that.
+        """
+        assert self.sites is not None
+        inherited = torch.zeros_like(level)
+        if spread is not None:
+            inherited = self.noise.square() * ((self.inverse @ spread) * self.inverse).sum(-1)
+        data, (shift, ratio, *_) = self._copy(), self.sites
+        data.sites = Sites(shift, ratio, *self._posterior(level, inherited), level, inherited)
+        return data
+
     @cached_property
     def correction(self) -> Tensor | float:
         """(1 or K, P, S) what turns the Gaussian bound into that of the real observations."""
-        if self.sites is None or self.sites.mean is None or self.sites.variance is None:
+        if self.sites is None or self.sites.level is None or self.sites.inherited is None:
             return self._jacobian
-        _, _, mean, variance = self.sites
         with torch.set_grad_enabled(self._with_gradient):
+            mean, variance = self._posterior(self.sites.level, self.sites.inherited)
             imitated = log_normal(self.y[:, :, 0], mean, self.noise) - variance / (2 * self.noise)
             gaps = self._expected(mean, variance) - imitated
             return self._jacobian + (gaps if self.mask is None else gaps * self.mask).sum(-1, True)
 
-    def located(self, inverse: Tensor, solved: Tensor, spread: Tensor | None = None) -> PseudoData:
-        """Return these data with the posterior of their latent values.
-
-        Args:
-            inverse: (1 or K, P, n, n), of the covariance of z given the mean.
-            solved: (K, P, n), `inverse` times z less its expected mean.
-            spread: (K, P, n, n), the covariance of that mean, unless `inverse` includes it.
-        """
-        assert self.sites is not None
-        z, s = self.y[:, :, 0], self.noise
-        lost = inverse.diagonal(dim1=-2, dim2=-1)
-        if spread is not None:
-            lost = lost - ((inverse @ spread) * inverse).sum(-1)
-        mean, variance = z - s * solved, s * (1 - s * lost).clamp_min(1e-12)
-        if self.mask is not None:
-            mean, variance = mean.where(self.mask, z), variance.where(self.mask, s)
-        data = copy.copy(self)
-        vars(data).pop("correction", None)
-        data.sites = self.sites._replace(mean=mean, variance=variance)
-        return data
-
     def improved(self, step: Tensor | float = STEP) -> Sites:
         """Return the sites after a natural-gradient step: toward 1 / s = -2 dE/dv, and dE/dm."""
         assert self.sites is not None
-        _, _, mean, variance = self.sites
+        mean, variance = self.sites.mean, self.sites.variance
         assert mean is not None
         assert variance is not None
         differentiable = torch.is_grad_enabled()
@@ -176,7 +180,7 @@ class PseudoData:
         least = (_LEAST_PRECISION / variance).maximum(slope.abs() / reach)
         precision = kept + step * (-2 * bend).maximum(least)
         z = mean + (kept * (self.y[:, :, 0] - mean) + step * slope) / precision
-        return Sites(z - centre, 1 / (precision * unit), mean, variance)
+        return self.sites._replace(shift=z - centre, ratio=1 / (precision * unit))
 
     @cached_property
     def _first_site(self) -> tuple[Tensor, Tensor]:
@@ -185,6 +189,19 @@ class PseudoData:
             return tuple(torch.broadcast_tensors(centre, unit, noise)[:2])
 
         return self.outcomes.map(first, self.output, self._u, self._noise.double())
+
+    def _copy(self) -> PseudoData:
+        data = copy.copy(self)
+        vars(data).pop("correction", None)
+        return data
+
+    def _posterior(self, level: Tensor, inherited: Tensor) -> tuple[Tensor, Tensor]:
+        z, s = self.y[:, :, 0], self.noise
+        solved = (self.inverse @ (z - level)[..., None])[..., 0]
+        share = 1 - s * self.inverse.diagonal(dim1=-2, dim2=-1)
+        if self.mask is not None:
+            solved, share = solved * self.mask, share.where(self.mask, 1.0)
+        return z - s * solved, s * share.clamp_min(1e-12) + inherited
 
     def _expected(self, mean: Tensor, variance: Tensor) -> Tensor:
         terms = (self._u, self.censoring, mean, variance, self._noise.double())

@@ -280,8 +280,8 @@ def _levels(values: np.ndarray) -> np.ndarray:
     if not 2 <= len(levels) <= MAX_LEVELS:
         found = "only one value" if len(levels) < 2 else "more"
         raise ValueError(
-            f'likelihood="ordinal" needs from 2 to {MAX_LEVELS} levels, but the output has {found}. '
-            "Use another likelihood, or give the ends of the scale as `limits`."
+            f'likelihood="ordinal" needs from 2 to {MAX_LEVELS} levels, but the output has '
+            f"{found}. Use another likelihood, or give the ends of the scale as `limits`."
         )
     if (levels == levels.round()).all():
         step = np.gcd.reduce(np.diff(levels).astype(np.int64))

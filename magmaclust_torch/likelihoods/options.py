@@ -131,5 +131,6 @@ def _read_limits(limits: Any) -> tuple[float, float]:
         if low < high:
             return low, high
     raise ValueError(
-        f"`limits` must be a floor and a higher ceiling, such as (0, 30) or (0, None), not {limits!r}."
+        f"`limits` must be a floor and a higher ceiling, such as (0, 30) or (0, None), not "
+        f"{limits!r}."
     )

@@ -94,8 +94,8 @@ class Warp(gpytorch.Module):
     def refuses(self, y: Tensor) -> list[Refusal]:
         low, high = self.limits
         beyond = (
-            f"The output ranges from {low:g} to {high:g}. Correct the value, or change `limits`; to "
-            'mean "this or beyond", write the limit itself.'
+            f"The output ranges from {low:g} to {high:g}. Correct the value, or change `limits`; "
+            'to mean "this or beyond", write the limit itself.'
         )
         usable = self(y).isfinite() & (self.log_slope(y).isfinite() | (self.sides(y) != 0))
         return [
@@ -209,7 +209,7 @@ class Learnt(Warp):
         return (power - 1) * (1 + (y - self.seen.typical) / unit).maximum(knee).log()
 
     def _shape(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the power, a typical value's height above the origin, and the knee in that unit."""
+        """Return the power, a typical value's height above the origin, and the knee in those."""
         power = self.raw_power_constraint.transform(self.raw_power).to(like)
         shift = self.raw_shift_constraint.transform(self.raw_shift).to(like) + self.seen.least_shift
         return power, self.seen.height * (1 + shift), _KNEE * shift / (1 + shift)

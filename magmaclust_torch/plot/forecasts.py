@@ -223,7 +223,7 @@ def _draw_density(ax: Axes, curve: _Curve) -> None:
     outcome = curve.mixture.outcomes[curve.index]
     if is_discrete := outcome.family.is_discrete:
         ends = outcome.encode(torch.from_numpy(np.array([lower.min(), upper.max()])))
-        steps = np.unique(np.linspace(*ends.tolist(), _HEATMAP_ROWS).round())
+        steps = np.unique(np.linspace(float(ends[0]), float(ends[1]), _HEATMAP_ROWS).round())
         y = to_numpy(outcome.decode(torch.from_numpy(steps)))
     else:  # Without the ends, where a limit would show its probability as a density.
         y = np.linspace(lower.min(), upper.max(), _HEATMAP_ROWS)[1:-1]

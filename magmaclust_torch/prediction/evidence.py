@@ -34,8 +34,7 @@ def factorise(data: PseudoData, mean: Tensor, covariance: Tensor) -> Factorised:
     factor = cholesky(covariance)
     white = solve_lower(factor, residual.mT)
     if data.sites is not None:
-        solved = torch.linalg.solve_triangular(factor.mT, white, upper=True)[..., 0]
-        data = data.located(inverse_from_factor(factor), solved)
+        data = data.given(inverse_from_factor(factor)).located(mean)
     constant = log_determinant(factor)[..., None] + lengths * LOG_2PI
     return Factorised(
         factor, white, data.correction - (constant + white.square().sum(-2)) / 2, data

@@ -20,7 +20,7 @@ class Observed(distributions.Distribution):
     `log_prob` is exact under a transform, and a close lower bound where there are sites.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = distributions.constraints.real_vector
 
     def __init__(self, rows: Mixture, covariance: Tensor, dtype: torch.dtype) -> None:

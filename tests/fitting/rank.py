@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 
 import magmaclust_torch as mc
+from benchmarks import families
 
 from ..support import SHARINGS, truth
 
@@ -21,6 +22,17 @@ CASES = [
     (SHARINGS[2], 150),
     ({"inducing": None}, 30),
 ]
+OUTCOMES = [
+    {"likelihood": "ordinal"},
+    {"likelihood": "student", "transform": "learnt"},
+    {"limits": (None, 9)},
+]
+
+
+def scores():
+    """Whole numbers, of which only the second rank has any on the ceiling."""
+    frame = families.simulate("poisson", 50, 5)
+    return frame.assign(Output=frame["Output"].clip(0, np.where(frame["ID"] > 10, 9, 8)))
 
 
 def cohort(grid_size, size=150):
@@ -64,6 +76,17 @@ def main(rank, port, folder):
         results[index] = describe(model)
     results["own start"] = describe(
         mc.MagmaClust(2).fit(share(cohort(None, 600), rank), process_group=group)
+    )
+
+    for index, options in enumerate(OUTCOMES):
+        frame = scores()
+        model = mc.MagmaClust(2, **options).fit(
+            share(frame, rank), init=truth(frame), process_group=group
+        )
+        results["outcome", index] = describe(model)
+    frame = families.simulate("poisson", 60, 5)
+    results["counts"] = describe(
+        mc.MagmaClust(2, likelihood="poisson").fit(share(frame, rank), process_group=group)
     )
 
     all_reduce, sent = dist.all_reduce, []

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 
 from ..support import ROOT, close, truth
-from .rank import CASES, cohort, describe
+from .rank import CASES, OUTCOMES, cohort, describe, scores
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +42,15 @@ def test_the_result_is_that_of_one_process(ranks, index):
         for name in ("means", "elbo", "vbic"):
             close(rank[index][name], expected[name])
     close(pd.concat([rank[index]["memberships"] for rank in ranks]), expected["memberships"])
+
+
+@pytest.mark.parametrize("index", range(len(OUTCOMES)))
+def test_other_outcomes_give_the_result_of_one_process(ranks, index):
+    expected = describe(mc.MagmaClust(2, **OUTCOMES[index]).fit(scores(), init=truth(scores())))
+    for rank in ranks:
+        for name in ("means", "elbo", "vbic"):
+            close(rank["outcome", index][name], expected[name], 1e-5)
+    close(ranks[0]["counts"]["means"], ranks[1]["counts"]["means"], 1e-12)
 
 
 def test_ranks_find_a_start_together(ranks):

@@ -152,8 +152,6 @@ def test_kernels_that_cannot_work_say_why(cohort):
         mc.MagmaClust(mean_kernel=kernels.RBFKernel(batch_shape=torch.Size([3])))
     with pytest.raises(TypeError, match="gpytorch Kernel"):
         mc.MagmaClust(mean_kernel=kernels.RBFKernel)
-    with pytest.raises(TypeError, match="GaussianLikelihood"):
-        mc.MagmaClust(likelihood=gpytorch.likelihoods.BernoulliLikelihood())
     for n_dims, data in ((3, cohort), (2, mc.simulate(5))):
         with pytest.raises(ValueError, match="`individual_kernel` cannot be evaluated"):
             mc.MagmaClust(individual_kernel=kernels.RBFKernel(ard_num_dims=n_dims)).fit(data)
