@@ -27,6 +27,7 @@ _PATIENCE = 10  # A climb goes on while this many more rounds like its last woul
 # is worth other groupings under its new parameters.
 _HOPELESS, _NEAR = 0.2, 0.03
 _LONG = 5.0  # In spreads of the input: a lengthscale under which a series is nearly a level.
+_STIFFER = 3.0  # Enough to turn bends into slopes, but not slopes into levels.
 _WIDER = 4.0  # A change that the gradient does not undo in a step or two.
 
 
@@ -89,6 +90,18 @@ def regroup_in_detail(fit: Fit) -> bool:
     return _choose_points(fit) and regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
 
 
+def regroup_stiffly(fit: Fit) -> bool:
+    """Regroup under a longer individual kernel, where a supple one hides clusters' shapes."""
+    process, floor = fit.processes.individual, fit.score() - 2 * _HOPELESS * fit.n_observations
+    if not fit.may_regroup or (fit.is_warm and not fit.is_small):
+        return False
+    if not adjust.shorten(process, factor=1 / _STIFFER):
+        return False
+    adjust.scale(process, _STIFFER)
+    fit.invalidate()
+    return fit.score() > floor and regroup(fit, View.TOTAL, allowance=0.0)
+
+
 def regroup_roughly(fit: Fit) -> bool:
     """Regroup under rough means, which let a few odd individuals have a cluster of their own."""
     mean = fit.processes.mean
@@ -140,6 +153,7 @@ MOVES: tuple[Move, ...] = (
     finer_means,
     refill,
     regroup_in_detail,
+    regroup_stiffly,
     regroup_roughly,
     regroup_widely,
     regroup_by_shape,

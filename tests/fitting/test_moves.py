@@ -36,6 +36,13 @@ def test_levels_are_found_through_a_subsample(kernel):
     assert value(model, "individual", "likelihood.noise") == pytest.approx(0.35**2, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_supple_individual_kernel_does_not_hide_a_bump(seed):
+    frame = scenarios.make("skewed2", seed)
+    model = mc.MagmaClust(2).fit(frame.assign(Output=np.log(frame["Output"])))
+    assert adjusted_rand_score(truth(frame), labels(model)) > 0.9
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_clusters_that_differ_only_in_spread_are_found(seed):
     frame = scenarios.make("steadiness", seed)
