@@ -22,7 +22,7 @@ COLD_STEPS = 8  # Optimiser steps from a guess, which may be off by orders of ma
 _STEPS = 3  # In an iteration; more would be undone by the next change of memberships.
 _OWN_STEPS = 4  # Likewise for each individual's own parameters.
 SWEEPS = 10  # With the factorisations at hand, these cost about one optimiser step.
-_SITE_SWEEPS = 3  # Each of these factorises anew.
+_SITE_SWEEPS = 2  # Each of these factorises anew.
 _RETREATS = (0.4, 0.4, 0.0)  # Shares of a move to keep, in turn, while it lowers the bound.
 _STALLED = 0.01  # Nats per observation left in the gradient, past which no small gain converges.
 _LEAST_MARGIN = 0.01  # Nats that a move must gain under any tolerance, so that ties do not cycle.
@@ -97,7 +97,7 @@ class Fit(EM):
     def classify(self, sums: Sums) -> None:
         """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
         self.assign_from(sums)
-        for _ in range(_SITE_SWEEPS - 1 if self.sites is not None else 0):
+        for _ in range(_SITE_SWEEPS if self.sites is not None else 0):
             self.improve_sites()
             self.assign_from(sums)
 

@@ -56,8 +56,9 @@ class Evidence(ABC):
         correction = self.data.correction
         return self._gaussian + correction if isinstance(correction, Tensor) else self._gaussian
 
-    def locate(self, departure: Tensor, spread: Tensor) -> None:
-        """Follow q(mu): its mean less the prior's (K, P, n), and its covariance (K, P, n, n)."""
+    def locate(self, first: Tensor, reduction: Tensor) -> None:
+        """Give the latent values beneath sites their posterior, from E[u] and Cov[u] - I."""
+        departure, spread = self._marginal(first, reduction)
         self.data = self.data.located(self._prior_mean + departure, spread)
 
     def sums(self, memberships: Tensor, total: Sums | None = None) -> Sums:
@@ -86,6 +87,10 @@ class Evidence(ABC):
         """
         linear, quadratic = self._contract(first, second)
         return (log_proportions + self.constant + linear - quadratic[..., None] / 2).softmax(0)
+
+    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        """Return q(mu) at the chunk: its mean less the prior's (K, P, n), and its covariance."""
+        raise NotImplementedError
 
     @abstractmethod
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
@@ -127,6 +132,13 @@ class Factored(Evidence):
     def __init__(self, features: Tensor, chunk: Chunk, *terms: Any) -> None:
         super().__init__(chunk, *terms)
         self.features, self.solved = features.flatten(1, 2), self.matrix @ features
+        self.prior_covariance = terms[-1]
+
+    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        shape = (len(first), *self.solved.shape[1:])
+        spread = (self.features @ reduction).view(shape) @ self.features.view(-1, *shape[1:]).mT
+        mean = _grouped_product(first, self.features.mT).view(shape[:-1])
+        return mean, spread.add_(self.prior_covariance)
 
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
         own = self.features.mT @ (weights[..., None, None] * self.solved).flatten(1, 2)
@@ -148,6 +160,10 @@ class Gridded(Evidence):
     def __init__(self, size: int, pairs: Tensor, chunk: Chunk, *terms: Any) -> None:
         super().__init__(chunk, *terms)
         self.size, self.index, self.pairs = size, chunk.grid_index.flatten(), pairs
+
+    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        shape = (len(first), *self.matrix.shape[1:])
+        return pick(first, self.index).view(shape[:-1]), pick(reduction, self.pairs).view(shape)
 
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
         if total is None:

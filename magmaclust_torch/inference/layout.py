@@ -50,14 +50,16 @@ class Layout:
         base = 10 * entries + (_PER_SITE if has_sites else 6) * len(cohort.y)
         small = rank <= max(_SMALL_BASIS, points / patterns)
         projected = base + 5 * points * rank + 2 * patterns * rank**2
+        factored = base + (5 + processes.n_clusters / (copies if has_sites else 1)) * points * rank
         self.kind: type[Evidence]
         # Past the cost of calls, a small grid is the cheapest way to the basis.
         if small and not (on_grid and _GRID_ADVANTAGE * size**2 < entries):
-            self.kind, need = Projected, projected
+            # Projecting pays through the sweeps that follow, and with sites each factorises anew.
+            self.kind, need = (Factored, factored) if has_sites else (Projected, projected)
         elif on_grid and size <= max(_GRID_LIMIT, rank):
             self.kind, need = Gridded, base
         else:
-            self.kind, need = Factored, base + (5 + processes.n_clusters) * points * rank
+            self.kind, need = Factored, factored
         self.resident = need < budget or cohort.has_graph
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
         self.all_resident = not ranks.add(not self.resident)

@@ -83,19 +83,10 @@ class Evaluation:
         self.sites = Sites(self.sites.shift, self.sites.ratio, *tables)
 
         def locate(evidence: Evidence) -> None:
-            chunk = evidence.chunk
-            if isinstance(evidence, Gridded):
-                spread = pick(reduction, evidence.pairs).unflatten(1, (*chunk.x.shape[:2], -1))
-                evidence.locate(first[:, chunk.grid_index], spread)
-            else:
-                features = self._features(chunk)
-                flat, shape = features.flatten(1, 2), (len(first), *features.shape[1:3])
-                spread = (flat @ reduction).view(*shape, -1) @ features.mT
-                spread += self._blocks(self.mean, chunk)
-                evidence.locate((flat @ first[..., None]).view(shape), spread)
+            evidence.locate(first, reduction)
             own: Any = evidence.data.sites
             for table, values in zip(tables, own[2:], strict=True):
-                put(table, chunk, values)
+                put(table, evidence.chunk, values)
 
         return locate
 
@@ -141,13 +132,12 @@ class Evaluation:
         self,
         process: Process,
         chunk: Chunk,
-        pairs: Tensor | None = None,
+        pairs: Tensor | None,
         offsets: Tensor | None = None,
     ) -> Tensor:
         """Return a process's covariances (1 or K, P, n, n), from its table if it has one."""
-        if process not in self.tables:
+        if pairs is None or process not in self.tables:
             return process.covariance(chunk.x, chunk.x, offsets)
-        pairs = pair_index(chunk.grid_index, len(self.layout.grid)) if pairs is None else pairs
         return pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
 
     def _features(self, chunk: Chunk) -> Tensor:

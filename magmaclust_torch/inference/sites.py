@@ -24,7 +24,7 @@ from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..processes.individual import IndividualProcess
 
-STEP = 0.7  # Of the way to the proposed sites; a whole step oscillates where variances are large.
+STEP = 0.85  # Of the way to the proposed sites; a whole step oscillates where variances are large.
 LEAST_STEP = 0.1  # Where a site is held at its least precision, the bound may fall under any step.
 # A site has at least this share of its latent value's precision, since a wild or a long-censored
 # value asks for none, or less.

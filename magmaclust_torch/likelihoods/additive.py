@@ -104,7 +104,7 @@ class Student(Gaussian):
         constant = (
             torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - (math.pi * nu * noise).log() / 2
         )
-        return constant - (nu + 1) / 2 * torch.log1p((u - g).square() / (nu * noise))
+        return constant - (nu + 1) / 2 * torch.log1p((u - g).square() * (1 / (nu * noise)))
 
     def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
         half = self.degrees_of_freedom.detach() / 2

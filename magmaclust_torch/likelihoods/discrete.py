@@ -155,7 +155,7 @@ class Bernoulli(Discrete):
         return [((y != 0) & (y != 1), reason)]
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
-        return logsigmoid((2 * u - 1) * g)
+        return -softplus((1 - 2 * u) * g, threshold=40)
 
     def response(self, g: Tensor) -> Tensor:
         return g.sigmoid()
@@ -230,7 +230,8 @@ class Ordinal(Bernoulli):
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         low, high = self._edges(u, 1e3)  # So far out that the sigmoids are exactly 0 and 1.
-        return logsigmoid(high - g) + logsigmoid(g - low) + log_complement(low - high)
+        tails = softplus(g - high, threshold=40) + softplus(low - g, threshold=40)
+        return log_complement(low - high) - tails
 
     def response(self, g: Tensor) -> Tensor:
         return self._expectation(self.seen.levels, g)

@@ -36,7 +36,7 @@ def along_first(values: np.ndarray, like: Tensor) -> Tensor:
 def expect(function: Function, mean: Tensor, variance: Tensor, rule: Rule = HERMITE) -> Tensor:
     """Return the expectation of `function` under N(mean, variance), elementwise."""
     nodes, weights = (along_first(part, mean) for part in rule)
-    return (weights * function(mean + variance.sqrt() * nodes)).sum(0)
+    return torch.tensordot(weights.flatten(), function(mean.addcmul(variance.sqrt(), nodes)), 1)
 
 
 def log_integral(

@@ -12,7 +12,7 @@ from ..runtime.linalg import LOG_2PI, cholesky, inverse_from_factor, log_determi
 
 _MAX_STEPS = 100  # Log-concave families need about fifteen.
 _TOLERANCE = 1e-10  # Nats; so small that nobody's forecast depends on the others in its batch.
-_DIFFERENTIATED_STEPS = 12  # Each takes the gradient about 70% of the rest of its way.
+_DIFFERENTIATED_STEPS = 10  # Each takes the gradient most of the rest of its way.
 
 
 class Factorised(NamedTuple):
