@@ -38,6 +38,13 @@ def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys)
     assert float(re.search(r"coverage +([\d.]+)", capsys.readouterr().out)[1]) > 0.85
 
 
+def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["outcomes.py", str(tmp_path / "picture.png")])
+    runpy.run_path(str(ROOT / "examples" / "outcomes.py"))
+    assert capsys.readouterr().out.count("Lower") == 9
+    assert (tmp_path / "picture.png").stat().st_size > 50_000
+
+
 def test_the_distributed_example_runs_as_it_says():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -23,6 +23,7 @@ _STEPS = 3  # In an iteration; more would be undone by the next change of member
 _OWN_STEPS = 4  # Likewise for each individual's own parameters.
 SWEEPS = 10  # With the factorisations at hand, these cost about one optimiser step.
 _SITE_SWEEPS = 2  # Each of these factorises anew.
+_SITE_GAIN = 10  # Sites converge so fast that after this many tolerances, less than one is left.
 _RETREATS = (0.4, 0.4, 0.0)  # Shares of a move to keep, in turn, while it lowers the bound.
 _STALLED = 0.01  # Nats per observation left in the gradient, past which no small gain converges.
 _LEAST_MARGIN = 0.01  # Nats that a move must gain under any tolerance, so that ties do not cycle.
@@ -97,9 +98,11 @@ class Fit(EM):
     def classify(self, sums: Sums) -> None:
         """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
         self.assign_from(sums)
-        for _ in range(_SITE_SWEEPS if self.sites is not None else 0):
-            self.improve_sites()
-            self.assign_from(sums)
+        if self.sites is not None:
+            for _ in range(_SITE_SWEEPS):  # First sites are too rough to take q(mu) from.
+                self.improve_sites()
+                self.assign_from(sums)
+            self.update_memberships(SWEEPS, _SITE_GAIN * self.tolerance)
 
     def e_step(self, tolerance: float | None = None) -> None:
         """Update any sites, the memberships and the mean processes."""
@@ -119,7 +122,8 @@ class Fit(EM):
     def optimise(self, max_steps: int, tolerance: float) -> None:
         """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
         floor = self.score() if self.sites is not None and self.sites.mean is not None else None
-        self.optimiser(self, max_steps, tolerance)
+        if not self.optimiser(self, max_steps, tolerance) and floor is not None:
+            return
         self.locate()
         for share in _RETREATS:
             if floor is None or self.score() >= floor - tolerance:

@@ -81,10 +81,10 @@ class MStep:
         else:
             self.optimizer = _build(factory, self.position)
 
-    def __call__(self, em: EM, max_steps: int, tolerance: float, damping: float = 1.0) -> None:
-        """Raise the objective, or leave the parameters as they are. `damping` shortens the move."""
+    def __call__(self, em: EM, max_steps: int, tolerance: float, damping: float = 1.0) -> bool:
+        """Raise the objective, and return whether anything moved. `damping` shortens the move."""
         if not self.blocks:
-            return
+            return False
         self._point = [block.read() for block in self.blocks]
         self._origin = _flatten(self._point)
         self._initial = [block.parameter.detach().clone() for block in self.blocks]
@@ -95,6 +95,7 @@ class MStep:
         else:
             self._run_foreign(em)
         self.retreat(em, damping)
+        return bool(self._written.any())
 
     def retreat(self, em: EM, share: float) -> None:
         """Keep only this `share` of the last move."""
