@@ -1,4 +1,4 @@
-"""Fit nine kinds of outcome, and draw each: python examples/outcomes.py [PICTURE]"""
+"""Fit ten kinds of outcome, and draw each: python examples/outcomes.py [PICTURE]"""
 
 import sys
 
@@ -26,13 +26,17 @@ CASES = {
     "A score with a ceiling": ((27 + 4 * noisy).round().clip(0, 30), {"limits": (0, 30)}),
     "Flagged as below 0.5": (np.exp(noisy).clip(0.5), {"transform": "log"}),
     "Counts": (rng.poisson(np.exp(latent + 0.5)), {"likelihood": "poisson"}),
+    "Counts that jump about": (
+        rng.poisson(np.exp(latent + 1) * rng.gamma(2, 0.5, len(ids))),
+        {"likelihood": "negative_binomial"},
+    ),
     "Yes or no": (rng.binomial(1, expit(2 * latent)), {"likelihood": "bernoulli"}),
     "Ordered levels": (1 + np.searchsorted([-1, -0.3, 0.5, 1.2], noisy), {"likelihood": "ordinal"}),
 }
 
 figure = Figure(figsize=(16, 13), layout="constrained")
 for place, (title, (values, options)) in zip(
-    figure.subfigures(5, 2).flat, CASES.items(), strict=False
+    figure.subfigures(5, 2).flat, CASES.items(), strict=True
 ):
     flags = np.where(values == 0.5, "below", "") if title.startswith("Flagged") else ""
     frame = pd.DataFrame({"ID": ids, "Input": time, "Output": values, "Flag": flags})
@@ -40,7 +44,8 @@ for place, (title, (values, options)) in zip(
     model = mc.MagmaClust(2, **options).fit(
         mc.Cohort.from_frame(training, censored="Flag"), n_init=1
     )
-    forecast = model.predict(new[:6], np.linspace(0, 10, 80))
+    # The interval of a yes-or-no answer says little, so that of its probability is drawn.
+    forecast = model.predict(new[:6], np.linspace(0, 10, 80), noise=title != "Yes or no")
 
     place.suptitle(f"{title}: " + ", ".join(f"{name}={v!r}" for name, v in options.items()))
     left, right = place.subplots(1, 2, sharey=True)

@@ -41,7 +41,7 @@ def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys)
 def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["outcomes.py", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "outcomes.py"))
-    assert capsys.readouterr().out.count("Lower") == 9
+    assert capsys.readouterr().out.count("Lower") == 10
     assert (tmp_path / "picture.png").stat().st_size > 50_000
 
 

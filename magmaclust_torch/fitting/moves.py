@@ -27,6 +27,7 @@ _PATIENCE = 10  # A climb goes on while this many more rounds like its last woul
 # is worth other groupings under its new parameters.
 _HOPELESS, _NEAR = 0.2, 0.03
 _LONG = 5.0  # In spreads of the input: a lengthscale under which a series is nearly a level.
+_CERTAIN = 0.995  # Mean probability of the likeliest cluster, past which none has a neighbour.
 _STIFFER = 3.0  # Enough to turn bends into slopes, but not slopes into levels.
 _WIDER = 4.0  # A change that the gradient does not undo in a step or two.
 
@@ -92,14 +93,15 @@ def regroup_in_detail(fit: Fit) -> bool:
 
 def regroup_stiffly(fit: Fit) -> bool:
     """Regroup under a longer individual kernel, where a supple one hides clusters' shapes."""
-    process, floor = fit.processes.individual, fit.score() - 2 * _HOPELESS * fit.n_observations
-    if not fit.may_regroup or (fit.is_warm and not fit.is_small):
-        return False
-    if not adjust.shorten(process, factor=1 / _STIFFER):
+    process, score, size = fit.processes.individual, fit.score(), fit.n_observations
+    is_cheap = fit.is_small or (not fit.is_warm and len(fit.inducing) <= FIRST_BUDGET)
+    if not (fit.may_regroup and is_cheap and adjust.shorten(process, factor=1 / _STIFFER)):
         return False
     adjust.scale(process, _STIFFER)
     fit.invalidate()
-    return fit.score() > floor and regroup(fit, View.TOTAL, allowance=0.0)
+    # The present groups suit this kernel badly, and the right ones at once.
+    hopeful = fit.score() > score - 2 * _HOPELESS * size
+    return hopeful and regroup(fit, View.TOTAL) and fit.score() > score - _NEAR * size
 
 
 def regroup_roughly(fit: Fit) -> bool:
@@ -116,7 +118,8 @@ def regroup_roughly(fit: Fit) -> bool:
 
 def regroup_widely(fit: Fit) -> bool:
     """Regroup under wider processes, which let neighbours merge and far individuals part."""
-    if not (fit.may_regroup and fit.is_small):
+    certainty = fit.ranks.add(float(fit.memberships.amax(1).sum())) / fit.size
+    if not (fit.may_regroup and fit.is_small and certainty < _CERTAIN):
         return False
     adjust.scale(fit.processes.individual, _WIDER / 2)
     adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
