@@ -15,7 +15,7 @@ from ..data.columns import DURATION, NUMBER
 from ..data.files.reader import Reader, naming
 from ..data.schema import Schema, names
 
-_MAX_STEPS = 100_000
+_MAX_STEPS = 100_000  # More is nearly always a slip in the step.
 
 
 def reader(arguments: Namespace) -> Reader:

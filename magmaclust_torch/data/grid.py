@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-_FLOAT_NOISE = 16 * np.finfo(np.float64).eps
-_CELL_BITS = 40
+_FLOAT_NOISE = 16 * np.finfo(np.float64).eps  # What a few operations lose to rounding.
+_CELL_BITS = 40  # Finer than any real spacing, and well within an int64.
 
 
 def pool(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from ..runtime.ranks import Ranks
 from .arrays import to_numpy
 from .panel import Panel
 
-_PERIODOGRAM_ROWS = 20_000
+_PERIODOGRAM_ROWS = 20_000  # Enough to show a period, in a fraction of a second.
 _FAR = 6.0
 """In standard deviations."""
 

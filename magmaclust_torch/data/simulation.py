@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from ..runtime.checks import check_choice, check_count
 
-_GRID_SIZE = 200
+Scheme = Literal["H00", "Hk0", "H0i", "Hki", "A"]
+
+_GRID_SIZE = 200  # As in the paper.
 SLOPES, INTERCEPTS = (-2, 2), (20, 30)
 """The ranges of the line around which each cluster's mean is drawn."""
 
@@ -32,7 +34,7 @@ def simulate(
     common_grid: bool = False,
     seed: int | None = 0,
     *,
-    scheme: str = "H00",
+    scheme: Scheme = "H00",
     grid_size: int | None = _GRID_SIZE,
 ) -> pd.DataFrame:
     """Draw a cohort with inputs in [0, 10].
@@ -50,7 +52,7 @@ def simulate(
     Returns:
         A frame with columns ID, Input, Output and the true Cluster.
     """
-    check_choice("scheme", scheme, ("H00", "Hk0", "H0i", "Hki", "A"))
+    check_choice("scheme", scheme, get_args(Scheme))
     if n_clusters is None:
         n_clusters = 4 if scheme == "A" else 3
     check_count("n_individuals", n_individuals)
@@ -74,7 +76,7 @@ def from_model(
     n_clusters: int,
     n_points: int,
     common_grid: bool,
-    scheme: str = "H00",
+    scheme: Scheme = "H00",
     grid_size: int | None = _GRID_SIZE,
 ) -> tuple[pd.DataFrame, Truth]:
     """Draw a cohort under one of the paper's hypotheses, and tell what made it."""

@@ -60,9 +60,8 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
 def _simpler(fit: Fit, cohort: Panel, init: Tensor | None, max_iter: int) -> Fit:
     simpler = copy.copy(fit)
     simpler.begin(cohort)
-    simpler.is_small = (
-        fit.is_small and cohort is fit.cohort
-    )  # A subsample's finer optima are chance.
+    # The finer optima of a subsample are chance, and not worth a search.
+    simpler.is_small = fit.is_small and cohort is fit.cohort
     for _ in iterate(simpler, init, max_iter):
         pass
     return simpler

@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
         family, warp = self
         if family.is_additive or (isinstance(family, Given) and family.is_located):
             return Outcome(GAUSSIAN, warp)
-        return Outcome(GAUSSIAN, Link(lambda g: warp.from_latent(family.response(g)), warp.limits))
+        return Outcome(GAUSSIAN, Link(family, warp.limits))
 
     def refuses(self, y: Tensor) -> list[Refusal]:
         return self.warp.refuses(y) + self.family.refuses(self.warp(y))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -16,7 +15,7 @@ from torch.distributions.transforms import _InverseTransform
 from ..kernels.constraints import positive
 from ..runtime.buffers import Float64Buffers
 from ..runtime.ranks import Ranks
-from .family import Refusal
+from .family import Family, Refusal
 
 UNLIMITED = (-math.inf, math.inf)
 # The learnt shift is at least this share of the data's typical height above their minimum, plus
@@ -274,19 +273,19 @@ class Link(Warp):
 
     name = "link"
 
-    def __init__(self, response: Callable[[Tensor], Tensor], limits: tuple[float, float]) -> None:
+    def __init__(self, family: Family, limits: tuple[float, float]) -> None:
         super().__init__(limits)
-        self.response = response
+        self.family = family
 
     def to_latent(self, y: Tensor) -> Tensor:
         with torch.no_grad():
             g = torch.zeros_like(y)
             for count in range(1, _BISECTIONS):
-                g += _REACH / 2**count * (y - self.response(g)).sign()
+                g += _REACH / 2**count * (y - self.family.response(g)).sign()
         return g + (y - y.detach()) / self._slope(g)
 
     def from_latent(self, g: Tensor) -> Tensor:
-        return self.response(g)
+        return self.family.response(g)
 
     def log_slope(self, y: Tensor) -> Tensor:
         return -self._slope(self.to_latent(y)).log()
@@ -294,7 +293,7 @@ class Link(Warp):
     @torch.enable_grad()
     def _slope(self, g: Tensor) -> Tensor:
         g = g.detach().requires_grad_()
-        return torch.autograd.grad(self.response(g).sum(), g)[0].clamp_min(1e-300)
+        return torch.autograd.grad(self.family.response(g).sum(), g)[0].clamp_min(1e-300)
 
 
 IDENTITY = Warp()

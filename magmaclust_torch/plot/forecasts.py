@@ -20,8 +20,8 @@ from ..prediction.result import Prediction, forecast_of
 from ..runtime.checks import check_choice, check_count, check_level
 from . import style
 
-_MAX_FRAMES = 60
-_HEATMAP_ROWS = 300
+_MAX_FRAMES = 60  # About 25 seconds of animation.
+_HEATMAP_ROWS = 300  # About one for each pixel.
 
 
 class _Curve:

@@ -30,10 +30,10 @@ from .sharing import INDIVIDUAL_SPREAD, Process
 from .slots import Slot, find_slots
 
 # Variances are shares of the output's; lengthscales, multiples of the input's standard deviation.
-_INDIVIDUAL_VARIANCE = 0.3
-_NOISE_VARIANCE = 0.03
-_NOISE_FLOOR = 1e-8
-_LENGTHSCALE = 0.5
+_INDIVIDUAL_VARIANCE = 0.3  # Most of the variance is left for clusters to explain.
+_NOISE_VARIANCE = 0.03  # Low, since what has passed for noise is hard to win back.
+_NOISE_FLOOR = 1e-8  # Exact data can then still be factorised.
+_LENGTHSCALE = 0.5  # Short, since the gradient lengthens more readily than it shortens.
 
 
 @dataclass(frozen=True)

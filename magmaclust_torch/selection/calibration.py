@@ -10,8 +10,8 @@ from scipy.optimize import bisect
 
 from ..metrics import Matched
 
-_LEVEL = 0.95
-_WIDEST = 100.0
+_LEVEL = 0.95  # The level at which intervals are reported.
+_WIDEST = 100.0  # A model that needs more is not worth mending.
 
 
 def variance_scale(forecasts: Sequence[Matched]) -> float:

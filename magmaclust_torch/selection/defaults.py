@@ -24,9 +24,9 @@ _INDIVIDUAL_KERNELS = (
 )
 _ROUGH_GRID = 256
 """A rough mean needs a point at nearly every input, so it is tried on at most this many."""
-_FEW_CLUSTERS = 3
-_MORE_CLUSTERS = (4, 6, 9)
-_MEMBERS_PER_CLUSTER = 8
+_FEW_CLUSTERS = 3  # Enough to show whether clusters help at all.
+_MORE_CLUSTERS = (4, 6, 9)  # Neighbouring numbers forecast too alike to tell apart.
+_MEMBERS_PER_CLUSTER = 8  # With fewer, a mean is mostly chance.
 
 
 def search(race: Race) -> None:

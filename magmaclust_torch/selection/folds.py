@@ -17,7 +17,7 @@ _HELD_OUT = 0.4  # As in the paper's experiments.
 _FOLDS = 4  # Each model then trains on most of the cohort, in few fits.
 # Beyond these sizes a comparison gets slower, but hardly surer.
 _MAX_TRAINING, _MAX_SCORED = 300, 1000
-_MANY_OBSERVATIONS = 5000
+_MANY_OBSERVATIONS = 5000  # Past this, two folds are as sure as four.
 
 
 class Fold(NamedTuple):

@@ -25,7 +25,7 @@ Options = dict[str, Any]
 # Two candidates tie if their NLPD differ by less than a standard error, within these limits. The
 # upper one matters with heavy tails: one disastrous forecast inflates the error that it causes.
 _TIE = (0.01, 0.02)
-_HOPELESS = 0.3
+_HOPELESS = 0.3  # Nats behind, past which no standard error saves a candidate.
 _ROUGH_FIT = {"tol": 1e-3, "max_iter": 12}
 
 

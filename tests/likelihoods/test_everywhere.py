@@ -258,6 +258,17 @@ def test_the_learnt_transform_stays_finite_on_many_zeros():
     assert model.predict(frame[:3], [5.0]).mean.item() < frame["Output"].max()
 
 
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "bernoulli"])
+@pytest.mark.parametrize("share", [0.5, 1.0])
+def test_people_who_never_respond_get_sane_forecasts(likelihood, share):
+    frame = families.simulate(likelihood, 40, 6)
+    frame["Output"] *= frame["ID"] > 40 * share
+    model = mc.MagmaClust(2, likelihood=likelihood).fit(frame, n_init=1)
+    table = model.predict(frame[frame["ID"].isin([1, 40])], [5.0, 11.0]).to_frame()
+    assert table["Mean"][0] < 0.2
+    assert table["Mean"].max() < 3 * frame["Output"].max() + 0.2
+
+
 def test_known_variances_are_in_the_datas_units():
     frame = families.simulate("log", 30)
     frame = frame.assign(Known=0.05 * frame["Output"] ** 2)

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -42,7 +42,7 @@ def read_cohort(
     wide: bool = False,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
 ) -> Cohort:
@@ -78,7 +78,7 @@ class Reader:
 
     encoding: str | None = None
     sep: str | None = None
-    decimal: str | None = None
+    decimal: Literal[".", ","] | None = None
     dayfirst: bool | None = None
     sheet: str | None = None
 

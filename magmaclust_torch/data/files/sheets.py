@@ -19,7 +19,7 @@ from ...runtime.extras import require
 from .encodings import decode
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEADER_SEARCH = 100
+_HEADER_SEARCH = 100  # Rows; no title block is longer.
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 Row = tuple[int, list[Any]]
