@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
-from magmaclust_torch.inference.em import EM
+from magmaclust_torch.fitting.fit import Fit
 
 from .support import SHARINGS, close, labels, long_frame, sharing_name, truth, value
 
@@ -138,7 +138,7 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
 
     def arm(model):  # The third iteration is cut short after its M-step.
         if len(model.history) == 2:
-            monkeypatch.setattr(EM, "update_individuals", interrupt)
+            monkeypatch.setattr(Fit, "has_settled", interrupt)
 
     expected = mc.MagmaClust(2, **options).fit(
         parts[0], tol=0, callback=lambda m: len(m.history) == 2
@@ -233,7 +233,8 @@ def test_the_summary_says_what_was_fitted(fitted):
 def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, sharing):
     frame, path = mc.simulate(40, n_points=10, seed=2, grid_size=None), tmp_path / "run.pt"
     script = f"""
-        import os, magmaclust_torch as mc
+        import os, torch, magmaclust_torch as mc
+        torch.set_num_threads({torch.get_num_threads()})  # So that it rounds as this process does.
         mc.MagmaClust(3, individual_params={sharing!r}).fit(
             mc.simulate(40, n_points=10, seed=2, grid_size=None), tol=1e-9,
             checkpoint={str(path)!r}, checkpoint_every=2,

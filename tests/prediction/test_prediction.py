@@ -7,7 +7,8 @@ import torch
 from scipy.stats import norm
 
 import magmaclust_torch as mc
-from magmaclust_torch.prediction.quantiles import mixture_interval
+from magmaclust_torch.likelihoods.additive import GAUSSIAN
+from magmaclust_torch.prediction.quantiles import quantile
 
 from ..support import close
 
@@ -98,11 +99,9 @@ def test_quantiles_of_awkward_mixtures(level):
     rng = np.random.default_rng(0)
     weights = rng.dirichlet([0.1, 0.1, 0.1], 2000).T
     means, scales = rng.normal(0, 30, (3, 2000)), rng.lognormal(0, 2, (3, 2000))
-    for limit, expected in zip(
-        mixture_interval(weights, means, scales**2, level),
-        (0.5 - level / 2, 0.5 + level / 2),
-        strict=True,
-    ):
+    shares, *latent = map(torch.from_numpy, (weights, means, scales**2, 0 * scales))
+    for expected in (0.5 - level / 2, 0.5 + level / 2):
+        limit = quantile(GAUSSIAN, expected, shares.log(), *latent).numpy()
         close((weights * norm.cdf(limit, means, scales)).sum(0), expected, 1e-8)
 
 
