@@ -53,7 +53,7 @@ def clusters(args) -> None:
 
 
 def coverage(args) -> None:
-    common.header("simulated from", "95% cover", "50% cover", "mean forecast / mean target")
+    common.header("simulated from", "95% cover", "50% cover", "error of the mean, in spreads")
     for name, (options, _) in families.FAMILIES.items():
         rows = []
         for seed in range(3):
@@ -62,10 +62,11 @@ def coverage(args) -> None:
             targets = common.rows(frame, "target")
             forecast = model.predict(common.rows(frame, "observed"), targets)
             matched = match(forecast, targets)
+            errors = forecast.mean.cpu().numpy() - targets["Output"]
             shares = [100 * matched.covered(level).mean() for level in (0.95, 0.5)]
-            rows.append([*shares, float(forecast.mean.mean()) / targets["Output"].mean()])
-        wide, narrow, ratio = np.mean(rows, axis=0)
-        common.line(name, f"{wide:.1f}%", f"{narrow:.1f}%", f"{ratio:.2f}")
+            rows.append([*shares, errors.mean() / targets["Output"].std()])
+        wide, narrow, bias = np.mean(rows, axis=0)
+        common.line(name, f"{wide:.1f}%", f"{narrow:.1f}%", f"{bias:.2f}")
 
 
 def panels(args) -> None:

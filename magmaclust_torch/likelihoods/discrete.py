@@ -17,7 +17,9 @@ from .quadrature import log_integral, log_tail
 
 MAX_LEVELS = 101  # A score from 0 to 100; each level costs a parameter.
 _LARGEST_LOG = 300.0  # Of a rate, so that a far node of an integral cannot overflow.
-_LEAST_DISPERSION = 1e-6  # Below it the law is Poisson's, and its gamma functions lose digits.
+# Below the first the law is Poisson's, and its gamma functions lose digits. Past the second it is
+# zeros with rare bursts, whose tail no integral here reaches.
+_DISPERSIONS = (1e-6, 20.0)
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 _FIRST_STRETCH = 1.5  # Latent values vary too, which spreads thresholds beyond the data's logits.
 _LEAST_GAP = 1e-3  # Between thresholds, so that a level nobody had keeps some probability.
@@ -124,14 +126,14 @@ class NegativeBinomial(Poisson):
         return Family.expected(self, u, mean, variance, noise)
 
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
-        return self.response(g) * (1 + noise * self.response(g))
+        return self.response(g) * (1 + self.response(g) / _size(noise))
 
     def sample(self, g: Tensor, noise: Tensor) -> Tensor:
         size = _size(noise).expand_as(g)
         return torch.poisson(self.response(g) * torch.distributions.Gamma(size, size).sample())
 
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return (u + 0.5).log(), 1 / (u + 0.5) + noise
+        return (u + 0.5).log(), 1 / (u + 0.5) + 1 / _size(noise)
 
     def log_threshold(self, u: Tensor, t: Tensor, noise: Tensor) -> Tensor:
         size = _size(noise)
@@ -272,7 +274,7 @@ class Ordinal(Bernoulli):
 
 
 def _size(noise: Tensor) -> Tensor:
-    return 1 / (noise + _LEAST_DISPERSION)
+    return 1 / noise.clamp(*_DISPERSIONS)
 
 
 def _levels(values: np.ndarray) -> np.ndarray:

@@ -266,8 +266,8 @@ def test_people_who_never_respond_get_sane_forecasts(likelihood, share):
     model = mc.MagmaClust(2, likelihood=likelihood).fit(frame, n_init=1)
     table = model.predict(frame[frame["ID"].isin([1, 40])], [5.0, 11.0]).to_frame()
     assert table["Upper"][0] <= 1
-    assert table["Mean"][0] < 0.5  # With nothing but zeros, a rare burst cannot be ruled out.
-    assert table["Mean"].max() < 3 * frame["Output"].max() + 0.5
+    assert table["Mean"][0] < 0.2
+    assert table["Mean"].max() < 3 * frame["Output"].max() + 0.2
 
 
 def test_known_variances_are_in_the_datas_units():
