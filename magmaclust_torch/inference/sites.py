@@ -26,8 +26,8 @@ from ..processes.individual import IndividualProcess
 
 STEP = 0.85  # Of the way to the proposed sites; a whole step oscillates where variances are large.
 LEAST_STEP = 0.1  # Where a site is held at its least precision, the bound may fall under any step.
-# A site has at least this share of its latent value's precision, since a wild or a long-censored
-# value asks for none, or less.
+# A wild or a long-censored value asks for no precision, or less. A site has at least this share of
+# its latent value's or its first site's, whichever is smaller, so that it never pins a parameter.
 _LEAST_PRECISION = 1e-3
 # And it lies at most this many times as far as the observation, so that it cannot pull past it.
 _REACH = 8.0
@@ -177,7 +177,7 @@ class PseudoData:
         kept = (1 - step) / self.noise
         centre, unit = self._first_site
         reach = _REACH * ((centre - mean).abs() + unit.sqrt())
-        least = (_LEAST_PRECISION / variance).maximum(slope.abs() / reach)
+        least = (_LEAST_PRECISION / variance.maximum(unit)).maximum(slope.abs() / reach)
         precision = kept + step * (-2 * bend).maximum(least)
         z = mean + (kept * (self.y[:, :, 0] - mean) + step * slope) / precision
         return self.sites._replace(shift=z - centre, ratio=1 / (precision * unit))

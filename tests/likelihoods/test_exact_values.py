@@ -215,6 +215,15 @@ def test_large_counts_keep_their_probabilities():
     close(np.log(forecast.to_frame()[["Lower", "Upper"]])[:1], np.log([rate.interval(0.95)]), 1e-3)
 
 
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "bernoulli"])
+def test_a_rate_is_found_when_nothing_else_varies(likelihood):
+    y = np.random.default_rng(0).binomial(1, 0.04, (150, 6))
+    model = mc.MagmaClust(1, likelihood=likelihood).fit(long_frame(np.arange(6.0), y))
+    assert model.predict(None, np.arange(6.0)).mean.mean().item() == pytest.approx(
+        y.mean(), rel=0.1
+    )
+
+
 def test_ordinal_probabilities_and_thresholds():
     frame = families.simulate("ordinal", 400)
     model = mc.MagmaClust(2, likelihood="ordinal").fit(frame, n_init=1)
