@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from joblib import Parallel, delayed
 
 import magmaclust_torch as mc
 
@@ -98,3 +99,19 @@ def header(*cells: str) -> None:
     print()
     line(*cells)
     print("|---" * len(cells) + "|")
+
+
+def over(function: Callable[..., Any], seeds: Any, *arguments: Any) -> np.ndarray:
+    return np.array(Parallel(-1)(delayed(function)(seed, *arguments) for seed in seeds))
+
+
+def mean_se(values: Any, digits: int = 2) -> str:
+    return (
+        f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
+    )
+
+
+def real_cohorts(data: Path) -> dict[str, pd.DataFrame]:
+    """Return the cohorts of the paper and the panels, by name."""
+    paths = [*(data / f"{name}.csv" for name in REAL), *sorted((data / "panels").glob("*.csv"))]
+    return {path.stem: pd.read_csv(path) for path in paths}

@@ -1,7 +1,6 @@
 """Rerun the experiments of Leroy, Latouche, Guedj and Gey (JMLR 24, 2023). Every set is seeded."""
 
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import common
 import numpy as np
 import oracles
 import pandas as pd
-from joblib import Parallel, delayed
+from common import mean_se, over
 from scipy.interpolate import BSpline
 from sklearn.cluster import KMeans
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -31,16 +30,6 @@ PUBLISHED_MSE = {
     "weight": (5.35, 4.94, 5.01, 4.9, 4.95, 4.85),
     "co2": (34.9, 28.9, 19.6, 15.4, 14, 14.2),
 }
-
-
-def over(function: Callable[..., Any], seeds: Any, *arguments: Any) -> np.ndarray:
-    return np.array(Parallel(-1)(delayed(function)(seed, *arguments) for seed in seeds))
-
-
-def mean_se(values: Any, digits: int = 2) -> str:
-    return (
-        f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
-    )
 
 
 def ari(frame: pd.DataFrame, labels: Any) -> float:

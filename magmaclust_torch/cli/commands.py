@@ -14,14 +14,15 @@ import pandas as pd
 import torch
 from sklearn.metrics import adjusted_rand_score
 
-from ..data.cohort import Cohort
+from ..data.cohort import Cohort, as_panel
 from ..data.schema import Schema
 from ..data.simulation import simulate
+from ..diagnostics.bands import band_frame
 from ..metrics import evaluate
 from ..model import MagmaClust, load
 from ..model.base import processes_of
-from ..prediction.means import marginals
 from ..selection.clusters import select_n_clusters
+from ..selection.result import Selection
 from ..selection.search import select_model
 from .inputs import read_at, read_data
 from .results import check_free, staged, write_csv
@@ -40,19 +41,21 @@ def fit(arguments: Namespace) -> None:
     folder = Path(arguments.out)
     check_free(folder, _RESULTS, arguments.force)
     device, cohort = _device(arguments.device), read_data(arguments, Schema())
-    model, table = _fit(arguments, cohort, device)
+    model, chosen = _fit(arguments, cohort, device)
     with staged(folder) as scratch:
         model.save(scratch / "model.pt")
         memberships = model.memberships()
         memberships.insert(0, "Cluster", memberships.to_numpy().argmax(1))
         write_csv(memberships.reset_index(allow_duplicates=True), scratch / "memberships.csv")
-        write_csv(_mean_frame(model), scratch / "mean_processes.csv")
-        if table is not None:
-            write_csv(table, scratch / "selection.csv")
+        write_csv(_mean_frame(model, cohort), scratch / "mean_processes.csv")
+        if chosen is not None:
+            write_csv(chosen.table, scratch / "selection.csv")
         _draw(scratch / "clusters.png", _panels(model, cohort))
         written = [name for name in _RESULTS if (scratch / name).exists()]
     for name in set(_RESULTS) - set(written):  # Left by an earlier fit, which --force replaces.
         (folder / name).unlink(missing_ok=True)
+    if chosen is not None and chosen.explanation:
+        print(chosen.explanation, end="\n\n")
     print(model.summary())
     _note(f"Wrote {', '.join(written)} to {folder}", arguments.quiet)
 
@@ -102,7 +105,7 @@ def demo(arguments: Namespace) -> None:
 
 def _fit(
     arguments: Namespace, cohort: Cohort, device: torch.device
-) -> tuple[MagmaClust, pd.DataFrame | None]:
+) -> tuple[MagmaClust, Selection | None]:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: given[name] for name in _MODEL_OPTIONS if name in given}
     settings: dict[str, Any] = {name: given[name] for name in ("max_iter", "tol") if name in given}
@@ -120,7 +123,7 @@ def _fit(
         chosen = select_n_clusters(cohort, device=device, **settings, **options)
     else:
         return MagmaClust(**options).to(device).fit(cohort, **settings), None
-    return chosen.best, chosen.table
+    return chosen.best, chosen
 
 
 def _device(name: str) -> torch.device:
@@ -132,7 +135,7 @@ def _device(name: str) -> torch.device:
         ) from None
 
 
-def _mean_frame(model: MagmaClust) -> pd.DataFrame:
+def _mean_frame(model: MagmaClust, cohort: Cohort) -> pd.DataFrame:
     """Return the mean processes on a regular grid or, with many inputs, at the inducing points."""
     schema, span = model.state.fitted.schema, model.state.fitted.span
     x = model.state.inducing.cpu().numpy()
@@ -143,11 +146,7 @@ def _mean_frame(model: MagmaClust) -> pd.DataFrame:
         ]
         outputs = [np.arange(schema.n_outputs)] if schema.n_outputs > 1 else []
         x = np.array(list(itertools.product(*axes, *outputs)))
-    values = marginals(model.state, processes_of(model), torch.from_numpy(x), 0.95)
-    frame = schema.decode(np.tile(x, (model.n_clusters, 1)))
-    frame.insert(0, "Cluster", np.arange(len(frame)) // len(x), allow_duplicates=True)
-    columns = dict(zip(("Mean", "Var", "Lower", "Upper"), map(np.ravel, values), strict=True))
-    return pd.concat([frame, pd.DataFrame(columns)], axis=1)
+    return band_frame(processes_of(model), model.state, as_panel(cohort), torch.from_numpy(x), 0.95)
 
 
 Panel = Callable[[Any, Any], Any]

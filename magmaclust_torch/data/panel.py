@@ -102,20 +102,29 @@ class Panel:
             setattr(cohort, name, value.detach() if isinstance(value, Tensor) else value)
         return cohort
 
-    def rows(self, rows: np.ndarray) -> Panel:
-        """Return the cohort of the rows at these positions."""
+    def rows(self, rows: np.ndarray, ids: Any = None) -> Panel:
+        """Return the cohort of the rows at these positions, under their own IDs or `ids`."""
         x, y = take(self.x, rows), take(self.y, rows)
         known, sides = (
             None if t is None else take(t, rows) for t in (self.noise_variance, self.censoring)
         )
         labels = None if self.labels is None else self.labels[rows]
-        return Panel(self.schema, self.ids[self.owner[rows]], x, y, known, sides, labels)
+        ids = self.ids[self.owner[rows]] if ids is None else ids
+        return Panel(self.schema, ids, x, y, known, sides, labels)
 
     def individuals(self, positions: np.ndarray) -> Panel:
         """Return the cohort of the individuals at these positions."""
+        return self.rows(self._rows_of(positions))
+
+    def resampled(self, positions: np.ndarray) -> Panel:
+        """Do likewise with repeats, numbering the individuals in the order of `positions`."""
+        ids = pd.Index(np.repeat(np.arange(len(positions)), self.lengths[positions]))
+        return self.rows(self._rows_of(positions), ids)
+
+    def _rows_of(self, positions: np.ndarray) -> np.ndarray:
         lengths = self.lengths[positions]
         shifts = self.starts[positions] - (lengths.cumsum() - lengths)
-        return self.rows(np.arange(lengths.sum()) + np.repeat(shifts, lengths))
+        return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
 
     def output_index(self) -> np.ndarray:
         """Return (T,) the output that each observation measures."""

@@ -29,6 +29,8 @@ class Scales:
     """(O,) likewise."""
     period: Callable[[int], float]
     """The strongest period along an input; computed only if a kernel asks."""
+    core: Callable[[int], np.ndarray]
+    """The median of an input and its median deviation; likewise."""
 
 
 def measure(cohort: Panel, ranks: Ranks) -> Scales:
@@ -51,7 +53,14 @@ def measure(cohort: Panel, ranks: Ranks) -> Scales:
         series = cohort.owner * len(outputs) + output
         return x_spread[axis] * _strongest_period(position, standard, series, ranks)
 
-    return Scales(x_mean, x_spread, y_mean, y_spread, period)
+    @cache
+    def core(axis: int) -> np.ndarray:
+        # Each rank's own medians are near enough for a start.
+        centre = ranks.add(len(x) * np.median(x[:, axis])) / ranks.add(len(x))
+        width = ranks.add(len(x) * np.median(np.abs(x[:, axis] - centre))) / ranks.add(len(x))
+        return np.array([centre, width or x_spread[axis]])
+
+    return Scales(x_mean, x_spread, y_mean, y_spread, period, core)
 
 
 def informative(cohort: Panel) -> Panel:

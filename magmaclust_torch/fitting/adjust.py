@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from gpytorch.kernels import PeriodicKernel
+from gpytorch.kernels import Kernel, PeriodicKernel
 from torch import Tensor
 
 from ..processes.individual import IndividualProcess
@@ -14,6 +14,7 @@ from ..processes.slots import Slot
 _NOTICEABLE = 0.35  # A smaller change of a logarithm is one that the gradient would have made.
 _LONG_ENOUGH = 0.4  # Of the wanted length: from there the gradient finds the rest of the way.
 _TO_NOISE = 0.5  # Of a kernel's variance: how much of it is level is unknown, so half is.
+_VARIANCES = ("raw_outputscale", "raw_variance", "raw_constant")
 
 
 def lengthscales(process: Process) -> list[Slot]:
@@ -50,13 +51,13 @@ def raise_noise(process: IndividualProcess, x: Tensor) -> None:
 
 def scale(process: Process, factor: float) -> None:
     """Multiply the kernel's variances by `factor`."""
-    for slot in _free(process, "raw_outputscale"):
+    for slot in _variances(process):
         _set(slot, factor * slot.current)
 
 
 def widen(process: Process, factor: float, values: dict[Slot, Tensor]) -> None:
     """Raise the kernel's variances to `factor` times those that the raw `values` stand for."""
-    for slot in _free(process, "raw_outputscale"):
+    for slot in _variances(process):
         _set(slot, slot.current.maximum(factor * slot.value(values[slot])))
 
 
@@ -74,6 +75,11 @@ def _free(process: Process, attribute: str = "") -> list[Slot]:
         return []
     slots = (slot for slot in process.slots if slot.attribute.startswith(attribute))
     return [slot for slot in slots if slot.is_hyperparameter and slot.parameter.requires_grad]
+
+
+def _variances(process: Process) -> list[Slot]:
+    named = (slot for slot in _free(process) if slot.attribute in _VARIANCES)
+    return [slot for slot in named if isinstance(slot.module, Kernel)]
 
 
 def _for_kernel(slot: Slot, lengths: np.ndarray) -> Tensor:

@@ -50,6 +50,8 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
         fit.is_warm = True
     else:
         first_memberships(fit, init)
+        if optimise and any(family.is_discrete for family, _ in fit.processes.individual.outcomes):
+            fit.locate()  # First sites alone would let thresholds shrink without limit.
         if optimise:
             fit.m_step(COLD_STEPS)
         if optimise and fit.may_regroup and not fit.is_small:  # Its iterations are worth saving.

@@ -74,6 +74,14 @@ def finer_means(fit: Fit) -> bool:
     return usable
 
 
+def smoother_means(fit: Fit) -> bool:
+    """Try a long, wide kernel for a lone mean, where a short one has pieced its trend together."""
+    if not (fit.processes.n_clusters == 1 and fit.is_small):
+        return False
+    floor = _floor(fit)
+    return _smooth_means(fit) and _choose_points(fit, floor)
+
+
 def refill(fit: Fit) -> bool:
     """Give an empty cluster part of another."""
     if not (fit.may_regroup and fit.sums.counts.min() < EMPTY):
@@ -141,9 +149,8 @@ def regroup_smoothly(fit: Fit) -> bool:
     """Regroup under smooth, wide means, where rough ones have fitted chance detail."""
     if not (fit.may_regroup and fit.is_small):
         return False
-    floor, mean = _floor(fit), fit.processes.mean
-    adjust.widen(mean, _WIDER, fit.first_values)
-    if not adjust.lengthen(mean, _WIDER * fit.scales.x_spread):
+    floor = _floor(fit)
+    if not _smooth_means(fit):
         return False
     _lengthen(fit)
     if usable := _choose_points(fit, floor):
@@ -154,6 +161,7 @@ def regroup_smoothly(fit: Fit) -> bool:
 MOVES: tuple[Move, ...] = (
     smoother_individuals,
     finer_means,
+    smoother_means,
     refill,
     regroup_in_detail,
     regroup_stiffly,
@@ -200,6 +208,11 @@ def _lengthen(fit: Fit) -> bool:
     if was_short := adjust.lengthen(process, _LONG * fit.scales.x_spread):
         adjust.raise_noise(process, fit.inducing)
     return was_short
+
+
+def _smooth_means(fit: Fit) -> bool:
+    adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
+    return adjust.lengthen(fit.processes.mean, _WIDER * fit.scales.x_spread)
 
 
 def _floor(fit: Fit) -> float:

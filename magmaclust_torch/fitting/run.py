@@ -64,11 +64,16 @@ def run(
     return stopped
 
 
-@torch.no_grad()
 def _finish(processes: Processes, state: State, init: Tensor | None) -> None:
-    """Number the clusters by decreasing size, unless the user has numbered them."""
     initial.remember(processes)
-    if init is not None or processes.mean.names_clusters:
+    if init is None:
+        renumber(processes, state)
+
+
+@torch.no_grad()
+def renumber(processes: Processes, state: State) -> None:
+    """Number the clusters by decreasing size, unless their prior means name them."""
+    if processes.mean.names_clusters:
         return
     # Equal sizes are told apart by the level of the mean, which no renaming of IDs changes.
     levels = to_numpy(state.posterior(processes.mean).mean(state.inducing[:1])[:, 0])

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..data.scales import Scales
+from ..data.scales import Scales, measure
+from ..runtime.ranks import Ranks
 from .curves import k_means, residual_curves
 from .fit import Fit
 
@@ -46,6 +47,13 @@ def subsample(fit: Fit) -> Panel | None:
         return None
     count = math.ceil(wanted / size * len(cohort))
     return cohort.individuals(evenly(by_level(fit.latent(), fit.scales), count))
+
+
+def representative(cohort: Panel, count: int) -> Panel:
+    """Return at most `count` individuals, at even steps through the cohort's levels."""
+    if len(cohort) <= count:
+        return cohort
+    return cohort.individuals(evenly(by_level(cohort, measure(cohort, Ranks())), count))
 
 
 def evenly(positions: np.ndarray, count: int) -> np.ndarray:

@@ -58,7 +58,7 @@ class Sites(NamedTuple):
         return Sites(*(None if table is None else table[:, chunk.rows] for table in self))  # type: ignore[arg-type]
 
     def pooled(self, labels: Tensor) -> Sites:
-        """Give all clusters the sites that each observation has in cluster `labels` (T + 1,)."""
+        """Give all clusters the sites that each observation has in cluster `labels` (...)."""
         shift, ratio = (table.gather(0, labels[None] % len(table)) for table in self[:2])
         return Sites(shift, ratio)
 
@@ -82,6 +82,7 @@ class PseudoData:
 
     Attributes:
         y: (1 or K, P, S, n), and `noise` (1 or K, P, n) their variances.
+        own_noise: (1 or K, P, n) that of the real observations, learnt and known.
     """
 
     inverse: Tensor
@@ -107,7 +108,7 @@ class PseudoData:
             self._jacobian = (slopes if mask is None else slopes * mask[:, None]).sum(-1)
         if known is not None:
             noise = noise + known.clamp_max(torch.finfo(noise.dtype).max / 2).to(noise)
-        self._u, self._noise = y[:, 0], noise
+        self._u, self.own_noise = y[:, 0], noise
         self.y, self.noise = y[None], noise
 
     @classmethod
@@ -188,7 +189,7 @@ class PseudoData:
             centre, unit = outcome.family.first_site(u, noise)
             return tuple(torch.broadcast_tensors(centre, unit, noise)[:2])
 
-        return self.outcomes.map(first, self.output, self._u, self._noise.double())
+        return self.outcomes.map(first, self.output, self._u, self.own_noise.double())
 
     def _copy(self) -> PseudoData:
         data = copy.copy(self)
@@ -204,7 +205,7 @@ class PseudoData:
         return z - s * solved, s * share.clamp_min(1e-12) + inherited
 
     def _expected(self, mean: Tensor, variance: Tensor) -> Tensor:
-        terms = (self._u, self.censoring, mean, variance, self._noise.double())
+        terms = (self._u, self.censoring, mean, variance, self.own_noise.double())
         return self.outcomes.map(Outcome.expected, self.output, *terms)
 
 

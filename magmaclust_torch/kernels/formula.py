@@ -13,11 +13,14 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 
 from .constraints import positive
+from .trend import TrendKernel
 from .varying import VaryingScaleKernel
+from .warped import WarpedKernel
 
 _ALIASES = {"se": "rbf", "lin": "linear", "perio": "periodic"}
 _SETTINGS = {"lengthscale": "lengthscale", "period": "period_length", "alpha": "alpha"}
 _VARYING_NOISE = "varying(noise)"
+_MAX_DEGREE = 5  # Past this, a stationary kernel says the same with fewer parameters.
 
 
 _LEAVES: dict[str, Callable[..., Kernel]] = {
@@ -66,6 +69,8 @@ class Formula:
                 return self._sum(_operands(node, ast.Add), n_inputs)
             case ast.Call(func=ast.Name(id="varying"), args=[inner], keywords=[]):
                 return VaryingScaleKernel(self._sum(_operands(inner, ast.Add), n_inputs), n_inputs)
+            case ast.Call(func=ast.Name(id="warped"), args=[inner], keywords=[]):
+                return WarpedKernel(self._sum(_operands(inner, ast.Add), n_inputs), n_inputs)
             case ast.Name(id=name):
                 return self._leaf(name, [], n_inputs)
             case ast.Call(func=ast.Name(id=name), args=[], keywords=keywords):
@@ -74,7 +79,11 @@ class Formula:
 
     def _leaf(self, name: str, keywords: list[ast.keyword], n_inputs: int) -> Kernel:
         name = _ALIASES.get(name, name)
-        if name == "linear":
+        if name == "trend":
+            return TrendKernel(n_inputs, self._degree(keywords))
+        if name == "constant":
+            kernel = kernels.ConstantKernel(constant_constraint=positive())
+        elif name == "linear":
             slope = kernels.LinearKernel(n_inputs, variance_constraint=positive())
             kernel = slope + kernels.ConstantKernel(constant_constraint=positive())
         elif name in _LEAVES:
@@ -93,11 +102,21 @@ class Formula:
             setattr(kernel, setting, value)
         return kernel
 
+    def _degree(self, keywords: list[ast.keyword]) -> int:
+        match keywords:
+            case []:
+                return 1
+            case [ast.keyword(arg="degree", value=ast.Constant(value=int(degree)))]:
+                if 1 <= degree <= _MAX_DEGREE:
+                    return degree
+        raise self._error(f"trend takes only a `degree` from 1 to {_MAX_DEGREE}")
+
     def _error(self, reason: str) -> ValueError:
         return ValueError(
             f"In the kernel formula {self.text[:200]!r}, {reason}. Combine "
-            f"{', '.join(_LEAVES)} and linear (or SE, LIN, PERIO, RQ) with +, *, brackets and "
-            "varying(...); positive starts go by name, as in periodic(period=12)."
+            f"{', '.join(_LEAVES)}, constant, trend and linear (or SE, LIN, PERIO, RQ) with +, *, "
+            "brackets, varying(...) and warped(...); positive starts go by name, as in "
+            "periodic(period=12)."
         )
 
 

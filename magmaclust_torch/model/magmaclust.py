@@ -19,6 +19,10 @@ from torch import Tensor
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.tables import read_memberships
+from ..diagnostics.bands import band_frame
+from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
+from ..diagnostics.outliers import Outliers, outliers, warn_of_strangers
+from ..diagnostics.stability import stability
 from ..fitting import online, steps
 from ..fitting.checkpoint import Checkpoint
 from ..fitting.fit import Fit
@@ -33,10 +37,10 @@ from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
 from ..prediction.means import mean_distribution
 from ..prediction.queries import individuals, read_queries
-from ..prediction.result import Prediction
+from ..prediction.result import Prediction, forecast_of
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import PathLike
-from ..runtime.checks import check_choice, check_count
+from ..runtime.checks import check_choice, check_count, check_level, read_seed
 from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
@@ -254,7 +258,7 @@ class MagmaClust(ModelBase):
         *,
         update_memberships: bool = True,
     ) -> Prediction:
-        """Forecast new individuals, all in one batched call.
+        """Forecast new individuals, all in one batched call, and warn of any that no cluster fits.
 
         Args:
             observed: What has been measured of them; None for someone not yet measured.
@@ -264,7 +268,9 @@ class MagmaClust(ModelBase):
             update_memberships: False keeps the clusters' probabilities at the proportions,
                 whatever has been observed (the paper's step 3ter).
         """
-        return self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
+        made = self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
+        warn_of_strangers(forecast_of(made).forecaster, self.state)
+        return made
 
     def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
         """Return the probabilities (M, K) of the training or `new` individuals, indexed by ID."""
@@ -279,6 +285,7 @@ class MagmaClust(ModelBase):
             with grad_mode(False):
                 forecaster = self._classify(new, log_weights)
                 ids, values = forecaster.ids, forecaster.log_memberships.exp()
+                warn_of_strangers(forecaster, self.state)
         return pd.DataFrame(
             to_numpy(values), index=ids.rename(self.state.fitted.schema.id), copy=True
         )
@@ -330,6 +337,50 @@ class MagmaClust(ModelBase):
         outcomes = None if latent else self.individual_process.outcomes
         posterior = self.state.posterior(self.mean_process)
         return mean_distribution(posterior, x, outcomes, self.individual_process.dtype)
+
+    def mean_bands(self, data: Data, at: Any, level: float = 0.95) -> pd.DataFrame:
+        """Return each cluster's mean at inputs (a,) or (a, d), with a band of probability `level`.
+
+        `mean_processes` takes memberships as known, and is too sure where clusters overlap. These
+        bands allow for them, which needs the training `data`. The columns are `Cluster`, the
+        inputs, `Mean`, `Var`, `Lower` and `Upper`.
+        """
+        check_level(level)
+        x = read_queries(at, self.state.fitted.schema).x
+        with grad_mode(False):
+            return band_frame(self._processes, self.state, self._read(data, None)[0], x, level)
+
+    def diagnostics(
+        self, data: Data, n_resamples: int = 0, seed: int | None = 0, progress: Progress = "auto"
+    ) -> Diagnostics:
+        """Return how clearly the model sorts these individuals, and warn of tiny clusters.
+
+        With `n_resamples`, such as 20, it is also fitted to that many bootstrap samples of them,
+        to see how often each cluster comes back. `seed` and `progress` are as in `fit`.
+        """
+        check_count("n_resamples", n_resamples, 0)
+        cohort, state = self._read(data, None)[0].detached(), self.state
+        with grad_mode(False):
+            memberships = as_fitted(self._classify(cohort, None), state)
+        result = diagnose(memberships, to_numpy(state.sums.proportions), float(state.counts.sum()))
+        if n_resamples:
+            with grad_mode(True):
+                labels = memberships.argmax(1)
+                found = stability(
+                    self._parts, cohort, labels, n_resamples, read_seed(seed), progress
+                )
+            result = replace(result, clusters=result.clusters.join(found))
+        return result
+
+    def outliers(self, data: Data, level: float = 0.05, seed: int | None = 0) -> Outliers:
+        """Return a tail probability for each individual and each observation, and mark the least.
+
+        `level` bounds the chance of any false mark in each table. `seed` draws the residuals of
+        discrete and censored values, each of which stands for a range.
+        """
+        check_level(level)
+        with grad_mode(False):
+            return outliers(self._classify(data, None), self.state, level, read_seed(seed))
 
     def hyperparameters(self) -> pd.DataFrame:
         """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.

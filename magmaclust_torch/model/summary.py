@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..data.arrays import to_numpy
+from ..diagnostics.classification import by_cluster
 from ..inference.state import State
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
@@ -40,17 +40,9 @@ def summary(title: str, processes: Processes, state: State) -> str:
     if record is None:
         return f"{title}, not fitted"
     memberships = to_numpy(state.memberships)
-    labels, size = memberships.argmax(1), processes.n_clusters
-    sizes = np.bincount(labels, minlength=size)
-    clusters = pd.DataFrame(
-        {
-            "cluster": range(size),
-            "size": sizes,
-            "proportion": to_numpy(state.sums.proportions),
-            "certainty": np.bincount(labels, memberships.max(1), size)
-            / np.where(sizes, sizes, np.nan),
-        }
-    )
+    clusters = by_cluster(memberships, to_numpy(state.sums.proportions)).reset_index()
+    clusters = clusters.rename(columns={"average_probability": "certainty"})
+    clusters = clusters[["cluster", "size", "proportion", "certainty"]]
     if record.history:
         outcome = "Converged" if record.converged else "Not converged"
         count, bound = len(record.history), record.history[-1]["elbo"]

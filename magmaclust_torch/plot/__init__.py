@@ -8,7 +8,8 @@ from ..runtime.extras import require
 
 require("matplotlib", "plot", "Drawing")
 
-from .cohorts import cohort, mean_processes, surface  # noqa: E402
+from .checks import flow, residuals  # noqa: E402
+from .cohorts import cohort, mean_processes, members, surface  # noqa: E402
 from .diagnostics import calibration, history, selection  # noqa: E402
 from .forecasts import animate, clusters, forecast  # noqa: E402
 
@@ -17,9 +18,12 @@ __all__ = [
     "calibration",
     "clusters",
     "cohort",
+    "flow",
     "forecast",
     "history",
     "mean_processes",
+    "members",
+    "residuals",
     "selection",
     "surface",
 ]

@@ -13,16 +13,18 @@ from matplotlib.collections import LineCollection
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
+from ..diagnostics.bands import bands, stands_for_training
+from ..fitting.starts import evenly
 from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..prediction.means import marginals
 from ..prediction.queries import read_queries
 from ..runtime.checks import check_level
 from . import style
 
 _MAX_INDIVIDUALS = 400
 """More curves than this only make a blot."""
+_MAX_MEMBERS = 150  # Likewise in a panel.
 
 
 def cohort(
@@ -53,33 +55,55 @@ def mean_processes(
     output: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each cluster's mean with its credible band, over `data` if given.
+    """Draw each cluster's mean with its band, over `data` if given.
 
-    `at` gives the inputs; by default they span those of the fit.
+    With the training cohort as `data`, the bands are those of `MagmaClust.mean_bands`; otherwise
+    they take memberships as known. `at` gives the inputs; by default they span those of the fit.
     """
-    check_level(level)
     schema = model.state.fitted.schema
     index, ax = style.output_index(schema, output), style.axes(ax)
-    x = (
-        _span(model, 0, 300)
-        if at is None
-        else np.unique(to_numpy(read_queries(at, schema).x)[:, 0])
-    )
-    mean, _, lower, upper = _at(model, x[:, None], index, level)
-    shown = lower, upper
-    if data is not None:
-        values = _draw_series(ax, as_panel(data, schema), model, index, strength=0.6)
-        shown = (values, np.median(mean, axis=1)) if len(values) else shown
-    x = style.position(x, schema)
+    series = None if data is None else as_panel(data, schema)
+    means = _Means(model, series, at, index, level)
+    if series is not None:
+        values = _draw_series(ax, series, model, index, strength=0.6)
     for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= EMPTY).tolist():
-        colour = style.colour(cluster)
-        ax.fill_between(x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0, zorder=2)
-        ax.plot(x, mean[cluster], color="white", lw=4, alpha=0.8, zorder=3)
-        ax.plot(x, mean[cluster], color=colour, lw=2.2, label=_name(model, cluster), zorder=4)
-    if data is not None:
+        means.draw(ax, cluster, _name(model, cluster))
+    if series is not None:
+        shown = (values, np.median(means.mean, axis=1)) if len(values) else means.limits
         style.set_limits(ax, *shown)
     style.label(ax, schema, index)
-    style.legend(ax)
+    style.legend(ax, means.caption)
+    return ax
+
+
+def members(
+    model: MagmaClust,
+    data: Data,
+    *,
+    level: float = 0.95,
+    output: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a panel for each cluster: the individuals for whom it is the likeliest, and its mean.
+
+    The panels divide `ax`, and are its `child_axes`. The bands are as in `mean_processes`.
+    """
+    schema = model.state.fitted.schema
+    index, series = style.output_index(schema, output), as_panel(data, schema)
+    means, labels = _Means(model, series, None, index, level), _labels(model, series)
+    ax, panels = style.panels(ax, model.n_clusters)
+    values = [np.median(means.mean, axis=1)]
+    for cluster, panel in enumerate(panels):
+        own = np.flatnonzero(labels == cluster)
+        if len(own):
+            drawn = series.individuals(evenly(own, _MAX_MEMBERS))
+            values.append(_draw_series(panel, drawn, None, index, strength=0.9))
+        means.draw(panel, cluster)
+        style.label(panel, schema, index)
+        shown = f"{_MAX_MEMBERS} of " if len(own) > _MAX_MEMBERS else ""
+        panel.set_title(f"{_name(model, cluster)}\n{shown}{len(own):,} members", fontsize="medium")
+    style.set_limits(panels[0], *values)
+    style.label_left(panels)
     return ax
 
 
@@ -112,6 +136,37 @@ def surface(
     return ax
 
 
+class _Means:
+    """The means (K, a) of one output along the input, with their bands."""
+
+    def __init__(
+        self, model: MagmaClust, series: Panel | None, at: Any, index: int, level: float
+    ) -> None:
+        check_level(level)
+        schema = model.state.fitted.schema
+        x = _span(model, 0, 300)
+        if at is not None:
+            x = np.unique(to_numpy(read_queries(at, schema).x)[:, 0])
+        training = series if series and stands_for_training(series, model.state) else None
+        self.mean, _, *self.limits = _at(model, x[:, None], index, level, training)
+        self.x, self.caption = style.position(x, schema), f"{100 * level:g}% bands"
+        if training is None and model.n_clusters > 1:
+            self.caption += ", if memberships were known"
+
+    def draw(self, ax: Axes, cluster: int, name: str | None = None) -> None:
+        colour, (lower, upper) = style.colour(cluster), (ends[cluster] for ends in self.limits)
+        ax.fill_between(self.x, lower, upper, color=colour, alpha=0.25, lw=0, zorder=2)
+        ax.plot(self.x, self.mean[cluster], color="white", lw=4, alpha=0.8, zorder=3)
+        ax.plot(self.x, self.mean[cluster], color=colour, lw=2.2, label=name, zorder=4)
+
+
+def _labels(model: MagmaClust, series: Panel) -> np.ndarray:
+    """Return (M,) the likeliest clusters."""
+    known = model.memberships()
+    is_known = series.ids.isin(known.index).all()
+    return (known.loc[series.ids] if is_known else model.memberships(series)).to_numpy().argmax(1)
+
+
 def _name(model: MagmaClust, cluster: int) -> str:
     return f"Cluster {cluster} ({float(model.proportions[cluster]):.0%})"
 
@@ -121,10 +176,12 @@ def _span(model: MagmaClust, column: int, count: int) -> np.ndarray:
     return np.linspace(low, high, count)
 
 
-def _at(model: MagmaClust, x: np.ndarray, index: int, level: float) -> tuple[np.ndarray, ...]:
+def _at(
+    model: MagmaClust, x: np.ndarray, index: int, level: float, training: Panel | None = None
+) -> tuple[np.ndarray, ...]:
     if model.state.fitted.schema.n_outputs > 1:
         x = np.column_stack([x, np.full(len(x), index)])
-    return marginals(model.state, processes_of(model), torch.from_numpy(x), level)
+    return bands(processes_of(model), model.state, training, torch.from_numpy(x), level)
 
 
 def _draw_series(
@@ -142,13 +199,7 @@ def _draw_series(
         )
     colours = np.full(len(series), style.GREY)
     if model is not None:
-        known = model.memberships()
-        table = (
-            known.loc[series.ids]
-            if series.ids.isin(known.index).all()
-            else model.memberships(series)
-        )
-        colours = np.array([style.colour(cluster) for cluster in table.to_numpy().argmax(1)])
+        colours = np.array([style.colour(cluster) for cluster in _labels(model, series)])
     rows = series.output_index() == index
     owner, y = series.owner[rows], to_numpy(series.y)[rows]
     if not len(y):

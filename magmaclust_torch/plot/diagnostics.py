@@ -37,12 +37,16 @@ def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
         ax.plot(table["n_clusters"], table[column], ".", color=style.GREY, label="Candidates")
     groups = table.groupby("n_clusters")[column]
     ax.plot(groups.max() if column == "vbic" else groups.min(), "o-", color=style.INK, ms=4)
+    if "separate" in table and len(joined := table[~table["separate"]]):
+        x, y = joined["n_clusters"], joined[column]
+        ax.plot(x, y, "o", mfc="white", color=style.INK, label="Clusters not separate")
     best = table[table["best"]]
     ax.plot(
         best["n_clusters"], best[column], "o", ms=12, mfc="none", color=style.INK, label="Chosen"
     )
     ax.set(xlabel="Number of clusters", ylabel=name, title=f"Chosen: {result.best.n_clusters}")
     style.whole_ticks(ax)
+    style.legend(ax)
     return ax
 
 

@@ -132,31 +132,17 @@ def clusters(
     check_level(level)
     curve = _Curve(prediction, id, output)
     size = len(curve.means)
-    columns = min(size, 3 if size < 7 else 4)
-    rows = -(-size // columns)
-    ax = style.axes(ax, (3.4 * columns + 0.5, 3.2 * rows))
-    ax.set_axis_off()
+    ax, panels = style.panels(ax, size)
     lower, upper = (ends.reshape(-1, size).T for ends in curve.mixture.components().interval(level))
-    first = None
-    for cluster, mean in enumerate(curve.means):
-        row, column = divmod(cluster, columns)
-        box = (
-            column / columns,
-            1 - (row + 1) / rows,
-            0.93 / columns,
-            (0.66 if rows > 1 else 1) / rows,
-        )
-        panel = style.axes(ax.inset_axes(box, sharex=first, sharey=first))
-        first, colour = first or panel, style.colour(cluster)
+    for cluster, (panel, mean) in enumerate(zip(panels, curve.means, strict=True)):
+        colour = style.colour(cluster)
         panel.fill_between(curve.x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0)
         panel.plot(curve.x, mean, color=colour, lw=2)
         curve.finish(panel, targets)
         panel.set_title(
             f"Cluster {cluster}\nprobability {curve.weights[cluster, 0]:.2f}", fontsize="medium"
         )
-        if column:
-            panel.set_ylabel("")
-            panel.tick_params(labelleft=False)
+    style.label_left(panels)
     return ax
 
 

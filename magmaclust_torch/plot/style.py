@@ -34,6 +34,29 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.5)) -> Axes:
     return ax
 
 
+def panels(ax: Axes | None, count: int) -> tuple[Axes, list[Axes]]:
+    """Divide `ax`, or a new figure, into `count` panels with the same limits."""
+    columns = min(count, 3 if count < 7 else 4)
+    rows = -(-count // columns)
+    ax = axes(ax, (max(3.4 * columns + 0.5, 5), 3.2 * rows))
+    ax.set_axis_off()
+    made: list[Axes] = []
+    for row, column in (divmod(place, columns) for place in range(count)):
+        height = (0.62 if rows > 1 else 1) / rows
+        box = (column / columns, 1 - (row + 1) / rows, 0.93 / columns, height)
+        first = made[0] if made else None
+        made.append(axes(ax.inset_axes(box, sharex=first, sharey=first)))
+        made[-1].tick_params(labelleft=not column)
+    return ax, made
+
+
+def label_left(panels: list[Axes]) -> None:
+    """Keep the name of the vertical axis only where its numbers are."""
+    for panel in panels:
+        if not panel.yaxis.get_tick_params()["labelleft"]:
+            panel.set_ylabel("")
+
+
 def output_index(schema: Schema, output: Hashable, n_inputs: int = 1) -> int:
     """Return the position of the output to draw, checking that the picture suits the inputs."""
     if schema.n_inputs != n_inputs:
@@ -68,7 +91,7 @@ def label(ax: Axes, schema: Schema, output: int) -> None:
     ax.set_ylabel(str(schema.outputs[output]), parse_math=False)
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, title: str | None = None) -> None:
     count = len(ax.get_legend_handles_labels()[0])
     ax.autoscale_view()
     # "best" would test every point of the data, so judge the corners by the lines alone.
@@ -85,7 +108,13 @@ def legend(ax: Axes) -> None:
         key=lambda c: ((abs(x - corners[c][0]) < 0.35) & (abs(y - corners[c][1]) < 0.35)).sum(),
     )
     ax.legend(
-        loc=corner, fontsize="small", framealpha=0.85, edgecolor="none", ncols=1 + (count > 8)
+        loc=corner,
+        title=title,
+        title_fontsize="x-small",
+        fontsize="small",
+        framealpha=0.85,
+        edgecolor="none",
+        ncols=1 + (count > 8),
     )
 
 

@@ -40,12 +40,12 @@ class Conditioned:
         if chunk.mask is not None:
             self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
 
-    def settle(self, offsets: Tensor | None) -> None:
+    def settle(self, offsets: Tensor | None, tolerance: float) -> None:
         """Find the sites of observations that are not Gaussian, under these parameters."""
         data = PseudoData.of(self.process, self.chunk, offsets, None)
         silent = torch.zeros_like(data.noise, dtype=torch.float64)
         prior = multi_task_prior(self.process, self.chunk, self._spread, silent, offsets)
-        self.sites = best_sites(data, self.marginal.mean, prior)
+        self.sites = best_sites(data, self.marginal.mean, prior, tolerance)
 
     def own_offsets(self, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """Estimate each individual's own parameters (P, p): step 3 of the paper."""
@@ -85,10 +85,8 @@ class Conditioned:
     def condition(self, offsets: Tensor | None) -> Tensor:
         """Factorise, and return the log density (K, P, S) of each individual in each cluster."""
         self.offsets = offsets
-        self._factor, self._white, scores, _ = self._factorise(
-            offsets, self.marginal.mean, self._spread, self.sites
-        )
-        return scores
+        self.factorised = self._factorise(offsets, self.marginal.mean, self._spread, self.sites)
+        return self.factorised.log_density
 
     def mean_covariance(self, at: Marginal) -> Tensor:
         """Return the mean processes' covariance (K, P, n, a) between the chunk and `at`."""
@@ -101,8 +99,8 @@ class Conditioned:
         cross = mean_covariance + self.process.covariance(self.chunk.x, x, self.offsets)
         if self.chunk.mask is not None:
             cross = cross * self.chunk.mask[:, :, None]
-        gain = solve_lower(self._factor, cross)
-        return at.mean[:, :, None] + self._white.mT @ gain, gain
+        gain = solve_lower(self.factorised.factor, cross)
+        return at.mean[:, :, None] + self.factorised.white.mT @ gain, gain
 
     def _factorise(
         self, offsets: Tensor | None, mean: Tensor, spread: Tensor, sites: Sites | None

@@ -11,7 +11,7 @@ from ..inference.sites import LEAST_STEP, STEP, PseudoData, Sites
 from ..runtime.linalg import LOG_2PI, cholesky, inverse_from_factor, log_determinant, solve_lower
 
 _MAX_STEPS = 100  # Log-concave families need about fifteen.
-_TOLERANCE = 1e-10  # Nats; so small that nobody's forecast depends on the others in its batch.
+TOLERANCE = 1e-10  # Nats; so small that nobody's forecast depends on the others in its batch.
 _DIFFERENTIATED_STEPS = 10  # Each takes the gradient most of the rest of its way.
 
 
@@ -41,7 +41,9 @@ def factorise(data: PseudoData, mean: Tensor, covariance: Tensor) -> Factorised:
     )
 
 
-def best_sites(data: PseudoData, mean: Tensor, covariance: Tensor) -> Sites:
+def best_sites(
+    data: PseudoData, mean: Tensor, covariance: Tensor, tolerance: float = TOLERANCE
+) -> Sites:
     """Return the sites for latent values of this `mean` (K, P, n) and `covariance`."""
 
     def score(sites: Sites) -> Factorised:
@@ -55,9 +57,9 @@ def best_sites(data: PseudoData, mean: Tensor, covariance: Tensor) -> Sites:
         step = torch.full_like(now.log_density, STEP)
         for _ in range(_MAX_STEPS):
             before, now = now.log_density, score(now.data.improved(step))
-            if not ((gain := now.log_density - before).abs() > _TOLERANCE).any():
+            if not ((gain := now.log_density - before).abs() > tolerance).any():
                 break
-            step = step.where(gain > -_TOLERANCE, (step / 2).clamp_min(LEAST_STEP))
+            step = step.where(gain > -tolerance, (step / 2).clamp_min(LEAST_STEP))
     for _ in range(_DIFFERENTIATED_STEPS if torch.is_grad_enabled() else 0):
         now = score(now.data.improved(step))
     assert now.data.sites is not None

@@ -20,6 +20,7 @@ from ..inference.state import State
 from ..processes.processes import Processes
 from ..runtime import memory
 from .conditioning import Conditioned, noise_at, positive_variance, prior_variance
+from .evidence import TOLERANCE
 from .integration import Node, average, posterior_nodes, under_prior
 
 _BLOCK = 4096  # Rows of the unobserved whose features are held at once.
@@ -46,6 +47,9 @@ class Forecaster:
         update_memberships: False keeps the memberships at those weights (step 3ter).
     """
 
+    tolerance = TOLERANCE
+    """The nats to which each individual's sites are settled."""
+
     def __init__(
         self,
         processes: Processes,
@@ -67,6 +71,8 @@ class Forecaster:
         # Tables have a spare last place, to which the empty places of a chunk point.
         self.log_prior = torch.cat([log_weights, log_weights[:1]]).T
         self.scores = self.log_prior.new_zeros(self.log_prior.shape)
+        self.distances = self.log_prior.new_zeros(len(ids) + 1)
+        """Each individual's squared Mahalanobis distance from its nearest cluster."""
         self.offsets = None
         if self.process.per_individual:
             self.offsets = self.process.offsets.new_zeros(len(ids), self.process.offsets.shape[1])
@@ -82,8 +88,19 @@ class Forecaster:
         for given, places in self._conditioned(np.arange(len(self.observed)), True, width=0):
             nodes = self._nodes(given, places)
             scores = [given.condition(offsets) + weight[:, None] for offsets, weight in nodes]
-            self.scores[:, places] = torch.stack(scores).logsumexp(0)
+            self._record(given, places, torch.stack(scores).logsumexp(0))
         return self
+
+    def each_chunk(self, width: int = 0) -> Iterator[tuple[Conditioned, Tensor]]:
+        """Yield P individuals at a time, factorised, with their log joint probabilities (K, P).
+
+        Any parameters of their own are at their estimates. `width` is as in `make_chunks`.
+        """
+        for given, places in self._conditioned(np.arange(len(self.observed)), False, width):
+            yield (
+                given,
+                (given.condition(self._offsets(places)) + self.log_prior[:, places])[..., 0],
+            )
 
     @property
     def log_density(self) -> Tensor:
@@ -167,18 +184,21 @@ class Forecaster:
             rounds = 0 if self.offsets is None or not estimate else _SITE_ROUNDS if has_sites else 1
             for count in range(rounds + 1):
                 if has_sites:
-                    given.settle(None if self.offsets is None else self.offsets[places[:, 0]])
+                    given.settle(self._offsets(places), self.tolerance)
                 if self.offsets is not None and count < rounds:
                     own = given.own_offsets(self._log_likelihood(given, places))
                     self.offsets[places[:, 0]] = own
             yield given, places
+
+    def _offsets(self, places: Tensor) -> Tensor | None:
+        return None if self.offsets is None else self.offsets[places[:, 0]]
 
     def _log_likelihood(self, given: Conditioned, places: Tensor) -> Callable[[Tensor], Tensor]:
         return given.log_likelihood(self.log_prior[:, places[:, 0]], self.update_memberships)
 
     def _nodes(self, given: Conditioned, places: Tensor) -> list[Node]:
         """Return the parameters under which a chunk is forecast: one set, unless integrated."""
-        offsets = None if self.offsets is None else self.offsets[places[:, 0]]
+        offsets = self._offsets(places)
         if offsets is None or not self.process.integrated:
             return [(offsets, self.scores.new_zeros(1))]
         return posterior_nodes(self.process, self._log_likelihood(given, places), offsets)
@@ -190,8 +210,13 @@ class Forecaster:
             return self._variance(at, offsets, gain.square().sum(-2))
 
         nodes = self._nodes(given, places)
-        self.scores[:, places], mean, variance, noise = average(given, nodes, at, reduced)
+        scores, mean, variance, noise = average(given, nodes, at, reduced)
+        self._record(given, places, scores)
         return Latent(mean, variance, noise.double())
+
+    def _record(self, given: Conditioned, places: Tensor, scores: Tensor) -> None:
+        self.scores[:, places] = scores
+        self.distances[places] = given.factorised.white.detach().square().sum(-2).amin(0)
 
     def _unobserved(self, at: Marginal) -> Latent:
         variance = under_prior(self.process, partial(self._variance, at))

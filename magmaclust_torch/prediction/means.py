@@ -10,11 +10,9 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..inference.posterior import Posterior
-from ..inference.state import State
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
-from ..processes.processes import Processes
 from ..runtime.linalg import jittered_cholesky
 from .mixture import Mixture
 
@@ -65,14 +63,11 @@ def _in_data_units(
 
 @torch.no_grad()
 def marginals(
-    state: State, processes: Processes, x: Tensor, level: float
+    posterior: Posterior, outcomes: Outcomes, x: Tensor, level: float
 ) -> tuple[np.ndarray, ...]:
     """Return the means, variances, lower and upper limits, each (K, a), at inputs x (a, d)."""
-    posterior, x = state.posterior(processes.mean), x.to(state.inducing)
     at = posterior.at(x)
     zeros, variance = torch.zeros_like(at.mean), posterior.variance(at).clamp_min(1e-300)
-    curves = Mixture(
-        processes.individual.outcomes.beneath(), x[:, -1], zeros, at.mean, variance, zeros
-    )
+    curves = Mixture(outcomes.beneath(), x[:, -1], zeros, at.mean, variance, zeros)
     limits = (ends.reshape(len(x), -1).T for ends in curves.components().interval(level))
     return *map(to_numpy, curves.cluster_moments), *limits

@@ -50,6 +50,21 @@ def cdf(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:
     return torch.nn.functional.pad(shares, (1, 0)).gather(1, places).T.reshape(u.shape)
 
 
+def survival(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:
+    """Map u (R,) to the probability of more than u, with its digits where that is tiny."""
+    if not isinstance(family, Gaussian | Discrete):
+        return 1 - cdf(family, u, *mixture)
+    log_weights, *latent = mixture
+    tails = family.marginal_log_tail(u[None] + family.is_discrete, u.new_tensor(1.0), *latent)
+    total = (log_weights + tails).exp().sum(-2).clamp_max(1)
+    return total * (u < family.largest) if isinstance(family, Discrete) else total
+
+
+def resolution(family: Family) -> float:
+    """Return the least tail probability that `cdf` and `survival` can tell from zero."""
+    return 1e-300 if isinstance(family, Gaussian | Discrete) else 1 / _DRAWS
+
+
 def _bisect(family: Discrete, p: float, *mixture: Tensor) -> Tensor:
     low = torch.full_like(mixture[1][0], -1.0)
     high = torch.full_like(low, min(family.largest, _LARGEST_COUNT))

@@ -20,7 +20,9 @@ from torch import Tensor, nn
 from ..data.scales import Scales
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
+from ..kernels.trend import TrendKernel
 from ..kernels.varying import Amplitude
+from ..kernels.warped import WarpedKernel
 from ..likelihoods.additive import Student
 from ..likelihoods.given import Given
 from .individual import noise_model
@@ -34,6 +36,7 @@ _INDIVIDUAL_VARIANCE = 0.3  # Most of the variance is left for clusters to expla
 _NOISE_VARIANCE = 0.03  # Low, since what has passed for noise is hard to win back.
 _NOISE_FLOOR = 1e-8  # Exact data can then still be factorised.
 _LENGTHSCALE = 0.5  # Short, since the gradient lengthens more readily than it shortens.
+_HIGHER_ORDER = 0.2  # People differ most in level, less in slope, and less again in curvature.
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class _Inputs:
     spread: np.ndarray
     axes: np.ndarray
     period: Callable[[int], float]
+    core: Callable[[int], np.ndarray]
     reach: float = _LENGTHSCALE
     opaque: bool = False
     """Behind a network, where the data's scales say nothing."""
@@ -64,7 +68,8 @@ class _Inputs:
 def start(processes: Processes, scales: Scales) -> None:
     """Start every unset parameter; `scales` are those of the latent values."""
     mean, individual = processes
-    inputs = _Inputs(scales.x_mean, scales.x_spread, np.arange(len(scales.x_mean)), scales.period)
+    axes = np.arange(len(scales.x_mean))
+    inputs = _Inputs(scales.x_mean, scales.x_spread, axes, scales.period, scales.core)
     mean.spreads.x = mean.spreads.x.new_tensor(scales.x_spread)
     mean.spreads.y = mean.spreads.y.new_tensor(scales.y_spread)
 
@@ -211,12 +216,16 @@ def _start_children(module: nn.Module, inputs: _Inputs, variance: float) -> None
         if isinstance(child, Kernel):
             _start_kernel(child, inputs, variance)
         elif isinstance(child, Amplitude) and _is_unset(child.weights):
-            width, own = child.weights.shape[-2], child.inputs
             if not inputs.opaque:
-                own.centre = own.centre.new_tensor(inputs.mean[:width])
-                own.spread = own.spread.new_tensor(inputs.spread[:width])
+                _standardise(child.inputs, inputs)
         else:
             _start_children(child, inputs, variance)
+
+
+def _standardise(buffers: Any, inputs: _Inputs) -> None:
+    width = len(buffers.centre)
+    buffers.centre = buffers.centre.new_tensor(inputs.mean[:width])
+    buffers.spread = buffers.spread.new_tensor(inputs.spread[:width])
 
 
 def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
@@ -234,6 +243,15 @@ def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
             _offer(kernel, "raw_mixture_means", harmonics / inputs.periods())
     elif isinstance(kernel, kernels.LinearKernel):
         _offer(kernel, "raw_variance", variance / squares / len(squares))
+    elif isinstance(kernel, TrendKernel):
+        if _is_unset(kernel.raw_variance):
+            _standardise(kernel.inputs, inputs)
+        orders = np.r_[0, np.arange(kernel.degree).repeat(len(squares)) + 1]
+        _offer(kernel, "raw_variance", variance * _HIGHER_ORDER**orders)
+    elif isinstance(kernel, WarpedKernel):
+        if _is_unset(kernel.shift):
+            own, core = kernel.inputs, np.array([inputs.core(int(axis)) for axis in inputs.axes])
+            own.centre, own.width, own.spread = map(own.centre.new_tensor, (*core.T, inputs.spread))
     elif isinstance(kernel, kernels.PolynomialKernel):
         _offer(kernel, "raw_offset", squares.sum())
     elif isinstance(kernel, kernels.ConstantKernel):

@@ -1,4 +1,4 @@
-"""Choosing the number of clusters by the variational BIC."""
+"""Choosing the number of clusters, together with what describes one."""
 
 from __future__ import annotations
 
@@ -8,26 +8,42 @@ from typing import Any
 import pandas as pd
 import torch
 
+from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
+from ..diagnostics.classification import entropy, relative_entropy
 from ..runtime.checks import check_count
 from ..runtime.progress import Progress, progress_bar
+from ..runtime.warn import warn
+from .counting import Counts, by_vbic, with_structure
+from .explanation import explain
 from .result import Fitter, Selection, announce
+from .structure import CHOICES
+from .trials import Trial, Trials
+
+_USUAL = range(1, 7)
+_MOST = 30  # Past this, clusters are no summary of a cohort.
+_MEMBERS = 3  # The default range grows only while there are this many individuals for a cluster.
 
 
 def select_n_clusters(
     data: Data,
-    n_clusters: Iterable[int] = range(1, 7),
+    n_clusters: Iterable[int] | None = None,
     *,
     seed: int | None = 0,
     progress: Progress = "auto",
     device: torch.device | str | None = None,
     **model_options: Any,
 ) -> Selection:
-    """Fit each number of clusters and keep the model with the highest `vbic()`.
+    """Choose the number of clusters, and whatever of their model the keywords leave open.
+
+    The open choices are `individual_kernel`, `mean_kernel`, `individual_params`, `likelihood`,
+    `transform` and `limits`. The highest VBIC wins among the candidates whose clusters are separate
+    groups. With all six given, it is the VBIC alone, as in the paper.
 
     Args:
         data: The cohort.
-        n_clusters: The numbers to try. Any above the number of individuals are left out.
+        n_clusters: The numbers to try; by default 1 to 6, and more while the largest is the best.
+            Any above the number of individuals are left out.
         seed: As in `MagmaClust.fit`.
         progress: Likewise.
         device: Where to fit; by default the CPU.
@@ -35,10 +51,36 @@ def select_n_clusters(
             `n_init`, `max_iter`, `tol` and `optimizer` for its fit.
 
     Returns:
-        The best model, and a table of `n_clusters`, `vbic`, `elbo`, `converged` and `best`.
+        The best model, the reasons in words, and a table with the best candidate for each
+        `n_clusters`: its `vbic`, `elbo`, `icl`, relative `entropy`, the share of the `smallest`
+        cluster, whether its clusters are `separate`, whether it `converged`, and its options.
     """
-    cohort = as_panel(data)
-    asked = list(n_clusters) if isinstance(n_clusters, Iterable) else []
+    cohort = as_panel(data).detached()
+    counts = _counts(n_clusters, len(cohort))
+    if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
+        model_options = {"likelihood": None, "transform": None} | model_options
+    fitter = Fitter(model_options, seed, device)
+    is_open = not set(CHOICES) <= set(fitter.fixed)
+    with progress_bar(progress, desc="Comparing", unit=" models") as bar:
+        trials = Trials(cohort, fitter, bar, by_probability=is_open)
+        chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
+
+    rows = [chosen if count == chosen.n_clusters else trials.best(count) for count in counts.tried]
+    if counts.is_cut_short(chosen.n_clusters, len(cohort)):
+        warn(
+            f"The best number of clusters, {chosen.n_clusters}, is the largest that was tried, so "
+            f"there may be more. Pass a wider range, such as n_clusters=range(1, "
+            f"{2 * chosen.n_clusters + 1})."
+        )
+    announce(chosen.held)
+    table = pd.DataFrame([_row(trial, chosen, fitter) for trial in rows])
+    models = {trial.n_clusters: trial.model for trial in rows}
+    return Selection(chosen.model, table, explain(chosen, rows, trials), models)
+
+
+def _counts(n_clusters: Any, size: int) -> Counts:
+    given = _USUAL if n_clusters is None else n_clusters
+    asked = list(given) if isinstance(given, Iterable) else []
     if not asked:
         raise ValueError(
             f"`n_clusters` must list numbers to try, such as range(1, 7), not {n_clusters!r}."
@@ -46,17 +88,22 @@ def select_n_clusters(
     for count in asked:
         check_count("n_clusters", count)
     # If none is possible, the fit says why.
-    counts = sorted({int(count) for count in asked if count <= len(cohort)}) or [min(asked)]
-    fitter = Fitter(model_options, seed, device)
+    tried = sorted({int(count) for count in asked if count <= size}) or [min(asked)]
+    return Counts(tried, min(_MOST, size // _MEMBERS) if n_clusters is None else 0)
 
-    fits, rows = [], []
-    for count in progress_bar(progress, iterable=counts, desc="Clusters"):
-        model, held = fitter.fit({"n_clusters": count}, cohort)
-        fits.append((model, held))
-        elbo = model.history["elbo"].max()
-        rows.append(
-            {"n_clusters": count, "vbic": model.vbic(), "elbo": elbo, "converged": model.converged}
-        )
-    table = pd.DataFrame(rows)
-    best, held = fits[int(table["vbic"].argmax())]
-    return announce(best, held, table.assign(best=table["n_clusters"] == best.n_clusters))
+
+def _row(trial: Trial, chosen: Trial, fitter: Fitter) -> dict[str, Any]:
+    model = trial.model
+    memberships = to_numpy(model.state.memberships)
+    return {
+        "n_clusters": trial.n_clusters,
+        "vbic": trial.score,
+        "elbo": model.history["elbo"].max(),
+        "icl": trial.score - entropy(memberships),
+        "entropy": relative_entropy(memberships),
+        "smallest": float(model.proportions.min()),
+        "separate": trial.is_separate,
+        "converged": model.converged,
+        "best": trial is chosen,
+        **fitter.open(trial.structure.options()),
+    }

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import nn
 from tqdm.auto import tqdm
 
@@ -136,8 +137,10 @@ class Race:
     def _run_fold(self, candidate: Candidate) -> None:
         fold, began = self.folds[len(candidate.scores)], time.perf_counter()
         try:
-            model, _ = self.fitter.fit(candidate.options, fold.training, **_ROUGH_FIT)
-            forecast = match(model.predict(fold.observed, fold.targets), fold.targets)
+            model = self.fitter.build(candidate.options)
+            self.fitter.fit(model, fold.training, **_ROUGH_FIT)
+            with torch.no_grad():  # As `predict`, without its warning of strangers.
+                forecast = match(model(fold.observed, fold.targets), fold.targets)
             scores = score(forecast, fold.targets.schema)
             if not np.isfinite(scores["nlpd"]).all():
                 raise FloatingPointError("a held-out density is not finite")

@@ -26,13 +26,20 @@ class Selection:
     Attributes:
         best: The chosen model, fitted on all the data.
         table: A row for each candidate; the column `best` marks the chosen one.
+        explanation: From `select_n_clusters`, what was chosen and how close the runner-up was.
+        models: From `select_n_clusters`, the model of each row, by its number of clusters.
     """
 
     best: MagmaClust
     table: pd.DataFrame
+    explanation: str = ""
+    models: dict[int, MagmaClust] | None = None
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(index=False)}\n\n{self.best.summary()}"
+        if not self.explanation:
+            return f"{self.table.to_string(index=False)}\n\n{self.best.summary()}"
+        table = self.table.loc[:, :"best"].to_string(index=False, float_format="{:.2f}".format)
+        return f"{self.explanation}\n\n{table}\n\n{self.best.summary()}"
 
 
 class Fitter:
@@ -46,6 +53,10 @@ class Fitter:
         self.seed, self.device = read_seed(seed), device
         self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
 
+    def open(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return those of `options` that the user has not fixed."""
+        return {name: value for name, value in options.items() if name not in self.fixed}
+
     def build(self, options: dict[str, Any]) -> MagmaClust:
         """Return a model with its own copy of any modules, so that candidates do not share them."""
         options = self.fixed | options
@@ -54,19 +65,16 @@ class Fitter:
         )
         return model if self.device is None else model.to(self.device)
 
-    def fit(
-        self, options: dict[str, Any], cohort: Panel, **defaults: Any
-    ) -> tuple[MagmaClust, list[Warning]]:
+    def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
         """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
         settings = {"progress": False, **defaults, **self.settings}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            model = self.build(options).fit(cohort, seed=self.seed, **settings)
-        return model, [item.message for item in caught if isinstance(item.message, Warning)]
+            model.fit(cohort, seed=self.seed, **settings)
+        return [item.message for item in caught if isinstance(item.message, Warning)]
 
 
-def announce(model: MagmaClust, held: list[Warning], table: pd.DataFrame) -> Selection:
-    """Release the chosen model's warnings, and return the result."""
+def announce(held: list[Warning]) -> None:
+    """Release the chosen model's warnings."""
     for warning in held:
         warn(str(warning), type(warning))
-    return Selection(model, table)

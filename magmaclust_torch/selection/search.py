@@ -67,12 +67,13 @@ def select_model(
 
     for chosen in race.ranking:
         try:
-            best, held = fitter.fit(chosen.options, cohort, progress=progress)
+            held = fitter.fit(best := fitter.build(chosen.options), cohort, progress=progress)
         except Exception as error:
             chosen.status = f"failed on all the data: {type(error).__name__}: {error}"
         else:
             best.variance_scale = variance_scale(chosen.forecasts)
-            return announce(best, held, race.table(chosen))
+            announce(held)
+            return Selection(best, race.table(chosen))
     raise ValueError(f"Every candidate failed. The first {race.candidates[0].status}")
 
 

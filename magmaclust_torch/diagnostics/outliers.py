@@ -1,0 +1,125 @@
+"""Individuals and observations that no cluster explains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import chdtrc, ndtr, ndtri
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..inference.state import State
+from ..prediction.forecaster import Forecaster
+from ..prediction.residuals import residuals
+from ..runtime.warn import warn
+
+_SUSPECT = 0.01  # The tail of a distance, which is at hand, below which residuals are worked out.
+_FALSE_ALARM = 1e-3  # The chance of a warning about a batch from the model, whatever its size.
+# Real people differ in variability, and a variance is only estimated. So a stranger must be too
+# far even for this many times the model's variance.
+_LATITUDE = 3.0
+_MOST_WILD = 5  # Values of one individual that are set aside in turn.
+_NAMED = 5  # IDs in a warning.
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The result of `MagmaClust.outliers`.
+
+    In both tables, `p_value` is a tail probability that is uniform on data from the model, and
+    `outlier` marks those below `level` divided by the number of rows.
+
+    Attributes:
+        individuals: A row for each ID, with its likeliest `cluster` and its `distance`: the root
+            mean square of its residuals, which is about 1 for a typical member.
+        observations: A row for each observation, with the mean `expected` from the individual's
+            other observations but for outliers, and the `residual` in standard normal units.
+    """
+
+    individuals: pd.DataFrame
+    observations: pd.DataFrame
+
+    def __repr__(self) -> str:
+        parts = []
+        for name, table in vars(self).items():
+            found = table[table["outlier"]].drop(columns="outlier").sort_values("p_value")
+            parts.append(f"{len(found)} of {len(table):,} {name} are outliers.")
+            if len(found):
+                parts.append(found.head(10).to_string(index=name == "individuals") + "\n")
+        return "\n".join(parts).rstrip()
+
+
+def outliers(forecaster: Forecaster, state: State, level: float, seed: int) -> Outliers:
+    """Test each individual of a classified cohort, and each observation."""
+    in_order = residuals(forecaster, in_order=True)
+    cohort, squares = in_order.cohort, _squares(in_order.cohort, in_order.scores(seed))
+    expected, scores = _left_out(forecaster, state, level, seed)
+    individuals = {
+        "cluster": to_numpy(forecaster.log_memberships).argmax(1),
+        "distance": np.sqrt(squares / cohort.lengths),
+        **_tested(chdtrc(cohort.lengths, squares), level),
+    }
+    observations = {
+        "expected": expected,
+        "residual": scores,
+        **_tested(2 * ndtr(-np.abs(scores)), level),
+    }
+    return Outliers(
+        pd.DataFrame(individuals, index=cohort.ids),
+        pd.concat([cohort.to_frame(), pd.DataFrame(observations)], axis=1),
+    )
+
+
+@torch.no_grad()
+def warn_of_strangers(forecaster: Forecaster, state: State) -> None:
+    """Name the individuals, already classified or forecast, who are like no cluster."""
+    if (cohort := forecaster.cohort) is None:
+        return
+    distances = to_numpy(forecaster.distances)[forecaster.observed]
+    suspects = np.flatnonzero(chdtrc(cohort.lengths, distances / _LATITUDE) < _SUSPECT)
+    if not len(suspects):
+        return
+    few = cohort.detached().individuals(suspects)
+    scores = residuals(Forecaster(forecaster.processes, state, few, few.ids), True).scores(None)
+    latitude = _LATITUDE * max(state.fitted.variance_scale, 1)
+    tails = chdtrc(few.lengths, _squares(few, scores) / latitude)
+    order = np.argsort(tails, kind="stable")
+    if names := few.ids[order[tails[order] < _FALSE_ALARM / len(cohort)]].tolist():
+        more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+        warn(
+            f"No cluster fits {cohort.schema.id} {', '.join(map(repr, names[:_NAMED]))}{more}, so "
+            "their memberships and forecasts are not to be trusted. Check their values and units; "
+            "`model.outliers(data)` shows which observations are at fault."
+        )
+
+
+def _left_out(
+    forecaster: Forecaster, state: State, level: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (T,) forecasts from each individual's other observations, and the residuals.
+
+    A wild value would spoil its neighbours' forecasts, so those are made again without it.
+    """
+    found = residuals(forecaster, in_order=False)
+    cohort, limit = found.cohort, -ndtri(level / len(found.cohort.y) / 2)
+    expected, scores, rows = *np.zeros((2, len(cohort.y))), np.arange(len(cohort.y))
+    for _ in range(_MOST_WILD):
+        expected[rows], scores[rows] = to_numpy(found.mixture.mean), found.scores(seed)
+        size, own = np.abs(scores[rows]), found.cohort
+        worst = np.maximum.reduceat(size, own.starts)[own.owner]
+        if not len(rows := rows[(worst > limit) & (size < worst)]):
+            break
+        rest = cohort.rows(rows)
+        found = residuals(Forecaster(forecaster.processes, state, rest, rest.ids), in_order=False)
+    return expected, scores
+
+
+def _squares(cohort: Panel, scores: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(np.square(scores), cohort.starts)
+
+
+def _tested(p_values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    return {"p_value": p_values, "outlier": p_values < level / len(p_values)}

@@ -1,0 +1,49 @@
+"""Whether each cluster comes back when the model is fitted to resampled individuals."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import pandas as pd
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..data.scales import measure
+from ..fitting.fit import Fit
+from ..fitting.loop import iterate
+from ..fitting.settings import Settings
+from ..fitting.starts import by_level
+from ..fitting.steps import Parts
+from ..runtime.progress import Progress, progress_bar
+from ..runtime.ranks import Ranks
+
+_RECOVERED = 0.75  # The overlap at which Hennig (2007) calls a cluster found again.
+_TOLERANCE, _ITERATIONS = 3e-4, 30  # The likeliest clusters settle long before the bound does.
+
+
+def stability(
+    model: Parts, cohort: Panel, labels: np.ndarray, count: int, seed: int, progress: Progress
+) -> pd.DataFrame:
+    """Refit `count` bootstrap samples, and match the clusters of each with `labels` (M,)."""
+    rng, size = np.random.default_rng(seed), model.processes.n_clusters
+    order = by_level(cohort, measure(cohort, Ranks()))  # So that IDs do not decide the draws.
+    overlaps = []
+    for _ in progress_bar(progress, iterable=range(count), desc="Resampling"):
+        drawn = rng.choice(order, len(order))
+        found = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
+        both = np.zeros((size, size))
+        np.add.at(both, (labels[drawn], found), 1)
+        either = both.sum(1, keepdims=True) + both.sum(0) - both
+        overlaps.append((both / either.clip(1)).max(1))
+    table = np.array(overlaps)
+    return pd.DataFrame({"stability": (table >= _RECOVERED).mean(0), "jaccard": table.mean(0)})
+
+
+def _refit(model: Parts, cohort: Panel, seed: int) -> np.ndarray:
+    """Return (M,) the likeliest clusters of a fit that knows nothing of the model's own."""
+    settings = Settings(_TOLERANCE, seed=seed)
+    fit = Fit(cohort, copy.deepcopy(model.processes), model.inducing, settings, Ranks())
+    for _ in iterate(fit, None, _ITERATIONS):
+        pass
+    return to_numpy(fit.memberships).argmax(1)

@@ -1,0 +1,102 @@
+"""Each observation against its forecast from the individual's other observations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from ..data.panel import Panel
+from ..inference.sites import put
+from ..likelihoods.outcome import Outcome
+from ..runtime.linalg import inverse_from_factor
+from .evidence import Factorised
+from .forecaster import Forecaster
+from .mixture import Mixture
+from .quantiles import cdf, resolution, survival
+
+_HOPELESS = -700.0  # A log ratio past which a cluster is out, and a running sum would lose digits.
+
+
+class Residuals(NamedTuple):
+    """The T observations of a cohort, and on the host the mixture that forecasts each."""
+
+    cohort: Panel
+    mixture: Mixture
+
+    @torch.no_grad()
+    def tails(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (T,) the probabilities of a lower and of a higher value."""
+
+        def both(outcome: Outcome, y: Tensor, given: Tensor | None, *mixture: Tensor) -> tuple:
+            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, given)
+            below = cdf(family, u - int(family.is_discrete), *mixture) * (sides >= 0)
+            above = survival(family, u, *mixture) * (sides <= 0)
+            return below.clamp_min(resolution(family)), above.clamp_min(resolution(family))
+
+        below, above = self.mixture.each(both, self.cohort.y.cpu(), self.cohort.censoring)
+        return below.numpy(), above.numpy()
+
+    def scores(self, seed: int | None) -> np.ndarray:
+        """Return (T,) quantile residuals (Dunn and Smyth, 1996), standard normal under the model.
+
+        A discrete or censored value stands for a range of them, from which one is drawn; without a
+        `seed`, the least surprising is taken.
+        """
+        below, above = self.tails()
+        mass = 1 - below - above
+        mass[mass < 1e-12] = 0  # Rounding, which would swamp a far tail.
+        if seed is None:
+            share = (0.5 - below).clip(0, mass)
+        else:
+            share = mass * np.random.default_rng(seed).random(len(mass))
+        below, above = below + share, above + (mass - share)
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+
+@torch.no_grad()
+def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
+    """Forecast each observation from the earlier ones if `in_order`, and else from all the others.
+
+    In order, the residuals are independent (Rosenblatt, 1952). Sites stand for the others.
+    """
+    cohort = forecaster.cohort
+    assert cohort is not None
+    tables = forecaster.scores.new_zeros(4, len(forecaster.scores), len(cohort.y) + 1)
+    for given, log_joint in forecaster.each_chunk():
+        data, (error, variance) = given.factorised.data, _errors(given.factorised, in_order)
+        latent = (variance - data.noise).maximum(1e-12 * variance)
+        parts = log_joint[..., None], data.y[:, :, 0] - error, latent, data.own_noise.double()
+        for table, part in zip(tables, parts, strict=True):
+            put(table, given.chunk, part.expand_as(error))
+
+    output = torch.from_numpy(cohort.output_index()).to(tables)
+    log_joint = tables[0, :, :-1].cpu()
+    mixture = Mixture(forecaster.process.outcomes, output, *tables[:, :, :-1]).on_host()
+    own = mixture.each(_log_probs, cohort.y.cpu(), cohort.censoring)
+    own = (own - own.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
+    if in_order:
+        earlier = own.cumsum(1) - own
+        log_prior = forecaster.log_prior.cpu()[:, forecaster.observed[cohort.owner]]
+        log_weights = log_prior + earlier - earlier[:, cohort.starts[cohort.owner]]
+    else:
+        log_weights = log_joint - own
+    return Residuals(cohort, replace(mixture, log_weights=log_weights.log_softmax(0)))
+
+
+def _errors(factorised: Factorised, in_order: bool) -> tuple[Tensor, Tensor]:
+    """Return (K, P, n) the errors in forecasting the pseudo-observations, and their variances."""
+    factor, white = factorised[:2]
+    if in_order:
+        scale = factor.diagonal(dim1=-2, dim2=-1)
+        return scale * white[..., 0], scale.square()
+    variance = 1 / inverse_from_factor(factor).diagonal(dim1=-2, dim2=-1)
+    return torch.linalg.solve_triangular(factor.mT, white, upper=True)[..., 0] * variance, variance
+
+
+def _log_probs(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
+    return outcome.log_prob(y[None], sides, *mixture[1:])

@@ -1,0 +1,165 @@
+"""The order in which structures and numbers of clusters are tried.
+
+A mixture spends clusters on whatever its model of a cluster cannot say. So the fewest clusters get
+every chance first, and the structure is reviewed wherever more of them look promising.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .readings import Reading
+from .review import Review
+from .structure import Structure
+from .trials import Trial, Trials
+
+TIE = 1.0
+"""Nats within which the data do not tell two candidates apart."""
+
+_ROUNDS = 3  # Of reviewing the structure and counting again; one is nearly always enough.
+_CLOSE = 12.0  # Nats: the penalty of the few parameters that one more cluster may make needless.
+_IN_REACH = 0.2  # Nats per observation that heavy tails may yet make up.
+_EXTENSION = 3  # Further numbers tried at a time, since one alone may fail to gain.
+# Individuals, and observations, that are enough to choose a structure; and the fewest that are.
+_SAMPLE, _SAMPLE_ROWS, _LEAST_SAMPLE = 600, 8000, 150
+
+
+@dataclass
+class Counts:
+    """The numbers of clusters `tried`, in order, which may grow up to `most`."""
+
+    tried: list[int]
+    most: int
+
+    def extend(self) -> list[int]:
+        """Add the next few numbers, and return them."""
+        more = list(range(self.tried[-1] + 1, min(self.tried[-1] + _EXTENSION, self.most) + 1))
+        self.tried += more
+        return more
+
+    def near(self, count: int) -> list[int]:
+        """Return `count` and its neighbours."""
+        place = self.tried.index(count)
+        return self.tried[max(place - 1, 0) : place + 2]
+
+    def is_cut_short(self, chosen: int, n_individuals: int) -> bool:
+        return len(self.tried) > 1 and chosen == self.tried[-1] < n_individuals
+
+
+def by_vbic(trials: Trials, counts: Counts) -> Trial:
+    """Return the paper's choice, for a structure that the user has fixed."""
+    wanted = counts.tried
+    while wanted:
+        for count in wanted:
+            trials.thorough(count, _plain(trials))
+            trials.best(count)
+        wanted = counts.extend() if trials.ranked()[0].n_clusters == counts.tried[-1] else []
+    return trials.ranked()[0]
+
+
+def with_structure(trials: Trials, counts: Counts) -> Trial:
+    """Return the best number of clusters with its structure; of a large cohort, a sample's."""
+    cohort = trials.cohort
+    size = max(min(_SAMPLE, _SAMPLE_ROWS * len(cohort) // len(cohort.y)), _LEAST_SAMPLE)
+    if len(cohort) <= 2 * size or counts.tried[-1] > size / 4:
+        _explore(trials, counts)
+    else:
+        sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)
+        _explore(sample, counts)
+        for found in (_leader(sample), *map(sample.best, counts.tried)):
+            if not trials.seeded(found.structure, found):
+                trials.rough(found.n_clusters, found.structure)
+    _sweep(trials, counts, _leader(trials).structure, around=_leader(trials).n_clusters)
+
+    # One start may have missed a cluster, and so may the start with one more.
+    done: set[int] = set()
+    while (chosen := _leader(trials)).n_clusters not in done:
+        done.add(chosen.n_clusters)
+        for count in _onward(counts, chosen.n_clusters):
+            if count > 1:
+                trials.searched(count, chosen.structure)
+        for count in counts.tried[counts.tried.index(chosen.n_clusters) + 1 :]:
+            if (close := trials.best(count)).score > chosen.score - _CLOSE and close.is_separate:
+                Review(trials, close).simplify()
+    finished = trials.finish(chosen := _leader(trials))
+    return finished if finished.is_separate or not chosen.is_separate else chosen
+
+
+def _explore(trials: Trials, counts: Counts) -> None:
+    fewest, first = counts.tried[0], Structure(tuple(values.first() for values in trials.values))
+    start = (
+        trials.rough(fewest, first) or trials.rough(fewest, _plain(trials)) or trials.best(fewest)
+    )
+    structure = Review(trials, start).everything().structure
+    _sweep(trials, counts, structure)
+    if _leader(trials).n_clusters == fewest:
+        _group_stiffly(trials, counts.tried[1:3], structure)
+
+    reviewed = {fewest}
+    for _ in range(_ROUNDS):
+        rivals = (t for t in trials.ranked() if t.n_clusters > fewest and t.is_separate)
+        if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
+            break
+        reviewed.add(rival.n_clusters)
+        _sweep(trials, counts, Review(trials, rival).everything().structure, rival.n_clusters)
+
+    former = _leader(trials)
+    for count in _onward(counts, former.n_clusters):
+        _group_by_spread(trials, count, former)
+    if (chosen := _leader(trials)).n_clusters not in reviewed:
+        Review(trials, chosen).everything()
+    Review(trials, _leader(trials)).means()
+
+
+def _sweep(trials: Trials, counts: Counts, structure: Structure, around: int = 0) -> None:
+    """Fit each number of clusters; or, from the number `around`, go on while that gains."""
+    done: set[int] = set()
+    wanted = counts.near(around) if around else list(counts.tried)
+    while wanted:
+        for count in wanted:
+            trials.rough(count, structure)
+        done.update(wanted)
+        chosen, last = _leader(trials).n_clusters, counts.tried[-1]
+        wanted = [count for count in counts.near(chosen) if count not in done]
+        # Too few clusters for the cohort may well cut across its groups, and not be separate.
+        is_rising = trials.ranked()[0].n_clusters == last and chosen > last - _EXTENSION
+        if not wanted and (chosen == last or is_rising):
+            wanted = counts.extend()
+
+
+def _leader(trials: Trials) -> Trial:
+    """Return the best candidate whose clusters are separate; of near ties, that with the fewest."""
+    ranked = trials.ranked()
+    best = next((trial for trial in ranked if trial.is_separate), None)
+    if best is None:
+        return trials.best(min(trial.n_clusters for trial in ranked))
+    ties = [trial for trial in ranked if 0 <= best.score - trial.score <= TIE and trial.is_separate]
+    return min(ties, key=lambda trial: trial.n_clusters)
+
+
+def _group_stiffly(trials: Trials, counts: list[int], structure: Structure) -> None:
+    """Seek groups where members differ only in level, since supple ones absorb a group's shape."""
+    stiff = structure._replace(trend="constant", wandering="")
+    for count in counts if stiff != structure else ():
+        if (found := trials.rough(count, stiff)) is not None and found.is_separate:
+            trials.seeded(structure, found)
+
+
+def _group_by_spread(trials: Trials, count: int, leader: Trial) -> None:
+    """Let clusters differ in spread; to a shared spread, they look like heavy tails."""
+    structure = leader.structure._replace(individual_params="cluster")
+    is_heavy = structure != structure.gaussian()
+    if count > leader.n_clusters and not (is_heavy or leader.is_heavy_tailed()):
+        return
+    found = trials.rough(count, structure.gaussian()) if count > 1 else None
+    reach = _IN_REACH * len(trials.cohort.y)
+    if is_heavy and found and 0 < leader.score - found.score < reach and found.is_separate:
+        trials.seeded(structure, found)
+
+
+def _onward(counts: Counts, count: int) -> list[int]:
+    return [other for other in counts.near(count) if other >= count]
+
+
+def _plain(trials: Trials) -> Structure:
+    return Structure((Reading(),) * len(trials.values))
