@@ -23,6 +23,10 @@ PUBLISHED_FORECASTS = {
     8: (4.7, 93.8), 9: (4.1, 94), 10: (4.5, 94.4),
 }  # fmt: skip
 PUBLISHED_ARI = {"H00": 0.89, "Hk0": "-", "H0i": "-", "Hki": "-", "A": 0.93}
+PAPERS_MODEL = dict.fromkeys(("mean_kernel", "individual_kernel"), "rbf") | {
+    "individual_params": "shared",
+    **dict.fromkeys(("likelihood", "transform", "limits")),
+}
 PUBLISHED_VBIC = {50: (100, 90, 74, 58, 52), 100: (100, 96, 84, 80, 68)}
 PUBLISHED_MSE = {
     "swimmers_women": (4.9, 4.5, 4.3, 4.2, 4.2, 4.1),
@@ -87,11 +91,15 @@ def cluster_set(seed: int, scheme: str, device: str) -> list[float]:
     ]
 
 
-def vbic_set(seed: int, size: int, true: int, device: str) -> bool:
+def vbic_set(seed: int, size: int, true: int, device: str) -> list[bool]:
     frame = mc.simulate(size, true, common_grid=True, seed=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return mc.select_n_clusters(frame, device=device, progress=False).best.n_clusters == true
+        found = [
+            mc.select_n_clusters(frame, range(1, 7), device=device, progress=False, **options)
+            for options in ({}, PAPERS_MODEL)
+        ]
+    return [result.best.n_clusters == true for result in found]
 
 
 def real_fit(n_clusters: int, frame: pd.DataFrame, device: str) -> list[str]:
@@ -154,7 +162,10 @@ def vbic(sets: int, data: Path, device: str) -> None:
         hits = 100 * np.array(
             [over(vbic_set, range(sets // 2), size, true, device) for true in range(1, 6)]
         )
-        common.line(size, *(mean_se(row, 0) for row in hits), mean_se(hits.ravel(), 1))
+        for name, own in zip(("by default", "VBIC alone"), np.moveaxis(hits, 2, 0), strict=True):
+            common.line(
+                f"{size}, {name}", *(mean_se(row, 0) for row in own), mean_se(own.ravel(), 1)
+            )
         common.line("published", *published, f"{np.mean(published):.1f}")
 
 

@@ -95,10 +95,28 @@ def test_a_large_cohort_is_sampled_and_says_so(fitted):
     assert ax.get_title("right") == "400 of 10,000 individuals"
 
 
+def test_members_and_residuals(fitted, parts):
+    at, panels = (
+        np.linspace(*fitted.state.fitted.span[0], 300),
+        mc.plot.members(fitted, parts[0]).child_axes,
+    )
+    sizes = [len(panel.collections[0].get_segments()) for panel in panels]
+    close(sizes, fitted.diagnostics(parts[0]).clusters["size"])
+    upper = fitted.mean_bands(parts[0], at).groupby("Cluster")["Upper"].max()
+    close([panel.collections[-1].get_paths()[0].vertices[:, 1].max() for panel in panels], upper)
+    assert "known" in mc.plot.mean_processes(fitted).get_legend().get_title().get_text()
+    z = mc.plot.residuals(fitted, parts[0]).collections[0].get_offsets()[:, 1]
+    close(line(mc.plot.residuals(fitted, parts[0], "normal"), "Observed").get_ydata(), np.sort(z))
+    assert 0.85 < z.std() < 1.15
+
+
 def test_diagnostics(fitted, parts):
     close(mc.plot.history(fitted).lines[0].get_ydata(), fitted.history["elbo"])
-    chosen = mc.select_n_clusters(parts[0], [1, 2])
+    plain = {"likelihood": None, "transform": None, "individual_kernel": "rbf"}
+    chosen = mc.select_n_clusters(parts[0], [1, 2, 3], **plain)
     close(mc.plot.selection(chosen).lines[0].get_ydata(), chosen.table["vbic"])
+    bars = [bar.get_height() for bar in mc.plot.flow(chosen).patches[:3]]
+    close(sorted(bars), sorted([1, *chosen.models[2].diagnostics(parts[0]).clusters["share"]]))
     searched = mc.select_model(parts[0], candidates={"n_clusters": [1, 2]})
     close(line(mc.plot.selection(searched), "Chosen").get_xydata(), [[2, 0]])
     prediction = fitted.predict(*parts[1:])

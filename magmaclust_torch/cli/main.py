@@ -116,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
         "--clusters",
         type=_count_or("auto"),
         metavar="K",
-        help="a number (default 3), or auto to choose by the VBIC",
+        help="a number (default 3), or auto to choose it with whatever else is not given",
     )
     model.add_argument(
         "--auto", action="store_true", help="choose whatever is not given here by cross-validation"

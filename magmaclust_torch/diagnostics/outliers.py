@@ -108,7 +108,12 @@ def _left_out(
     expected, scores, rows = *np.zeros((2, len(cohort.y))), np.arange(len(cohort.y))
     for _ in range(_MOST_WILD):
         expected[rows], scores[rows] = to_numpy(found.mixture.mean), found.scores(seed)
-        size, own = np.abs(scores[rows]), found.cohort
+        own, mixture = found
+        # Scores stop where tail probabilities underflow, and there the plain error decides.
+        error = np.abs(to_numpy(own.y) - expected[rows]) / to_numpy(
+            mixture.variance.sqrt() + 1e-300
+        )
+        size = np.abs(scores[rows]) + 1e-9 * np.log1p(error)
         worst = np.maximum.reduceat(size, own.starts)[own.owner]
         if not len(rows := rows[(worst > limit) & (size < worst)]):
             break

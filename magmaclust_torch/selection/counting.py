@@ -18,10 +18,11 @@ TIE = 1.0
 
 _ROUNDS = 3  # Of reviewing the structure and counting again; one is nearly always enough.
 _CLOSE = 12.0  # Nats: the penalty of the few parameters that one more cluster may make needless.
+_WORTH_SAMPLING = 1.5  # Times the sample, below which a cohort is searched whole.
 _IN_REACH = 0.2  # Nats per observation that heavy tails may yet make up.
 _EXTENSION = 3  # Further numbers tried at a time, since one alone may fail to gain.
 # Individuals, and observations, that are enough to choose a structure; and the fewest that are.
-_SAMPLE, _SAMPLE_ROWS, _LEAST_SAMPLE = 600, 8000, 150
+_SAMPLE, _SAMPLE_ROWS, _LEAST_SAMPLE = 400, 3000, 100
 
 
 @dataclass
@@ -61,7 +62,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
     """Return the best number of clusters with its structure; of a large cohort, a sample's."""
     cohort = trials.cohort
     size = max(min(_SAMPLE, _SAMPLE_ROWS * len(cohort) // len(cohort.y)), _LEAST_SAMPLE)
-    if len(cohort) <= 2 * size or counts.tried[-1] > size / 4:
+    if len(cohort) <= _WORTH_SAMPLING * size or counts.tried[-1] > size / 4:
         _explore(trials, counts)
     else:
         sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)

@@ -12,6 +12,7 @@ from ..likelihoods.options import Limits
 _FEW_LEVELS = 12  # Past this, a threshold for each level costs more than a smooth scale loses.
 _COARSE = 0.01  # A step, in standard deviations, above which a density is a poor probability.
 _PILE_SHARE, _PILE_SIZE = 0.01, 5  # The fewest ties at an end that can be a floor or a ceiling.
+_CLIFF = 0.5  # Of the next value's count: with fewer, the values only tail off.
 _WIDE_RATIO = 1.5  # Of the largest value to the least; below it, a logarithm is nearly a line.
 _WHOLES = (1.0, 100.0)  # Proportions and percentages.
 _FULL = 0.8  # Of such a whole: values that stay below never feel its ceiling.
@@ -46,6 +47,8 @@ class Values:
             for end, inward in ((0, 1), (-1, -2))
         )
         self.piles: Limits | None = None if low is high is None else (low, high)
+        # Past a rare level there may be others, which an ordinal model would later refuse.
+        self._has_ends = min(counts[0], counts[-1]) >= _PILE_SIZE
         by_visit = pd.Series(y).groupby(visits).agg(["size", "nunique"])
         self.is_pinned = bool(((by_visit["size"] >= _PILE_SIZE) & (by_visit["nunique"] == 1)).any())
 
@@ -66,7 +69,7 @@ class Values:
         whole = next((w for w in _WHOLES if low >= 0 and _FULL * w < high <= w), None)
         if whole is not None and set(piles or ()) <= {None, 0, whole}:
             readings.append(Reading(None, "logit", (0.0, whole)))
-        if self.step and len(self.levels) <= _FEW_LEVELS:
+        if self.step and len(self.levels) <= _FEW_LEVELS and self._has_ends:
             readings.append(Reading("ordinal"))
         if low >= 0 and self.step <= 1 and (self.levels % 1 == 0).all() and high > 2 * low:
             readings += [Reading("poisson"), Reading("negative_binomial")]
@@ -85,4 +88,4 @@ def _step(levels: np.ndarray, counts: np.ndarray, spread: float) -> float:
 def _piles_up(counts: np.ndarray, end: int, inward: int) -> bool:
     if len(counts) <= 2:
         return False
-    return bool(counts[end] >= max(_PILE_SIZE, _PILE_SHARE * counts.sum(), counts[inward]))
+    return bool(counts[end] >= max(_PILE_SIZE, _PILE_SHARE * counts.sum(), _CLIFF * counts[inward]))

@@ -32,6 +32,8 @@ _SITE_NATS = 0.01  # For each individual's sites, which converge so fast that fa
 _PATIENCE = 4  # A fit goes on while this many more iterations like its last would catch up.
 _FAR = 0.2  # Nats per observation: more than later iterations, or rounding, make up.
 _CLEAR_EXCESS = 1.5  # In standard errors; Student's errors need about 2.3 to pay their way.
+_CHEAP = 40_000  # Covariance entries up to which every row of the table is fitted to the end.
+_SPARE = 10.0  # Nats that a candidate may yet gain by shedding parameters.
 _JUDGES = 2000  # Individuals enough to show whether there is a dip between two clusters.
 
 
@@ -122,7 +124,7 @@ class Trials:
 
         Given a `rival`, start from its clusters, and give up once it cannot be caught.
         """
-        settings = dict(self._rough)
+        settings = self._within_reach()
         if rival is not None:
             goal, far = rival.model.vbic(), _FAR * len(self.cohort.y)
             if self._steps.any() and structure.readings != rival.structure.readings:
@@ -132,7 +134,7 @@ class Trials:
 
     def seeded(self, structure: Structure, start: Trial) -> Trial | None:
         """Fit roughly from the clusters that were found under another structure."""
-        return self._fit("seeded", start.n_clusters, structure, self._rough, start)
+        return self._fit("seeded", start.n_clusters, structure, self._within_reach(), start)
 
     def thorough(self, count: int, structure: Structure) -> Trial | None:
         """Fit as `MagmaClust.fit` does by default."""
@@ -158,6 +160,15 @@ class Trials:
         """Return the candidates, or those with `count` clusters, from the highest score down."""
         fits = (t for t in self._fits.values() if t is not None and count in (None, t.n_clusters))
         return sorted(fits, key=lambda trial: -trial.score)
+
+    def _within_reach(self) -> dict[str, Any]:
+        """Return rough settings; where fits are dear, they give up on what cannot win."""
+        is_dear = np.square(self.cohort.lengths).sum() > _CHEAP
+        separate = (trial for trial in self.ranked() if trial.is_separate)
+        if not is_dear or (best := next(separate, None)) is None:
+            return dict(self._rough)
+        goal = min(best.score, best.model.vbic()) - _SPARE
+        return self._rough | {"callback": partial(_is_hopeless, goal=goal, far=np.inf)}
 
     def _fit(
         self,

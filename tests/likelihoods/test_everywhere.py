@@ -300,7 +300,8 @@ def test_pictures_stay_in_the_outputs_range(name):
 
 def test_both_searches_take_an_outcome():
     frame = cohort("poisson", 40)[0]
-    assert mc.select_n_clusters(frame, [1, 2], likelihood="poisson", n_init=1).best.n_clusters == 2
+    counted = mc.select_n_clusters(frame, [1, 2, 3], likelihood="poisson", individual_kernel="rbf")
+    assert counted.best.n_clusters == 2
     chosen = mc.select_model(
         frame, candidates={"n_clusters": [1, 2]}, likelihood="poisson", n_init=1
     )

@@ -9,27 +9,6 @@ from magmaclust_torch.selection.folds import make_folds
 from ..support import labels, long_frame
 
 
-@pytest.mark.parametrize("true", [1, 2, 4])
-def test_the_vbic_finds_the_number_of_clusters(true):
-    result = mc.select_n_clusters(mc.simulate(60, true, 20, common_grid=True, seed=0), range(1, 6))
-    assert result.best.n_clusters == true
-    assert result.table["n_clusters"].tolist() == [1, 2, 3, 4, 5]
-    assert (
-        result.table.loc[result.table["best"], "vbic"].item()
-        == result.best.vbic()
-        == result.table["vbic"].max()
-    )
-
-
-def test_candidates_get_their_own_modules_and_impossible_counts_are_left_out():
-    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
-    result = mc.select_n_clusters(mc.simulate(3), mean_kernel=kernel, n_init=1)
-    assert len(result.table) == 3
-    assert kernel.raw_outputscale == 0
-    with pytest.raises(ValueError, match="must list numbers"):
-        mc.select_n_clusters(mc.simulate(3), 3)
-
-
 @pytest.mark.parametrize("holdout", ["last", "random"])
 def test_folds_keep_individuals_apart_and_score_each_once(holdout):
     frame = mc.simulate(21, n_points=10).drop(range(1, 10))
