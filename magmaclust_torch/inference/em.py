@@ -48,6 +48,7 @@ class EM:
             memberships = inducing.new_full((len(cohort), size), 1 / size)
         self.memberships, self.log_weights = memberships, log_weights
         self.n_observations = float(ranks.add(len(cohort.y)))
+        self._with_priors = [process for process in processes if process.has_priors]
         # What is cached keeps its graph, whichever caller happens to ask for it first.
         self._with_gradient = torch.is_grad_enabled()
         self.use(inducing)
@@ -209,8 +210,8 @@ class EM:
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""
-        mean, individual = self.processes
-        total = (mean.log_prior() + individual.log_prior()) / self.ranks.size
+        individual = self.processes.individual
+        total = sum((process.log_prior() for process in self._with_priors), 0.0) / self.ranks.size
         if individual.per_individual:
             total = total + individual.own_log_prior(individual.own_offsets()).sum()
         return total

@@ -93,6 +93,10 @@ class Process(gpytorch.Module):
         """Map (..., n, d) to (1 or K, ..., n)."""
         return self.each(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
 
+    @property
+    def has_priors(self) -> bool:
+        return bool(self._priors_on(varying=False) or self._priors_on(varying=True))
+
     def log_prior(self) -> Tensor | float:
         """Return the log density of the priors, but for those on individuals' own parameters."""
         total: Tensor | float = 0.0
