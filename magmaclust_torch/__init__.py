@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .data.files.reader import read_cohort
     from .data.loading import CohortDataset, collate
     from .data.simulation import simulate
+    from .estimator import MagmaClustEstimator
     from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
     from .metrics import evaluate
     from .model import MagmaClust, load
@@ -32,6 +33,7 @@ __all__ = [
     "Cohort",
     "CohortDataset",
     "MagmaClust",
+    "MagmaClustEstimator",
     "Prediction",
     "Selection",
     "VaryingNoiseLikelihood",
@@ -51,6 +53,7 @@ _MODULES = {
     "Cohort": "data.cohort",
     "CohortDataset": "data.loading",
     "MagmaClust": "model",
+    "MagmaClustEstimator": "estimator",
     "Prediction": "prediction.result",
     "Selection": "selection.result",
     "VaryingNoiseLikelihood": "kernels.varying",

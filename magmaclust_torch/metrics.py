@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .data.arrays import to_numpy
 from .data.cohort import Data, as_panel
+from .data.foreign import as_pandas
 from .data.grid import pool
 from .data.panel import Panel
 from .data.schema import Schema
@@ -20,6 +21,7 @@ from .prediction.crps import crps
 from .prediction.mixture import Mixture
 from .prediction.result import Prediction, forecast_of
 from .runtime.checks import check_level
+from .runtime.entry import entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Matched:
         return Matched(self.targets, replace(self.own, latent_variances=variances, noise=noise))
 
 
+@entry
 def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.DataFrame:
     """Score a forecast, averaging over each individual's targets.
 
@@ -116,7 +119,7 @@ def match(prediction: Prediction, targets: Data) -> Matched:
     cohort, forecast = read_targets(prediction, targets), forecast_of(prediction)
     asked = to_numpy(forecast.queries.x)
     grid, index = pool(np.concatenate([asked, to_numpy(cohort.x)]))
-    keys = forecast.owner * len(grid) + index[forecast.query]
+    keys = forecast.owner.astype(np.int64) * len(grid) + index[forecast.query]
     wanted = prediction.ids.get_indexer(cohort.ids)[cohort.owner] * len(grid) + index[len(asked) :]
     order = np.argsort(keys, kind="stable")
     rows = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
@@ -132,7 +135,8 @@ def match(prediction: Prediction, targets: Data) -> Matched:
 def read_targets(prediction: Prediction, targets: Data) -> Panel:
     """Read held-out observations, for which known variances are optional."""
     schema = forecast_of(prediction).schema
-    if isinstance(targets, pd.DataFrame) and not set(schema.noise_variance) & set(targets.columns):
+    frame = as_pandas(targets)
+    if isinstance(frame, pd.DataFrame) and not set(schema.noise_variance) & set(frame.columns):
         schema = replace(schema, noise_variance=())
     mixture = forecast_of(prediction).mixture
     return mixture.outcomes.read(as_panel(targets, schema), mixture.noise.device)

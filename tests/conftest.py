@@ -1,3 +1,4 @@
+import importlib
 import os
 
 import pytest
@@ -15,7 +16,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+if os.environ.get("EMULATE_DEVICE"):  # See `test_devices.py`.
+    DEVICES = [str(importlib.import_module("tests.emulated").DEVICE)]
+
+
+@pytest.fixture(params=DEVICES)
 def device(request):
     return request.param
 

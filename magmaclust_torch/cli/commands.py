@@ -24,8 +24,11 @@ from ..model.base import processes_of
 from ..selection.clusters import select_n_clusters
 from ..selection.result import Selection
 from ..selection.search import select_model
+from .device import check_device, read_device
 from .inputs import read_at, read_data
 from .results import check_free, staged, write_csv
+
+__all__ = ["check_device", "demo", "fit", "predict"]
 
 _RESULTS = ("model.pt", "memberships.csv", "mean_processes.csv", "clusters.png", "selection.csv")
 _MODEL_OPTIONS = (
@@ -40,7 +43,7 @@ _MODEL_OPTIONS = (
 def fit(arguments: Namespace) -> None:
     folder = Path(arguments.out)
     check_free(folder, _RESULTS, arguments.force)
-    device, cohort = _device(arguments.device), read_data(arguments, Schema())
+    device, cohort = read_device(arguments.device), read_data(arguments, Schema())
     model, chosen = _fit(arguments, cohort, device)
     with staged(folder) as scratch:
         model.save(scratch / "model.pt")
@@ -63,7 +66,7 @@ def fit(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     path = Path(arguments.out)
     check_free(path.parent, [path.name], arguments.force)
-    model = load(arguments.model).to(_device(arguments.device))
+    model = load(arguments.model).to(read_device(arguments.device))
     schema = model.state.fitted.schema
     cohort = read_data(arguments, schema)
     prediction = model.predict(cohort, read_at(arguments, schema, cohort.ids))
@@ -124,15 +127,6 @@ def _fit(
     else:
         return MagmaClust(**options).to(device).fit(cohort, **settings), None
     return chosen.best, chosen
-
-
-def _device(name: str) -> torch.device:
-    try:
-        return (torch.ones(1, dtype=torch.float64, device=name) + 1).cpu().to(name).device
-    except Exception:  # Each backend fails in a way of its own.
-        raise ValueError(
-            f"The device {name!r} is not available for float64. Use --device cpu."
-        ) from None
 
 
 def _mean_frame(model: MagmaClust, cohort: Cohort) -> pd.DataFrame:

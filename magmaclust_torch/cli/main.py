@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
-            getattr(commands, arguments.command)(arguments)
+            getattr(commands, arguments.command.replace("-", "_"))(arguments)
         for item in caught:
             _tell("warning", item.message)
     except BrokenPipeError:  # The reader has left, as `head` does.
@@ -195,6 +195,12 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", metavar="FILE", help="the picture (default magmaclust-demo.png)")
     demo.add_argument("--force", action="store_true", help="replace the picture if it exists")
     demo.add_argument("--seed", type=int, default=5, help="of the cohort (default 5)")
+
+    check = commands.add_parser("check-device", help="compare a GPU's results and speed with the CPU")
+    check.add_argument("--device", default="cuda", help="the device (default cuda)")
+    check.add_argument(
+        "--individuals", type=int, default=100_000, help="in the timed fit (default 100,000)"
+    )
     return parser
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +13,12 @@ from torch import Tensor
 from .arrays import take
 from .panel import Panel
 
-# What one more chunk costs in calls, as a number of matrix entries worked through.
-_CHUNK_OVERHEAD = 30_000
+# What one more chunk costs in calls, as a number of matrix entries worked through. On a device,
+# launches cost far more than arithmetic.
+_CHUNK_OVERHEAD, _DEVICE_OVERHEAD = 30_000, 10_000_000
+
+Footprint = Callable[[Any, Any], Any]
+"""The float64 numbers that a set of n inputs, with S individuals, takes at the peak."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ def make_chunks(
     share: bool,
     width: int = 0,
     positions: np.ndarray | None = None,
+    footprint: Footprint | None = None,
 ) -> list[Chunk]:
     """Split a cohort into chunks of about `capacity` matrix entries.
 
@@ -65,19 +71,35 @@ def make_chunks(
         share: Whether individuals with the same inputs may share one covariance matrix.
         width: The columns that the caller will put beside each (n, n) matrix.
         positions: The individuals to take; by default all.
+        footprint: For a device, what counts toward the `capacity` in place of matrix entries.
     """
     positions = np.arange(len(cohort)) if positions is None else positions
     # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
     share = share and not cohort.x.requires_grad and cohort.noise_variance is None
-    tables = _group_by_inputs(cohort, positions, capacity) if share else [positions[:, None]]
+    overhead = _CHUNK_OVERHEAD if footprint is None else _DEVICE_OVERHEAD
+    limits = _Limits(
+        capacity, footprint or (lambda n, s: n * np.maximum(n, max(width, s))), overhead
+    )
+    tables = _group_by_inputs(cohort, positions, limits) if share else [positions[:, None]]
     return [
         _fill(cohort, members, share)
         for table in tables
-        for members in _split_by_length(table, cohort.lengths[table[:, 0]], capacity, width)
+        for members in _split_by_length(table, cohort.lengths[table[:, 0]], limits)
     ]
 
 
-def _group_by_inputs(cohort: Panel, positions: np.ndarray, capacity: int) -> list[np.ndarray]:
+class _Limits(NamedTuple):
+    capacity: int
+    footprint: Footprint
+    overhead: int
+
+    def most_sharing(self, n: np.ndarray) -> np.ndarray:
+        """Return how many individuals can share one set of n inputs."""
+        many = self.capacity + 1.0
+        return np.maximum(self.capacity * many // self.footprint(n, many), 1).astype(np.int64)
+
+
+def _group_by_inputs(cohort: Panel, positions: np.ndarray, limits: _Limits) -> list[np.ndarray]:
     """Return tables (P, S) in which each row lists individuals with the same inputs."""
     # Sums of random 64-bit words tell sets of inputs apart, but for a chance of 2^-64 a pair.
     words = np.random.default_rng(0).integers(2**64, size=len(cohort.grid), dtype=np.uint64)
@@ -88,7 +110,7 @@ def _group_by_inputs(cohort: Panel, positions: np.ndarray, capacity: int) -> lis
 
     # Large groups are cut, so that their outputs fit in a chunk.
     rank = np.arange(len(keys)) - np.searchsorted(keys, keys)
-    place = rank % np.maximum(capacity // lengths, 1)
+    place = rank % limits.most_sharing(lengths)
     group = np.cumsum(place == 0) - 1
     sizes = np.bincount(group)[group]
 
@@ -96,7 +118,7 @@ def _group_by_inputs(cohort: Panel, positions: np.ndarray, capacity: int) -> lis
     tiers = np.ceil(np.log2(sizes) / 2)
     for tier in np.unique(tiers[tiers > 0]):
         chosen = tiers == tier
-        if chosen.all() or (lengths[chosen & (place > 0)] ** 2).sum() > _CHUNK_OVERHEAD:
+        if chosen.all() or (lengths[chosen & (place > 0)] ** 2).sum() > limits.overhead:
             rows = np.cumsum(place[chosen] == 0) - 1
             table = np.full((rows[-1] + 1, sizes[chosen].max()), len(cohort))
             table[rows, place[chosen]] = positions[chosen]
@@ -106,7 +128,7 @@ def _group_by_inputs(cohort: Panel, positions: np.ndarray, capacity: int) -> lis
 
 
 def _split_by_length(
-    table: np.ndarray, lengths: np.ndarray, capacity: int, width: int
+    table: np.ndarray, lengths: np.ndarray, limits: _Limits
 ) -> Iterator[np.ndarray]:
     """Cut a table where padding would waste more than another chunk costs, or it is full."""
     order = np.argsort(-lengths, kind="stable")
@@ -114,9 +136,9 @@ def _split_by_length(
     start = 0
     while start < len(table):
         n = lengths[start]
-        room = max(capacity // (n * max(n, width, table.shape[1])), 1)
+        room = max(int(limits.capacity // limits.footprint(n, table.shape[1])), 1)
         waste = np.cumsum(n**2 - lengths[start : start + room] ** 2)
-        stop = start + int(np.searchsorted(waste, _CHUNK_OVERHEAD, side="right"))
+        stop = start + int(np.searchsorted(waste, limits.overhead, side="right"))
         yield table[start:stop]
         start = stop
 
@@ -129,12 +151,12 @@ def _fill(cohort: Panel, members: np.ndarray, share: bool) -> Chunk:
     rows = cohort.starts[filled][:, :, None] + (steps * mask)[:, None, :]
     variance = cohort.noise_variance
     return Chunk(
-        members=torch.from_numpy(members),
+        members=torch.from_numpy(members).long(),
         x=take(cohort.x, rows[:, 0]),
         y=take(cohort.y, rows),
         grid_index=torch.from_numpy(cohort.grid_index[rows[:, 0]]),
         mask=None if mask.all() else torch.from_numpy(mask),
         noise_variance=None if variance is None else take(variance, rows[:, 0]),
         censoring=None if cohort.censoring is None else take(cohort.censoring, rows[:, 0]),
-        rows=None if share else torch.from_numpy(rows[:, 0]),
+        rows=None if share else torch.from_numpy(rows[:, 0]).long(),
     )

@@ -6,14 +6,15 @@ from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import pandas as pd
-import torch
 from torch import Tensor
 
-from .arrays import as_float64, take, to_numpy
-from .frames import names_in, read_rows
-from .ids import as_index
+from ..runtime.entry import entry
+from .foreign import as_pandas, with_default_names
+from .frames import names_in
+from .ids import factorize
 from .panel import Panel, read_frame
-from .schema import OUTPUT_ID, Names, Schema
+from .schema import Names, Schema
+from .tensors import read_padded, read_tensors, refuse_padded
 
 
 class Cohort:
@@ -24,8 +25,8 @@ class Cohort:
 
     @property
     def ids(self) -> pd.Index:
-        """The M distinct IDs, sorted. Arrays with a row per individual follow this order."""
-        return self._panel.ids
+        """The M distinct IDs, sorted unless their order was kept. Results and weights follow it."""
+        return self._panel.everybody
 
     @property
     def x(self) -> Tensor:
@@ -56,7 +57,8 @@ class Cohort:
         """Read a frame in long form. Rows without an output are dropped, with a warning.
 
         Args:
-            frame: The data, with rows in any order. It is left unchanged.
+            frame: A pandas, Polars or Arrow table with rows in any order, which is left unchanged.
+                Named levels of an index count as columns.
             id: The column that identifies the individual.
             inputs: One column or a list: numbers, dates or durations.
             output: The measured column, or a list of several outputs with gaps anywhere.
@@ -66,11 +68,12 @@ class Cohort:
             censored: Likewise, a column that says "below" or "above" where the true value lies
                 on that side of the recorded one, and is empty elsewhere.
         """
-        return cls(
-            read_frame(frame, Schema.asked(id, inputs, output, output_id, noise_variance, censored))
-        )
+        names = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
+        frame, found = with_default_names(frame) if names == Schema() else (as_pandas(frame), names)
+        return cls(read_frame(frame, found))
 
     @classmethod
+    @entry
     def from_tensors(
         cls,
         x: Any,
@@ -80,6 +83,7 @@ class Cohort:
         output_id: Any = None,
         noise_variance: Any = None,
         censored: Any = None,
+        keep_order: bool = False,
     ) -> Cohort:
         """Build a cohort from tensors or arrays, keeping their autograd graph.
 
@@ -90,38 +94,39 @@ class Cohort:
             output_id: (T,) names of the outputs, if several share a `y` of shape (T,).
             noise_variance: Known error variances, in the shape of `y`.
             censored: In the shape of `y`: -1 for "this or below", 1 for "this or above", else 0.
+            keep_order: Whether individuals stay in the order in which they first appear in `ids`,
+                in results and in `log_weights`. Otherwise they are sorted by ID.
         """
-        x, y = _as_columns(x, "x"), _as_columns(y, "y")
-        labels = {"ID": ids} if output_id is None else {"ID": ids, OUTPUT_ID: output_id}
-        blocks = {"Input": x, "Output": y}
-        if noise_variance is not None:
-            blocks["Variance"] = _as_columns(noise_variance, "noise_variance")
-        sizes = {name: len(values) for name, values in (labels | blocks).items()}
-        if len(set(sizes.values())) > 1 or any(getattr(v, "ndim", 1) != 1 for v in labels.values()):
-            raise ValueError(
-                f"Every argument needs one entry for each observation, and `ids` one dimension, "
-                f"but the lengths are {sizes}."
-            )
-        # The checks are those of a frame; the tensors are then indexed, which keeps the graph.
-        columns: dict[str, Any] = {name: as_index(values) for name, values in labels.items()}
-        headers = {stem: _headers(stem, block.shape[1]) for stem, block in blocks.items()}
-        for stem, block in blocks.items():
-            columns.update(zip(headers[stem], to_numpy(block).T, strict=True))
-        schema = Schema(
-            inputs=headers["Input"],
-            values=headers["Output"],
-            output_id=None if output_id is None else OUTPUT_ID,
-            noise_variance=headers.get("Variance", ()),
-        )
-        rows = read_rows(pd.DataFrame(columns), schema)
-        x = take(x, rows.source // y.shape[1])
-        if rows.schema.n_outputs > 1:
-            x = torch.cat([x, torch.from_numpy(rows.x[:, -1:]).to(x)], dim=1)
-        variance = blocks.get("Variance")
-        variance = None if variance is None else take(variance.flatten(), rows.source)
-        sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
-        places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
-        return cls(Panel(rows.schema, rows.ids, x, y, variance, sides, places))
+        refuse_padded(x, y, ids)
+        roster = factorize(ids, sort=False)[1] if keep_order else None
+        return cls(read_tensors(x, y, ids, output_id, noise_variance, censored, roster))
+
+    @classmethod
+    @entry
+    def from_padded(
+        cls,
+        x: Any,
+        y: Any,
+        mask: Any,
+        ids: Any = None,
+        *,
+        noise_variance: Any = None,
+        censored: Any = None,
+    ) -> Cohort:
+        """Build a cohort from a padded batch, keeping its autograd graph and its order of rows.
+
+        Results and `log_weights` have a row for each of the B individuals, in that order. One
+        with no observations is forecast as not yet measured, and left out of training.
+
+        Args:
+            x: (B, T) or (B, T, d) inputs.
+            y: (B, T) outputs, or (B, T, O) for several outputs with NaN in the gaps.
+            mask: (B, T), true for an observation. The padding may hold anything.
+            ids: (B,) distinct IDs; by default the row numbers.
+            noise_variance: As in `from_tensors`, in the shape of `y`.
+            censored: Likewise.
+        """
+        return cls(read_padded(x, y, mask, ids, noise_variance, censored))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the observations in long form, under their own column names."""
@@ -129,7 +134,7 @@ class Cohort:
 
     def __len__(self) -> int:
         """Return the number of individuals."""
-        return len(self._panel)
+        return len(self.ids)
 
     def __repr__(self) -> str:
         return (
@@ -153,28 +158,8 @@ def as_panel(data: Data, schema: Schema | None = None) -> Panel:
     if isinstance(data, Cohort):
         data = data._panel  # noqa: SLF001
     elif not isinstance(data, Panel):
-        known = schema is not None and isinstance(data, pd.DataFrame)
-        data = read_frame(data, names_in(data, schema) if schema and known else Schema())
+        frame, names = with_default_names(data)
+        if schema is not None and isinstance(frame, pd.DataFrame):
+            names = names_in(frame, schema)
+        data = read_frame(frame, names)
     return data if schema is None else data.conform(schema)
-
-
-def _as_columns(values: Any, argument: str) -> Tensor:
-    tensor = as_float64(values, argument)
-    if tensor.ndim not in (1, 2):
-        raise ValueError(f"`{argument}` must have shape (T,) or (T, n), not {tuple(tensor.shape)}.")
-    return tensor if tensor.ndim == 2 else tensor[:, None]
-
-
-def _as_sides(values: Any, y: Tensor) -> Tensor:
-    is_flag = str(getattr(values, "dtype", "")).endswith("bool")  # It would not say which side.
-    sides = _as_columns(values, "censored").detach().cpu()
-    if is_flag or sides.shape != y.shape or not (sides == sides.sign()).all():
-        raise ValueError(
-            '`censored` needs a number for each value of `y`: -1 for "this or below", 1 for "this '
-            'or above", and 0 for an exact value.'
-        )
-    return sides.to(torch.int8)
-
-
-def _headers(stem: str, count: int) -> tuple[str, ...]:
-    return (stem,) if count == 1 else tuple(f"{stem}_{j + 1}" for j in range(count))

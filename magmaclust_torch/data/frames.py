@@ -119,8 +119,8 @@ def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
 def _check_names(frame: Any, schema: Schema) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
-            f"Expected a pandas DataFrame or a Cohort, not {type(frame).__name__}. Use "
-            "read_cohort for a file and Cohort.from_tensors for arrays."
+            f"Expected a table (pandas, Polars or Arrow) or a Cohort, not {type(frame).__name__}. "
+            "Use read_cohort for a file and Cohort.from_tensors for arrays."
         )
     if not schema.inputs or not schema.values:
         raise ValueError("`inputs` and `output` must each name at least one column.")

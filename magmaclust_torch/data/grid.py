@@ -14,6 +14,7 @@ def pool(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Values that differ only by rounding, like 0.1 + 0.2 and 0.3, count as one.
     """
+    # Indices are int64 throughout: NumPy 1 on Windows would multiply them in int32.
     levels, index = _pool_column(x[:, 0])
     grid = levels[:, None]
     for column in x.T[1:]:
@@ -26,7 +27,7 @@ def pool(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _pool_column(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes, levels = pd.factorize(column, sort=True)
     distinct = np.diff(levels, prepend=-np.inf) > _FLOAT_NOISE * np.abs(levels).max()
-    return levels[distinct], (distinct.cumsum() - 1)[codes]
+    return levels[distinct], (distinct.cumsum(dtype=np.int64) - 1)[codes]
 
 
 def thin(grid: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int) -> np.ndarray:

@@ -33,12 +33,17 @@ def as_index(values: Any) -> pd.Index:
     return pd.Index(values, tupleize_cols=False)
 
 
-def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
-    """Return each value's position (-1 if missing) among the sorted distinct values, and those."""
+def factorize(values: Any, sort: bool = True) -> tuple[np.ndarray, pd.Index]:
+    """Return each value's position (-1 if missing) among the distinct values, and those.
+
+    They are sorted, or else in the order in which they first appear.
+    """
     codes, found = as_index(values).factorize()
     distinct = as_index(
         found.tolist() if isinstance(found, pd.CategoricalIndex) else found
     ).infer_objects()
+    if not sort:
+        return codes, distinct
     try:
         order = distinct.argsort()
     except TypeError:

@@ -65,5 +65,8 @@ def collate(items: Sequence[Data]) -> Cohort:
         torch.cat([cohort.y for cohort in cohorts]),
         torch.cat(variances) if variances else None,
         torch.cat(sides),
+        roster=None
+        if first.roster is None
+        else first.roster.append([c.everybody for c in cohorts[1:]]),
     )
     return Cohort(joined)

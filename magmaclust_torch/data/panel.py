@@ -23,7 +23,9 @@ class Panel:
     """T observations of M individuals, sorted by individual and then by input.
 
     Attributes:
-        ids: The M distinct IDs, sorted.
+        ids: The M distinct IDs: sorted, or in the order of the `roster`.
+        roster: If the user's order is kept, their IDs in it, with any who have no observations.
+        is_anonymous: Whether the IDs are only row numbers, which other batches have too.
         x: (T, d) inputs; with several outputs, the last column is the output's index.
         y: (T,) outputs.
         noise_variance: (T,) known error variances, or None.
@@ -35,6 +37,8 @@ class Panel:
 
     censoring: Tensor | None = None
     labels: pd.Index | None = None
+    roster: pd.Index | None = None
+    is_anonymous = False
 
     def __init__(
         self,
@@ -45,8 +49,13 @@ class Panel:
         noise_variance: Tensor | None,
         censoring: Tensor | None = None,
         labels: pd.Index | None = None,
+        roster: pd.Index | None = None,
     ) -> None:
-        owner, distinct = factorize(ids)
+        if roster is None:
+            owner, distinct = factorize(ids)
+        else:
+            present, owner = np.unique(roster.get_indexer(ids), return_inverse=True)
+            distinct, self.roster = roster[present], roster.rename(schema.id)
         self.grid, index = pool(to_numpy(x))
         key = owner * len(self.grid) + index
         order = np.argsort(key, kind="stable")
@@ -90,6 +99,11 @@ class Panel:
         return len(self.ids)
 
     @property
+    def everybody(self) -> pd.Index:
+        """The IDs that results and weights have a row for."""
+        return self.ids if self.roster is None else self.roster
+
+    @property
     def has_graph(self) -> bool:
         return any(
             isinstance(value, Tensor) and value.requires_grad for value in vars(self).values()
@@ -109,8 +123,17 @@ class Panel:
             None if t is None else take(t, rows) for t in (self.noise_variance, self.censoring)
         )
         labels = None if self.labels is None else self.labels[rows]
-        ids = self.ids[self.owner[rows]] if ids is None else ids
-        return Panel(self.schema, ids, x, y, known, sides, labels)
+        if ids is not None:
+            return Panel(self.schema, ids, x, y, known, sides, labels)
+        owner = self.owner[rows]
+        roster = None if self.roster is None else self.ids[np.unique(owner)]
+        return self._named_alike(
+            Panel(self.schema, self.ids[owner], x, y, known, sides, labels, roster)
+        )
+
+    def _named_alike(self, other: Panel) -> Panel:
+        other.is_anonymous = self.is_anonymous
+        return other
 
     def individuals(self, positions: np.ndarray) -> Panel:
         """Return the cohort of the individuals at these positions."""
@@ -150,15 +173,8 @@ class Panel:
             x = torch.cat([x, torch.from_numpy(index[:, None]).to(x)], dim=1)
         if self.noise_variance is not None and not schema.noise_variance:
             schema = replace(schema, noise_variance=own.noise_variance)
-        return Panel(
-            schema,
-            self.ids[self.owner],
-            x,
-            self.y,
-            self.noise_variance,
-            self.censoring,
-            self.labels,
-        )
+        rest = self.noise_variance, self.censoring, self.labels, self.roster
+        return self._named_alike(Panel(schema, self.ids[self.owner], x, self.y, *rest))
 
 
 def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .arrays import as_float64, to_numpy
 from .ids import as_index, factorize
+from .panel import Panel
 
 
 def read_memberships(given: Any, ids: pd.Index, n_clusters: int, argument: str) -> Tensor:
@@ -29,6 +30,13 @@ def read_memberships(given: Any, ids: pd.Index, n_clusters: int, argument: str) 
         f"`{argument}` must hold probabilities that add up to 1",
     )
     return table / totals
+
+
+def observed_rows(given: Any, cohort: Panel, argument: str) -> Any:
+    """Drop from an array with a row for everybody those who have no observations."""
+    if given is None or len(cohort.everybody) == len(cohort):
+        return given
+    return _aligned(given, cohort.everybody, argument)[cohort.everybody.get_indexer(cohort.ids)]
 
 
 def read_log_weights(
@@ -57,7 +65,7 @@ def _aligned(given: Any, ids: pd.Index, argument: str) -> Tensor | np.ndarray:
     if values.ndim == 0 or len(values) != len(ids):
         raise ValueError(
             f"`{argument}` has shape {tuple(values.shape)}, but there are {len(ids)} individuals. "
-            "Give one entry for each, in the order of their sorted IDs, or index it by ID."
+            "Give one entry for each, in the order of `cohort.ids`, or index it by ID."
         )
     return values
 

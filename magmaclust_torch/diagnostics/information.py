@@ -23,6 +23,7 @@ from ..prediction.forecaster import Forecaster
 from ..processes.individual import IndividualProcess
 from ..processes.processes import Processes
 from ..runtime.linalg import cholesky, identity_like, inverse_from_factor, solve_lower, with_noise
+from ..runtime.modules import copies
 
 ENOUGH = 2000
 """Individuals from whom the share of information that is missing can be told."""
@@ -43,7 +44,7 @@ def with_unknown_memberships(processes: Processes, state: State, cohort: Panel) 
     forecaster = Forecaster(processes, state, cohort, cohort.ids)
     posterior, size = copy.copy(forecaster.posterior), processes.n_clusters
     rank, counts = len(state.inducing), state.counts
-    process = copy.deepcopy(processes.individual).double()
+    process = copies([processes.individual])[0].double()
     moved = list(_moved(process)) if size > 1 else []
     total = size * (rank + 1) + len(moved)
     fisher, missing = counts.new_zeros(len(moved), len(moved)), counts.new_zeros(total, total)
@@ -78,14 +79,14 @@ def _moved(process: IndividualProcess) -> Iterator[IndividualProcess]:
         is_ours = slot.is_hyperparameter and not slot.name.startswith("warps.")
         if is_ours and slot.parameter.requires_grad and slot.name not in replaced:
             for index in range(slot.parameter.numel()):
-                other = copy.deepcopy(process)
+                (other,) = copies([process])
                 free = slot.to_free(slot.parameter).clone()
                 free.view(-1)[index] += _STEP
                 other.slots[place].parameter.copy_(slot.to_raw(free))
                 yield other
     if process.per_cluster:
         for cluster, column in process.learnt.expand_as(process.offsets).nonzero().tolist():
-            other = copy.deepcopy(process)
+            (other,) = copies([process])
             other.offsets[cluster, column] += _STEP
             yield other
 

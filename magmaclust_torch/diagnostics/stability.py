@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import pandas as pd
 
@@ -12,9 +10,9 @@ from ..data.panel import Panel
 from ..data.scales import measure
 from ..fitting.fit import Fit
 from ..fitting.loop import iterate
+from ..fitting.parts import Parts
 from ..fitting.settings import Settings
 from ..fitting.starts import by_level
-from ..fitting.steps import Parts
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.ranks import Ranks
 
@@ -43,7 +41,7 @@ def stability(
 def _refit(model: Parts, cohort: Panel, seed: int) -> np.ndarray:
     """Return (M,) the likeliest clusters of a fit that knows nothing of the model's own."""
     settings = Settings(_TOLERANCE, seed=seed)
-    fit = Fit(cohort, copy.deepcopy(model.processes), model.inducing, settings, Ranks())
+    fit = Fit(cohort, model.processes.copy(), model.inducing, settings, Ranks())
     for _ in iterate(fit, None, _ITERATIONS):
         pass
     return to_numpy(fit.memberships).argmax(1)

@@ -20,7 +20,14 @@ from .inducing import (
     InducingPoints,
     missing_rows,
 )
-from .steps import Parts
+from .parts import Parts
+
+_DECAY = 0.75  # Between 0.5, the slowest that converges, and a running average's 1.
+
+
+def step_size(size: int, n_seen: int) -> float:
+    """Return a batch's weight, which falls slowly enough for the first batches to be forgotten."""
+    return (size / (n_seen + size)) ** _DECAY
 
 
 class Blend(EM):
@@ -28,17 +35,18 @@ class Blend(EM):
 
     rate = old_weight = new_weight = 1.0
 
-    def __init__(self, model: Parts, batch: Panel) -> None:
+    def __init__(self, model: Parts, batch: Panel, ranks: Ranks) -> None:
         processes, state, option = model
         self.state, inducing = state, state.inducing
         self.points = None
         if option is None or isinstance(option, str):
-            self.points = InducingPoints(option, batch, processes.mean, Ranks())
-            if option is None or max(len(inducing), len(batch.grid)) <= EXACT_GRID:
-                union = _union(inducing, batch.grid)
+            self.points = InducingPoints(option, batch, processes.mean, ranks)
+            grid = to_numpy(self.points.candidates)
+            if option is None or max(len(inducing), len(grid)) <= EXACT_GRID:
+                union = _union(inducing, grid)
                 inducing = union if option is None or len(union) <= EXACT_GRID else inducing
                 self.points.check_size(len(inducing))
-        super().__init__(batch, processes, inducing, None, Ranks())
+        super().__init__(batch, processes, inducing, None, ranks)
 
     def former(self) -> Sums:
         return self.state.sums_in(self.evaluation.basis)

@@ -61,6 +61,7 @@ class Checkpoint:
             fit.use(own["inducing"].to(device))
             fit.assign(own["memberships"].to(device))
             fit.settle_sites()
+            fit.optimiser = fit.new_optimiser()  # The units of raw values come with the file.
             fit.optimiser.load_state_dict(own["optimizer"])
             for name in _PROGRESS:
                 setattr(fit, name, own["progress"].get(name, getattr(fit, name)))

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import torch
 
 from ..inference.state import EMPTY
+from ..processes import initial
 from ..runtime.snapshot import Snapshot
 from . import adjust
 from .fit import Fit
@@ -46,6 +47,20 @@ def escape(fit: Fit) -> bool:
         if won:
             return True
     return False
+
+
+def start_smoothly(fit: Fit) -> None:
+    """Start the individual kernel long if that suits the data better, unless the user has set it."""
+    process = fit.processes.individual
+    if any(slot.name not in process.started for slot in adjust.lengthscales(process)):
+        return
+    score, parameters, before = fit.score(), Snapshot(process), vars(fit).copy()
+    adjust.lengthen(process, _LONG * fit.scales.x_spread)
+    fit.invalidate()
+    if not fit.score() > score:
+        parameters.restore()
+        vars(fit).update(before)
+    initial.remember(fit.processes)
 
 
 def smoother_individuals(fit: Fit) -> bool:

@@ -13,13 +13,13 @@ from ..inference.posterior import Basis
 from ..inference.state import State, span_of
 from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_count
-from .blend import Blend
+from ..runtime.ranks import Ranks
+from .blend import Blend, step_size
 from .fit import COLD_STEPS
 from .m_step import MStep
+from .parts import Parts
 from .settings import Settings
-from .steps import Parts
 
-_DECAY = 0.75  # Between 0.5, the slowest that converges, and a running average's 1.
 _STEPS = 2  # The move is damped, so more would be wasted.
 _TOLERANCE = 1e-5  # Nats per observation; a tenth of the default of `fit`.
 _KNOWN_ROUNDS = 3  # Of the M-step, which then has no change of memberships to follow.
@@ -50,7 +50,8 @@ def extrapolate(model: Parts, factor: float) -> None:
     """Let the individuals so far stand for `factor` times as many."""
     state = model.state
     basis = Basis(model.processes.mean, state.inducing)
-    state.store(basis, state.sums_in(basis).times(factor), state.memberships)
+    state.store(basis, state.sums_in(basis).times(factor))
+    state.record = replace(state.fitted, is_blended=True)
 
 
 def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor | None) -> None:
@@ -62,14 +63,14 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. "
             "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
         )
-    former = process.offsets if process.per_individual else None
-    em = Blend(model, batch)
+    former = process.offsets.detach().clone() if process.per_individual else None
+    em = Blend(model, batch, Ranks())
     if former is not None or (memberships is None and (n_total is None or em.sites is not None)):
         with torch.no_grad():
             forecaster = Forecaster(processes, state, batch, batch.ids).classify()
         memberships = forecaster.log_memberships.exp() if memberships is None else memberships
         if former is not None and forecaster.offsets is not None:
-            process.offsets = torch.nn.Parameter(forecaster.offsets, former.requires_grad)
+            process.set_offsets(forecaster.offsets)
 
     ids = batch.ids
     if memberships is not None:
@@ -86,19 +87,14 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             em.commit(torch.cat([state.memberships, em.memberships])[order])
         if former is not None:
             process.set_offsets(torch.cat([former, process.offsets])[order])
-    state.record = replace(
-        record, ids=ids, n_seen=record.n_seen + len(batch), span=span_of(batch, record.span)
-    )
+    seen, span = record.n_seen + len(batch), span_of(batch, record.span)
+    state.record = replace(record, ids=ids, n_seen=seen, span=span, is_blended=True)
 
 
 def _step(em: Blend, n_total: int, classify: bool) -> None:
-    """Move the sums, and then the parameters, toward those of `n_total` individuals like the batch.
-
-    The sums are the natural parameters of q(u), so blending them is a natural-gradient step. Its
-    size falls more slowly than a running average's, so that the first batches are forgotten.
-    """
+    """Move the sums, and then the parameters, toward those of `n_total` individuals like it."""
     state, size = em.state, len(em.cohort)
-    em.rate = (size / (state.fitted.n_seen + size)) ** _DECAY
+    em.rate = step_size(size, state.fitted.n_seen)
     em.old_weight = (1 - em.rate) * n_total / float(state.counts.sum())
     em.new_weight = em.rate * n_total / size
     if classify:

@@ -1,40 +1,23 @@
-"""The single steps of training, for a loop of one's own."""
+"""The single steps of training on a whole cohort, for a loop of one's own."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
+import torch
 from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.em import EM
-from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
-from .fit import Fit
-from .inducing import Inducing, InducingPoints, missing_rows
+from ..runtime.warn import warn
+from .groupings import View, regroup
+from .inducing import InducingPoints, missing_rows
+from .moves import start_smoothly
+from .parts import Parts
 from .settings import Settings
-from .starts import first_memberships
 
 _OTHER_INDIVIDUALS = "These are not the individuals whose memberships the model holds. "
-
-
-class Parts(NamedTuple):
-    """What training needs of a model."""
-
-    processes: Processes
-    state: State
-    inducing: Inducing
-
-    def started(self, cohort: Panel, init: Tensor | None, settings: Settings) -> Fit:
-        """Return a fit with its first parameters and memberships, before any optimisation."""
-        fit = Fit(cohort, self.processes, self.inducing, settings, Ranks())
-        first_memberships(fit, init)
-        self.processes.give_own_parameters(len(cohort))
-        fit.use(fit.inducing)
-        return fit
 
 
 def prepare(
@@ -43,47 +26,93 @@ def prepare(
     fit = model.started(cohort, init, settings)
     fit.points.adapt(fit)
     fit.settle_sites(fit.settings.tol)
+    # A loop of one's own has no moves, so the two that matter most are made here.
+    if init is None and weights is None and fit.may_regroup:
+        regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
+    start_smoothly(fit)
     if weights is not None and init is None:
         fit.log_weights = weights
         fit.update_memberships()
     model.state.keep(fit)
 
 
-def e_step(model: Parts, cohort: Panel, weights: Tensor | None) -> None:
-    processes, state, option = model
-    record, memberships = state.fitted, state.memberships
-    if not cohort.ids.equals(record.ids):
-        if processes.individual.per_individual:
+def e_step(
+    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
+) -> None:
+    record = model.state.fitted
+    if model.processes.individual.per_individual and not cohort.ids.equals(record.ids):
+        raise ValueError(
+            _OTHER_INDIVIDUALS + "Call `prepare(cohort)`, which gives them parameters; or, for a "
+            "batch or one rank's share, pass `n_total`."
+        )
+    if not (is_held := _holds(model, cohort, training)) and not training:
+        warn(
+            f"In eval mode, `e_step` has replaced the model's cohort by these {len(cohort)} "
+            "individuals. To validate, call `elbo(batch, n_total=...)` or `log_prob(batch)` alone."
+        )
+    kept = {name: getattr(record, name) for name in ("history", "converged", "variance_scale")}
+    model.state.keep(_stepped(model, cohort, weights, ranks, is_held), **kept)
+
+
+def elbo(
+    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
+) -> Tensor:
+    """Return the bound of these individuals as a cohort of their own."""
+    state = model.state
+    is_held = _holds(model, cohort, training)
+    if ranks.add(not is_held):
+        is_known = state.fitted.is_blended or model.rows_of(cohort) is not None
+        if training and ranks.size == 1 and not is_known:
             raise ValueError(
-                _OTHER_INDIVIDUALS + "Call `prepare(cohort)`, which gives them parameters."
+                _OTHER_INDIVIDUALS + "Call `e_step(cohort)` first, or score them with `log_prob`."
             )
+        model = model.for_batch(cohort, weights)
+        with torch.no_grad():
+            found = _stepped(model, cohort.detached(), weights, ranks, is_held)
+        inducing, memberships = found.inducing, found.memberships
+    else:
+        points = InducingPoints(model.inducing, cohort, model.processes.mean, ranks)
+        inducing = state.inducing if points.adaptive else points.candidates
+        memberships = state.memberships
+    em = EM(cohort, model.processes, inducing, memberships, ranks, weights)
+    em.settle_sites()
+    em.check()
+    # Each rank has the gradient of its own share, and the ranks' gradients will be averaged.
+    bound = em.objective()
+    return bound + (ranks.size - 1) * (bound - bound.detach())
+
+
+def _holds(model: Parts, cohort: Panel, training: bool) -> bool:
+    """Whether the model's sums are those of these individuals, under the memberships it has."""
+    record = model.state.fitted
+    if cohort.is_anonymous and not training:  # Any batch of the same size has the same IDs.
+        return False
+    return not record.is_blended and cohort.ids.equals(record.ids)
+
+
+def _stepped(
+    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, is_held: bool
+) -> EM:
+    """Return EM after an E-step, from the model's memberships or else from its posterior."""
+    processes, state, option = model
+    memberships = state.memberships
+    if not is_held:
         forecaster = Forecaster(processes, state, cohort, cohort.ids, weights)
         memberships = forecaster.classify().log_memberships.exp()
 
-    points, inducing = InducingPoints(option, cohort, processes.mean, Ranks()), state.inducing
+    points, inducing = InducingPoints(option, cohort, processes.mean, ranks), state.inducing
     # An encoder moves the inputs, and the inducing points must follow.
-    if not points.adaptive or missing_rows(to_numpy(inducing), cohort.grid).any():
+    if not points.adaptive or _have_moved(inducing, cohort, ranks):
         inducing = points.choose(max(points.budget, len(inducing)))
-    em = EM(cohort, processes, inducing, memberships, Ranks(), weights)
+    em = EM(cohort, processes, inducing, memberships, ranks, weights)
     points.adapt(em)
     em.settle_sites(Settings.tol / 100)
     em.update_memberships()
     em.locate()
     em.check()
-    state.keep(
-        em, history=record.history, converged=record.converged, variance_scale=record.variance_scale
-    )
+    return em
 
 
-def elbo(model: Parts, cohort: Panel, weights: Tensor | None) -> Tensor:
-    processes, state, option = model
-    if not cohort.ids.equals(state.fitted.ids):
-        raise ValueError(
-            _OTHER_INDIVIDUALS + "Call `e_step(cohort)` first, or score them with `log_prob`."
-        )
-    points = InducingPoints(option, cohort, processes.mean, Ranks())
-    inducing = state.inducing if points.adaptive else points.candidates
-    em = EM(cohort, processes, inducing, state.memberships, Ranks(), weights)
-    em.settle_sites()
-    em.check()
-    return em.objective()
+def _have_moved(inducing: Tensor, cohort: Panel, ranks: Ranks) -> bool:
+    """Whether some inducing point is no longer among anybody's inputs."""
+    return bool((ranks.add(missing_rows(to_numpy(inducing), cohort.grid)) == ranks.size).any())

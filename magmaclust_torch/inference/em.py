@@ -203,15 +203,22 @@ class EM:
             vars(self).update(former)
 
     def _bound(self, sums: Sums) -> Tensor:
+        return sums.bound(self._log_assignment())
+
+    def _log_assignment(self) -> Tensor | None:
+        """Return sum_ik tau_ik log pi_ik if individuals have weights of their own."""
         if self.log_weights is None:
-            return sums.bound()
+            return None
         # A cluster that the weights rule out has no members, and 0 * -inf is 0 here.
-        return sums.bound((self.memberships * self.log_weights.clamp_min(-1e30)).sum())
+        return self.ranks.total((self.memberships * self.log_weights.clamp_min(-1e30)).sum())[0]
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""
-        individual = self.processes.individual
-        total = sum((process.log_prior() for process in self._with_priors), 0.0) / self.ranks.size
-        if individual.per_individual:
-            total = total + individual.own_log_prior(individual.own_offsets()).sum()
-        return total
+        return self._shared_log_prior() + self._own_log_prior()
+
+    def _shared_log_prior(self) -> Tensor | float:
+        return sum((process.log_prior() for process in self._with_priors), 0.0) / self.ranks.size
+
+    def _own_log_prior(self) -> Tensor | float:
+        process = self.processes.individual
+        return process.own_log_prior(process.own_offsets()).sum() if process.per_individual else 0.0

@@ -11,8 +11,8 @@ from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
+from .footprint import SMALL_BASIS, footprint
 
-_SMALL_BASIS = 64  # Up to this rank, an r x r matrix for each individual is cheap to keep.
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
 _PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
@@ -35,8 +35,9 @@ class Layout:
         check_lengths(cohort, processes)
         capacity = memory.chunk_capacity(device)
         share = not (processes.individual.per_individual or has_sites)
-        capacity //= processes.n_clusters if has_sites else 1
-        self.chunks = make_chunks(cohort, capacity, share, width=min(rank, 2 * _SMALL_BASIS))
+        peak = footprint(processes, rank, 0, has_sites)
+        capacity //= processes.n_clusters if has_sites and peak is None else 1
+        self.chunks = make_chunks(cohort, capacity, share, min(rank, 2 * SMALL_BASIS), None, peak)
         entries = sum(chunk.n_entries for chunk in self.chunks)
         points = sum(chunk.grid_index.numel() for chunk in self.chunks)
         patterns = sum(len(chunk.x) for chunk in self.chunks)
@@ -48,7 +49,7 @@ class Layout:
         copies = processes.n_clusters if by_cluster else 1
         budget = memory.resident_bytes(device) / (8 * copies)
         base = 10 * entries + (_PER_SITE if has_sites else 6) * len(cohort.y)
-        small = rank <= max(_SMALL_BASIS, points / patterns)
+        small = rank <= max(SMALL_BASIS, points / patterns)
         projected = base + 5 * points * rank + 2 * patterns * rank**2
         factored = base + (5 + processes.n_clusters / (copies if has_sites else 1)) * points * rank
         self.kind: type[Evidence]
@@ -60,6 +61,9 @@ class Layout:
             self.kind, need = Gridded, base
         else:
             self.kind, need = Factored, factored
+        if peak is not None:  # The estimate above is for speed; a device must not be overrun.
+            need = sum(len(c.x) * peak(c.x.shape[1], c.y.shape[1]) for c in self.chunks) / copies
+            capacity //= 10 * processes.n_clusters
         self.resident = need < budget or cohort.has_graph
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
         self.all_resident = not ranks.add(not self.resident)

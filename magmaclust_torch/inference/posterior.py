@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..processes.mean import MeanProcess
-from ..runtime.linalg import identity_like, jittered_cholesky
+from ..runtime.linalg import identity_like, jittered_cholesky, solve_lower
 from .sums import Gaussian, Sums
 
 
@@ -29,7 +29,7 @@ class Basis:
             cross = self.covariance
         else:
             cross = self.process.covariance(x.flatten(0, -2), self.inducing)
-        features = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
+        features = solve_lower(self.factor, cross.mT).mT
         return features.reshape(len(cross), *x.shape[:-1], -1)
 
 

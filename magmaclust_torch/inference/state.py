@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..processes.mean import MeanProcess
-from ..runtime.buffers import Float64Buffers
+from ..runtime.buffers import Mirrored
 from ..runtime.linalg import solve_lower
+from ..runtime.ranks import Ranks
 from .em import EM
 from .posterior import Basis, Posterior
 from .sums import TERMS, Sums
@@ -38,15 +40,18 @@ class Record:
     converged: bool = False
     variance_scale: float = 1.0
     """Absent from format 1, whose models take this default."""
+    is_blended: bool = False
+    """Whether the sums are a running estimate from batches. Absent before format 4."""
 
 
-class State(Float64Buffers):
+class State(Mirrored):
     """The sums, with the basis in which they were taken.
 
     Together they are a Gaussian likelihood for mu_k(Z). So the posterior is never stale: it
     follows from this likelihood and whatever prior the model has now.
     """
 
+    _unlisted = _NAMES
     inducing: Tensor
     factor: Tensor
     prior: Tensor
@@ -71,22 +76,38 @@ class State(Float64Buffers):
         return Sums(*(getattr(self, name) for name in TERMS))
 
     @torch.no_grad()
-    def store(self, basis: Basis, sums: Sums, memberships: Tensor) -> None:
-        values = (
-            basis.inducing,
-            basis.factor,
-            basis.process.prior(basis.inducing),
-            memberships,
-            *sums,
-        )
+    def store(self, basis: Basis, sums: Sums, memberships: Tensor | None = None) -> None:
+        prior = basis.process.prior(basis.inducing)
+        values = basis.inducing, basis.factor, prior, memberships, *sums
         for name, value in zip(_NAMES, values, strict=True):
-            setattr(self, name, value.detach().clone(memory_format=torch.contiguous_format))
+            if value is not None:
+                setattr(self, name, value.detach().clone(memory_format=torch.contiguous_format))
 
     def keep(self, em: EM, **progress: Any) -> None:
         """Become the state of `em`'s cohort; `progress` gives further fields of the record."""
         self.store(em.evaluation.basis, em.sums, em.memberships)
         cohort, size = em.cohort, round(float(self.counts.sum()))
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)
+
+    def mirror(self, other: State) -> None:
+        super().mirror(other)
+        self.record = other.record
+
+    def agree(self, ranks: Ranks) -> None:
+        """Take the first rank's posterior if the ranks' differ."""
+        own = [len(self.inducing), *self.counts.tolist(), *self.shift.abs().sum(1).tolist()]
+        table = ranks.gather(own)
+        if np.allclose(table, table[0], rtol=1e-6, atol=0):
+            return
+        for name in (name for name in _NAMES if name != "memberships"):
+            values = to_numpy(getattr(self, name))
+            shape = ranks.first(values.shape).astype(int)
+            values = ranks.first(np.zeros(shape) if ranks.rank else values)
+            setattr(self, name, torch.from_numpy(values).to(self.memberships.device))
+        record = replace(self.fitted, n_seen=int(ranks.first(self.fitted.n_seen)), is_blended=True)
+        if ranks.rank:  # Its own memberships were of other clusters.
+            record, self.memberships = replace(record, ids=record.ids[:0]), self.memberships[:0]
+        self.record = record
 
     def reorder(self, order: Tensor) -> None:
         """Renumber the clusters."""

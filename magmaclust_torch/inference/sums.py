@@ -22,6 +22,7 @@ from ..runtime.linalg import (
     inverse_from_factor,
     log_determinant,
     solve_lower,
+    solve_upper,
 )
 
 
@@ -38,7 +39,7 @@ class Gaussian:
 
     @cached_property
     def mean(self) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor.mT, self._white, upper=True)[..., 0]
+        return solve_upper(self._factor, self._white)[..., 0]
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -98,6 +99,11 @@ class Sums:
             log_assignment = self.counts @ self.proportions.log()
         normaliser = _LogNormaliser.apply(self.precision, self.shift, self.hyper_posterior)
         return (self.constant + normaliser).sum() + log_assignment
+
+    def expected(self, q: Gaussian) -> Tensor:
+        """Return the expected log likelihood under any q(u), less the memberships' own log."""
+        quadratic = (self.precision * q.second_moment).sum()
+        return self.constant.sum() + (self.shift * q.mean).sum() - quadratic / 2
 
     def vbic(self, n_parameters: int) -> float:
         """Proposition 3.4: the ELBO less log(M) / 2 for each parameter and free proportion."""

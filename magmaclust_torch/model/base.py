@@ -10,18 +10,21 @@ import torch
 from torch import Tensor, nn
 
 from ..data.cohort import Data, as_panel
+from ..data.foreign import as_pandas
 from ..data.frames import names_in
 from ..data.panel import Panel, read_frame
 from ..data.schema import Schema
-from ..data.tables import read_log_weights, read_memberships
+from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..fitting.inducing import Inducing
-from ..fitting.steps import Parts
+from ..fitting.parts import Parts
 from ..inference.state import State
 from ..likelihoods.given import Given
+from ..processes import initial
 from ..processes.processes import Processes, probe, probe_without_data
 from ..processes.recipe import Recipe
 from ..runtime.ranks import Ranks
 from ..storage import legacy, record
+from .owners import claim
 
 _PARTS = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood")
 
@@ -84,6 +87,7 @@ class ModelBase(gpytorch.Module):
         """Take the record, and the shape that it implies, before the parts are loaded."""
         self.state.record = record.decode(state)
         if self.state.record is not None:
+            self._claim()
             self._shape_for(self.state.record.schema)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -107,21 +111,29 @@ class ModelBase(gpytorch.Module):
 
     @torch.inference_mode(False)
     def _shape_for(self, schema: Schema) -> None:
-        """Rebuild the processes if the number of inputs or outputs has changed."""
+        """Reshape the processes if the number of inputs or outputs has changed."""
         shape = (schema.n_inputs, schema.n_outputs)
         if shape != self._shape:
             former = self._processes
-            rebuilt = self._recipe.build(*shape, former.device, former.individual.dtype)
+            for process in former:
+                initial.reset(process)
+            rebuilt = self._recipe.build(*shape, former.device, former.individual.dtype, former)
             for new, old in zip(rebuilt, former, strict=True):
-                new.batchable = old.batchable
-                new.train(old.training)
+                new.batchable, new.training = old.batchable, old.training
+                if new.offsets is not None:
+                    old.set_offsets(new.offsets)
+                    new.offsets = old.offsets
             self.mean_process, self.individual_process = rebuilt
             self._shape = shape
+
+    def _claim(self) -> None:
+        if self._recipe.modules():
+            claim(self)
 
     def _read(self, data: Data, log_weights: Any) -> tuple[Panel, Tensor | None]:
         """Read individuals under the names of the fit, with their weights."""
         cohort = as_panel(data, self.state.fitted.schema)
-        return cohort, self._weights(log_weights, cohort.ids)
+        return cohort, self._weights(observed_rows(log_weights, cohort, "log_weights"), cohort.ids)
 
     def _weights(self, log_weights: Any, ids: pd.Index) -> Tensor | None:
         return read_log_weights(log_weights, ids, self.n_clusters, self._processes.device)
@@ -130,18 +142,21 @@ class ModelBase(gpytorch.Module):
         self, data: Data, init: Any, ranks: Ranks, fewest: int | None = None
     ) -> tuple[Panel, Tensor | None]:
         """Read a cohort to fit and its `init`, and shape the processes for it."""
-        if self.state.record is not None and isinstance(data, pd.DataFrame):
-            found = names_in(data, self.state.record.schema)
-            known = {*found.inputs, *found.values} <= set(data.columns)
-            data = read_frame(data, found) if known else data
+        if self.state.record is not None and isinstance(frame := as_pandas(data), pd.DataFrame):
+            found = names_in(frame, self.state.record.schema)
+            known = {*found.inputs, *found.values} <= set(frame.columns)
+            data = read_frame(frame, found) if known else data
         cohort = as_panel(data).detached()
         if init is not None:
-            init = read_memberships(init, cohort.ids, self.n_clusters, "init")
+            init = read_memberships(
+                observed_rows(init, cohort, "init"), cohort.ids, self.n_clusters, "init"
+            )
         if (size := int(ranks.add(len(cohort)))) < (fewest or self.n_clusters):
             raise ValueError(
                 f"There are more clusters ({self.n_clusters}) than individuals ({size}) in column "
                 f"{cohort.schema.id!r}. Lower `n_clusters`."
             )
+        self._claim()
         self._shape_for(cohort.schema)
         sample = torch.from_numpy(cohort.grid[[0, (len(cohort.grid) - 1) // 2, -1]])
         probe(self._processes, sample.to(self._processes.device), cohort.schema.n_inputs)

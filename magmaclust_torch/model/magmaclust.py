@@ -18,12 +18,12 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
-from ..data.tables import read_memberships
+from ..data.tables import observed_rows, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.outliers import Outliers, outliers, warn_of_strangers
 from ..diagnostics.stability import stability
-from ..fitting import online, steps
+from ..fitting import minibatch, online, steps
 from ..fitting.checkpoint import Checkpoint
 from ..fitting.fit import Fit
 from ..fitting.inducing import Inducing, check_inducing
@@ -41,6 +41,8 @@ from ..prediction.result import Prediction, forecast_of
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import PathLike
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
+from ..runtime.data_parallel import ranks_of
+from ..runtime.entry import entry
 from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
@@ -58,9 +60,9 @@ class MagmaClust(ModelBase):
     latent value, and so do the hyper-parameters; all else is in the data's own units. Parameters
     that you have not set or frozen start from the data.
 
-    Below, M counts individuals and K clusters. `data` and `cohort` are a `Cohort`, or a DataFrame
+    Below, M counts individuals and K clusters. `data` and `cohort` are a `Cohort`, or a table
     with the columns ID, Input and Output or those that the model was fitted with. `log_weights`
-    (M, K), in the order of the sorted IDs or indexed by ID, take the place of the log proportions.
+    (M, K), in the order of `cohort.ids` or indexed by ID, take the place of the log proportions.
 
     Args:
         n_clusters: K. With 1, the model is Magma.
@@ -104,6 +106,7 @@ class MagmaClust(ModelBase):
         )  # fmt: skip
         super().__init__(recipe, check_inducing(inducing))
 
+    @entry
     def fit(
         self,
         data: Data,
@@ -163,6 +166,7 @@ class MagmaClust(ModelBase):
         report(fit, self.state, stopped)
         return self
 
+    @entry
     def partial_fit(
         self, batch: Data, n_total: int | None = None, *, memberships: Any = None
     ) -> Self:
@@ -181,6 +185,7 @@ class MagmaClust(ModelBase):
         cohort = as_panel(batch, None if record is None else record.schema).detached()
         online.check_total(n_total, len(cohort))
         if memberships is not None:
+            memberships = observed_rows(memberships, cohort, "memberships")
             memberships = read_memberships(memberships, cohort.ids, self.n_clusters, "memberships")
         with grad_mode(True), all_or_nothing(self):
             if record is not None:
@@ -194,6 +199,7 @@ class MagmaClust(ModelBase):
                 online.extrapolate(self._parts, n_total / len(cohort))
         return self
 
+    @entry
     def prepare(
         self, cohort: Data, log_weights: Any = None, *, init: Any = None, seed: int | None = 0
     ) -> Self:
@@ -203,30 +209,37 @@ class MagmaClust(ModelBase):
         """
         with grad_mode(False), all_or_nothing(self):
             panel, init = self._adopt(cohort, init, Ranks())
-            weights = self._weights(log_weights, panel.ids)
+            weights = self._weights(observed_rows(log_weights, panel, "log_weights"), panel.ids)
             steps.prepare(self._parts, panel, weights, init, Settings.checked(seed=seed))
         return self
 
-    def e_step(self, cohort: Data, log_weights: Any = None) -> Self:
-        """Update the memberships and then the mean processes, in closed form, without gradient."""
-        with grad_mode(False):
-            panel, weights = self._read(cohort, log_weights)
-            steps.e_step(self._parts, panel.detached(), weights)
+    def e_step(self, cohort: Data, log_weights: Any = None, *, n_total: int | None = None) -> Self:
+        """Update the memberships and then the mean processes, in closed form, without gradient.
+
+        Given `n_total`, these individuals are a random batch out of so many, and the posterior
+        takes a natural-gradient step; in eval mode, nothing is changed. Without it they become the
+        model's cohort. Under `DistributedDataParallel`, all ranks take the step together.
+        """
+        self._e_step(cohort, log_weights, n_total)
         return self
 
-    def elbo(self, cohort: Data, log_weights: Any = None) -> Tensor:
-        """Return the bound in nats, plus any log priors, at the last E-step's memberships.
+    def elbo(self, cohort: Data, log_weights: Any = None, *, n_total: int | None = None) -> Tensor:
+        """Return the bound in nats, plus any log priors. It changes nothing in the model.
 
         It is a scalar, with gradients for the parameters, the inputs, the outputs and the weights.
+        Given `n_total`, it is an unbiased estimate, from this batch, of the bound of so many
+        individuals under the present posterior. Without it, it is the bound of these individuals
+        alone, at the last E-step's memberships if that step was on them.
         """
-        bound = steps.elbo(self._parts, *self._read(cohort, log_weights))
-        return bound.to(self.individual_process.dtype)
+        return self._elbo(cohort, log_weights, n_total)
 
+    @entry
     def log_prob(self, cohort: Data, log_weights: Any = None) -> Tensor:
         """Return (M,) the differentiable predictive log density of new individuals."""
         with grad_mode(torch.is_grad_enabled()):
             return self._classify(cohort, log_weights).log_density.to(self.individual_process.dtype)
 
+    @entry
     def forward(
         self,
         observed: Data | None,
@@ -248,6 +261,7 @@ class MagmaClust(ModelBase):
             forecaster = Forecaster(processes, self.state, cohort, ids, weights, update_memberships)
             return Prediction(Forecast(forecaster, queries, schema, noise, self.variance_scale))
 
+    @entry
     @torch.no_grad()
     def predict(
         self,
@@ -272,6 +286,7 @@ class MagmaClust(ModelBase):
         warn_of_strangers(forecast_of(made).forecaster, self.state)
         return made
 
+    @entry
     def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
         """Return the probabilities (M, K) of the training or `new` individuals, indexed by ID."""
         if new is None:
@@ -324,20 +339,25 @@ class MagmaClust(ModelBase):
             )
         self.state.record = replace(self.state.fitted, variance_scale=float(value))
 
-    @torch.no_grad()
-    def mean_processes(self, at: Any, latent: bool = False) -> MultivariateNormal:
+    @entry
+    def mean_processes(
+        self, at: Any, latent: bool = False, *, differentiable: bool = False
+    ) -> MultivariateNormal:
         """Return the posterior at inputs (a,) or (a, d): batch shape (K,), event shape (a,).
 
         With O outputs the event has O * a entries, one output after another. Under a transform or
         a link, it has the moments of the typical individual's curve in the data's units; `latent`
-        gives the exact Gaussian beneath.
+        gives the exact Gaussian beneath. If `differentiable`, it has gradients for `at` and for the
+        parameters of the mean processes and of any transform.
         """
-        x = read_queries(at, self.state.fitted.schema).x.to(self._processes.device)
-        check_joint_size(len(x), self._processes)
-        outcomes = None if latent else self.individual_process.outcomes
-        posterior = self.state.posterior(self.mean_process)
-        return mean_distribution(posterior, x, outcomes, self.individual_process.dtype)
+        with grad_mode(differentiable and torch.is_grad_enabled()):
+            x = read_queries(at, self.state.fitted.schema).x.to(self._processes.device)
+            check_joint_size(len(x), self._processes)
+            outcomes = None if latent else self.individual_process.outcomes
+            posterior = self.state.posterior(self.mean_process)
+            return mean_distribution(posterior, x, outcomes, self.individual_process.dtype)
 
+    @entry
     def mean_bands(self, data: Data, at: Any, level: float = 0.95) -> pd.DataFrame:
         """Return each cluster's mean at inputs (a,) or (a, d), with a band of probability `level`.
 
@@ -350,6 +370,7 @@ class MagmaClust(ModelBase):
         with grad_mode(False):
             return band_frame(self._processes, self.state, self._read(data, None)[0], x, level)
 
+    @entry
     def diagnostics(
         self, data: Data, n_resamples: int = 0, seed: int | None = 0, progress: Progress = "auto"
     ) -> Diagnostics:
@@ -361,7 +382,7 @@ class MagmaClust(ModelBase):
         check_count("n_resamples", n_resamples, 0)
         cohort, state = self._read(data, None)[0].detached(), self.state
         with grad_mode(False):
-            memberships = as_fitted(self._classify(cohort, None), state)
+            memberships = as_fitted(self._classify(cohort, None, everybody=False), state)
         result = diagnose(memberships, to_numpy(state.sums.proportions), float(state.counts.sum()))
         if n_resamples:
             with grad_mode(True):
@@ -372,6 +393,7 @@ class MagmaClust(ModelBase):
             result = replace(result, clusters=result.clusters.join(found))
         return result
 
+    @entry
     def outliers(self, data: Data, level: float = 0.05, seed: int | None = 0) -> Outliers:
         """Return a tail probability for each individual and each observation, and mark the least.
 
@@ -380,7 +402,9 @@ class MagmaClust(ModelBase):
         """
         check_level(level)
         with grad_mode(False):
-            return outliers(self._classify(data, None), self.state, level, read_seed(seed))
+            return outliers(
+                self._classify(data, None, everybody=False), self.state, level, read_seed(seed)
+            )
 
     def hyperparameters(self) -> pd.DataFrame:
         """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
@@ -390,6 +414,7 @@ class MagmaClust(ModelBase):
         """
         return hyperparameters(self._processes, self.state.fitted)
 
+    @entry
     @torch.no_grad()
     def vbic(self) -> float:
         """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
@@ -411,9 +436,36 @@ class MagmaClust(ModelBase):
     def __repr__(self) -> str:
         return self.summary()
 
-    def _classify(self, data: Data, log_weights: Any) -> Forecaster:
-        cohort, weights = self._read(data, log_weights)
-        return Forecaster(self._processes, self.state, cohort, cohort.ids, weights).classify()
+    @entry
+    def _e_step(self, data: Data, log_weights: Any, n_total: int | None) -> None:
+        ranks = ranks_of(self, self._processes.device)
+        with grad_mode(False), ranks.together():
+            cohort, weights = self._read(data, log_weights)
+            online.check_total(n_total, len(cohort))
+            self._parts.agree(ranks)
+            if n_total is None:
+                steps.e_step(self._parts, cohort.detached(), weights, ranks, self.training)
+            elif self.training:
+                minibatch.e_step(self._parts, cohort.detached(), weights, n_total, ranks)
+
+    @entry
+    def _elbo(self, data: Data, log_weights: Any, n_total: int | None) -> Tensor:
+        ranks = ranks_of(self, self._processes.device) if n_total is None else Ranks()
+        with grad_mode(torch.is_grad_enabled()), ranks.together():
+            cohort, weights = self._read(data, log_weights)
+            online.check_total(n_total, len(cohort))
+            self._parts.agree(ranks)
+            if n_total is None:
+                bound = steps.elbo(self._parts, cohort, weights, ranks, self.training)
+            else:
+                bound = minibatch.elbo(self._parts, cohort, weights, n_total)
+        return bound.to(self.individual_process.dtype)
+
+    def _classify(self, data: Data, log_weights: Any, everybody: bool = True) -> Forecaster:
+        cohort = as_panel(data, self.state.fitted.schema)
+        ids = cohort.everybody if everybody else cohort.ids
+        weights = self._weights(log_weights, ids)
+        return Forecaster(self._processes, self.state, cohort, ids, weights).classify()
 
 
 def n_parameters(model: MagmaClust) -> int:

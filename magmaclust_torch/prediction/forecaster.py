@@ -14,6 +14,7 @@ from torch import Tensor
 from ..data.arrays import take
 from ..data.batching import make_chunks
 from ..data.panel import Panel
+from ..inference.footprint import footprint
 from ..inference.layout import check_lengths
 from ..inference.posterior import Marginal
 from ..inference.state import State
@@ -175,10 +176,11 @@ class Forecaster:
         if self.cohort is None:
             return
         capacity = memory.chunk_capacity(self.device)
-        width = max(width, len(self.posterior.basis.inducing))
+        rank = len(self.posterior.basis.inducing)
         has_sites = self.process.outcomes.need_sites(self.cohort.censoring is not None)
         share = share and self.offsets is None and not has_sites
-        for chunk in make_chunks(self.cohort, capacity, share, width, positions):
+        peak = footprint(self.processes, rank, width, has_sites)
+        for chunk in make_chunks(self.cohort, capacity, share, max(width, rank), positions, peak):
             given = Conditioned(self.process, self.posterior, chunk.to(self.device))
             places = self._places[given.chunk.members]
             rounds = 0 if self.offsets is None or not estimate else _SITE_ROUNDS if has_sites else 1

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
+from ..runtime.linalg import eigh
 from .conditioning import Conditioned, noise_at
 
 _PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
@@ -114,7 +115,7 @@ class _Proposal(NamedTuple):
         # Differences, because GPyTorch's kernels do not all have second derivatives.
         at_mode = slope(mode)
         bend = torch.stack([at_mode - slope(mode + _STEP * axis.to(mode)) for axis in axes], dim=1)
-        values, vectors = torch.linalg.eigh((bend + bend.mT).nan_to_num(0, 0, 0) / (2 * _STEP))
+        values, vectors = eigh((bend + bend.mT).nan_to_num(0, 0, 0) / (2 * _STEP))
         # Never wider than the prior; and symmetric, so that the vectors' signs do not matter.
         return cls(mode, (vectors * values.clamp_min(1).rsqrt()[:, None]) @ vectors.mT)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..data.arrays import take, to_numpy
 from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
+from ..data.foreign import with_default_names
 from ..data.frames import locator, names_in, read_inputs, require
 from ..data.ids import as_index, factorize
 from ..data.panel import Panel
@@ -31,13 +32,21 @@ class Queries:
     """The same points as the user gave them."""
     ids: pd.Index | None
     """(R,) whose each point is; None if all are everybody's."""
+    roster: pd.Index | None = None
+    """The individuals in the user's order, if that is kept."""
 
 
 def read_queries(at: Any, schema: Schema) -> Queries:
     """Read inputs common to all, or a frame or cohort of individuals' own inputs."""
     if isinstance(at, Cohort | Panel):
         cohort = as_panel(at, schema)
-        return Queries(cohort.x, schema.decode(to_numpy(cohort.x)), cohort.ids[cohort.owner])
+        labels = schema.decode(to_numpy(cohort.x))
+        return Queries(cohort.x, labels, cohort.ids[cohort.owner], cohort.roster)
+    if isinstance(at, pd.Series) and at.index.names in ([schema.id], ["ID"]):
+        at = at.to_frame(schema.inputs[0])
+    if isinstance(at, pd.MultiIndex) and at.names == [None] * (1 + schema.n_inputs):
+        at = at.set_names([schema.id, *schema.inputs])
+    at = with_default_names(at)[0]
     frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
     if frame.empty:
         raise ValueError("`at` has no rows. Give at least one input to forecast at.")
@@ -84,16 +93,16 @@ def _as_frame(at: Any, schema: Schema) -> pd.DataFrame:
 def individuals(
     observed: Any, cohort: Panel | None, queries: Queries, log_weights: Any, schema: Schema
 ) -> pd.Index:
-    """Return the sorted IDs of everybody who is observed or asked about."""
+    """Return the IDs of everybody observed or asked about: sorted, unless their order is kept."""
     if cohort is None and queries.ids is not None:
-        return factorize(queries.ids)[1]
+        return factorize(queries.ids)[1] if queries.roster is None else queries.roster
     if cohort is None:  # Only the weights, if anything, tell people apart.
         if isinstance(log_weights, pd.DataFrame):
             return factorize(log_weights.index)[1]
         return (
             pd.RangeIndex(len(log_weights)) if isinstance(log_weights, Sized) else pd.Index(["new"])
         )
-    known = cohort.ids
+    known, observed = cohort.everybody, with_default_names(observed)[0]
     if isinstance(observed, pd.DataFrame) and len(observed) != len(cohort.y):
         # Someone whose outputs are all missing still gets a forecast.
         known = factorize(observed[names_in(observed, schema).id])[1]
@@ -104,4 +113,4 @@ def individuals(
         f"`observed`, whose IDs look like {known[:1].tolist()[0]!r}. They are forecast as not yet "
         "measured."
     )
-    return factorize(known.append(strangers))[1]
+    return factorize(known.append(strangers), sort=cohort.roster is None)[1]

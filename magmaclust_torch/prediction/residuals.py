@@ -13,7 +13,7 @@ from torch import Tensor
 from ..data.panel import Panel
 from ..inference.sites import put
 from ..likelihoods.outcome import Outcome
-from ..runtime.linalg import inverse_from_factor
+from ..runtime.linalg import inverse_from_factor, solve_upper
 from .evidence import Factorised
 from .forecaster import Forecaster
 from .mixture import Mixture
@@ -95,7 +95,7 @@ def _errors(factorised: Factorised, in_order: bool) -> tuple[Tensor, Tensor]:
         scale = factor.diagonal(dim1=-2, dim2=-1)
         return scale * white[..., 0], scale.square()
     variance = 1 / inverse_from_factor(factor).diagonal(dim1=-2, dim2=-1)
-    return torch.linalg.solve_triangular(factor.mT, white, upper=True)[..., 0] * variance, variance
+    return solve_upper(factor, white)[..., 0] * variance, variance
 
 
 def _log_probs(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:

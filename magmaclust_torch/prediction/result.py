@@ -12,6 +12,7 @@ from torch import Tensor, distributions
 
 from ..data.arrays import as_float64, to_numpy
 from ..runtime.checks import check_level
+from ..runtime.entry import entry
 from .forecast import Forecast
 
 
@@ -23,34 +24,40 @@ class Prediction:
 
     @property
     def ids(self) -> pd.Index:
-        """The M individuals, sorted."""
+        """The M individuals: sorted, unless the cohort kept its order."""
         return self._forecast.ids
 
     @property
+    @entry
     def cluster_means(self) -> Tensor:
         """(K, R) each cluster's predictive mean."""
         return self._forecast.mixture.cluster_moments[0].to(self._forecast.dtype)
 
     @property
+    @entry
     def cluster_variances(self) -> Tensor:
         """(K, R) each cluster's predictive variance."""
         return self._forecast.mixture.cluster_moments[1].to(self._forecast.dtype)
 
     @property
+    @entry
     def probabilities(self) -> Tensor:
         """(M, K) each individual's probability of each cluster."""
         return self._forecast.log_probabilities.exp().to(self._forecast.dtype)
 
     @property
+    @entry
     def mean(self) -> Tensor:
         """(R,) the mean of the mixture."""
         return self._forecast.mixture.mean.to(self._forecast.dtype)
 
     @property
+    @entry
     def variance(self) -> Tensor:
         """(R,) the variance of the mixture."""
         return self._forecast.mixture.variance.to(self._forecast.dtype)
 
+    @entry
     def log_prob(self, y: Any) -> Tensor:
         """Return (..., R) the log density of each row's mixture at `y` (..., R).
 
@@ -64,6 +71,7 @@ class Prediction:
             )
         return self._forecast.mixture.log_prob(y).to(self._forecast.dtype)
 
+    @entry
     def to_frame(self, level: float = 0.95, by_cluster: bool = False) -> pd.DataFrame:
         """Return a row for each point asked for, in that order, under the model's column names.
 
@@ -87,6 +95,7 @@ class Prediction:
         columns |= {"Mean": mean, "Var": variance, "Lower": lower, "Upper": upper}
         return pd.concat([frame, pd.DataFrame(columns)], axis=1)
 
+    @entry
     def distribution(self, id: Hashable = None) -> distributions.MixtureSameFamily:
         """Return the joint distribution over one individual's rows, in the order asked for.
 
@@ -94,6 +103,7 @@ class Prediction:
         """
         return self._forecast.joint(id)
 
+    @entry
     def most_probable(self) -> Prediction:
         """Return the forecast of each individual's likeliest cluster."""
         table = self._forecast.log_probabilities

@@ -18,6 +18,7 @@ from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
 from ..data.scales import Scales
+from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
 from ..kernels.trend import TrendKernel
@@ -25,6 +26,7 @@ from ..kernels.varying import Amplitude
 from ..kernels.warped import WarpedKernel
 from ..likelihoods.additive import Student
 from ..likelihoods.given import Given
+from ..runtime.modules import moody, steady
 from .individual import noise_model
 from .processes import Processes
 from .recipe import GPYTORCH_NOISE_FLOOR
@@ -67,6 +69,16 @@ class _Inputs:
 @torch.no_grad()
 def start(processes: Processes, scales: Scales) -> None:
     """Start every unset parameter; `scales` are those of the latent values."""
+    with steady([module for process in processes for module in moody(process)]):
+        _start(processes, scales)
+    for process in processes:
+        units = process.units()
+        for slot in (slot for slot in process.slots if slot.parameter.requires_grad):
+            _anchor(process, slot, None, units.get(slot.name, 1.0))
+    remember(processes)
+
+
+def _start(processes: Processes, scales: Scales) -> None:
     mean, individual = processes
     axes = np.arange(len(scales.x_mean))
     inputs = _Inputs(scales.x_mean, scales.x_spread, axes, scales.period, scales.core)
@@ -91,7 +103,6 @@ def start(processes: Processes, scales: Scales) -> None:
             for slot in find_slots(likelihood):
                 if slot.attribute == "raw_noise":
                     _offer(slot.module, "raw_noise", _NOISE_VARIANCE * spread**2)
-    remember(processes)
 
 
 def remember(processes: Processes) -> None:
@@ -107,7 +118,9 @@ def reset(process: Process) -> None:
     """Undo our earlier starts and training, so that fitting twice gives one result."""
     for slot in process.slots:
         raw, left = slot.parameter, process.started.pop(slot.name, None)
-        if raw.requires_grad and left is not None and torch.equal(raw, left.to(raw)):
+        is_ours = raw.requires_grad and left is not None and torch.equal(raw, left.to(raw))
+        _anchor(process, slot, 0.0, 1.0)
+        if is_ours:
             raw.zero_()
         if slot.is_hyperparameter and _is_unset(raw):
             process.started[slot.name] = raw
@@ -117,6 +130,19 @@ def reset(process: Process) -> None:
         process.offsets.mul_(~process.learnt)
     elif process.offsets is not None:
         process.set_offsets(process.offsets[:0])
+
+
+def _anchor(process: Process, slot: Slot, origin: float | None, unit: float) -> None:
+    """Measure a raw value from another `origin`, by default from itself; the value stays."""
+    if not isinstance(constraint := slot.constraint, Anchored):
+        return
+    absolute = constraint.absolute(slot.parameter)
+    if process.offsets is not None:
+        for _, offsets in (pair for pair in process.split(process.offsets) if pair[0] == slot):
+            offsets.mul_(constraint.unit / unit)
+    constraint.origin.copy_(absolute if origin is None else torch.full_like(absolute, origin))
+    constraint.unit.fill_(unit)
+    slot.parameter.copy_((absolute - constraint.origin) / unit)
 
 
 def _is_unset(raw: Tensor) -> bool:
@@ -272,7 +298,7 @@ def _typical_variance(kernel: Kernel, inputs: _Inputs) -> float:
 def _start_noise(likelihood: GaussianLikelihood, inputs: _Inputs, variance: float) -> None:
     noise = likelihood.noise_covar
     raw, constraint = noise.raw_noise, noise.raw_noise_constraint
-    default = type(constraint) is GreaterThan and math.isclose(
+    default = type(constraint) in (GreaterThan, Logarithm) and math.isclose(
         float(constraint.lower_bound), GPYTORCH_NOISE_FLOOR, rel_tol=1e-6
     )
     if raw.requires_grad and (default or getattr(constraint, "is_relative", False)):

@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor, nn
 
+from ..kernels.constraints import Anchored
 from ..runtime.buffers import Float64Buffers
 from .sharing import Process, by_output
 
@@ -42,8 +43,10 @@ class MeanProcess(Process):
         for index, (mean, spread) in enumerate(
             zip(self.means, self.spreads.y.tolist(), strict=True)
         ):
-            if isinstance(mean, ConstantMean) and not hasattr(mean, "raw_constant_constraint"):
-                units[f"means.{index}.raw_constant"] = spread
+            constraint = getattr(mean, "raw_constant_constraint", None)
+            if isinstance(mean, ConstantMean) and isinstance(constraint, Anchored | None):
+                unit = 1.0 if constraint is None else float(constraint.unit)
+                units[f"means.{index}.raw_constant"] = spread / unit
             elif isinstance(mean, LinearMean):
                 units[f"means.{index}.bias"] = spread
                 units[f"means.{index}.weights"] = spread / float(self.spreads.x.max())

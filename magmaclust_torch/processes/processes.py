@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..kernels.dense import dense
+from ..runtime.modules import copies, moody, steady
 from .individual import IndividualProcess
 from .mean import MeanProcess
 
@@ -57,7 +57,11 @@ class Processes(NamedTuple):
     def frozen_copy(self) -> Processes:
         """Return a copy that keeps today's values, and their gradients, when these change."""
         clones = {id(p): p.clone() for process in self for p in process.parameters()}
-        return Processes(*copy.deepcopy(list(self), clones))
+        return self.copy(clones)
+
+    def copy(self, memo: dict[int, Any] | None = None) -> Processes:
+        both: list[Any] = copies(self, memo)
+        return Processes(*both)
 
 
 def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
@@ -67,7 +71,7 @@ def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
     for n_inputs in range(1, _MAX_GUESSED_INPUTS + 1):
         x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), steady(moody(process)):
                 process.fingerprint(x)
         except (RuntimeError, IndexError, ValueError):
             continue
@@ -79,7 +83,7 @@ def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
     """Check on real inputs (n, d) that each kernel accepts them, and whether it takes batches."""
     for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
         try:
-            with torch.no_grad():
+            with torch.no_grad(), steady(moody(process)):
                 shape = dense(process.kernel, x[None], x[None]).shape
         except (RuntimeError, IndexError) as error:
             raise ValueError(

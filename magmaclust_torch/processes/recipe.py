@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,15 +18,17 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor, nn
 from torch.distributions import Transform
 
-from ..kernels.constraints import greater_than
+from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.formula import Formula
 from ..kernels.varying import VaryingNoiseLikelihood
 from ..likelihoods.options import Choice, LikelihoodOption, LimitsOption, TransformOption, choices
 from ..runtime.checks import check_choice, check_count
+from ..runtime.modules import copies
 from .individual import IndividualProcess
 from .mean import MeanProcess
 from .processes import Processes
+from .reshaping import Modules
 
 MeanSharing = Literal["shared", "cluster"]
 IndividualSharing = Literal["shared", "individual", "integrated", "cluster"]
@@ -79,61 +80,77 @@ class Recipe:
 
     def device(self) -> torch.device:
         """Return where the user's modules are, so that a network on a GPU is not pulled off it."""
+        devices = (p.device for module in self.modules() for p in module.parameters())
+        return next(devices, torch.device("cpu"))
+
+    def modules(self) -> list[nn.Module]:
+        """Return those that the user gave."""
         values = (*vars(self).values(), *(choice.likelihood for choice in self._choices(None)))
-        modules = (value for value in values if isinstance(value, nn.Module))
-        return next(
-            (p.device for module in modules for p in module.parameters()), torch.device("cpu")
-        )
+        return [value for value in values if isinstance(value, nn.Module)]
 
     def build(
-        self, n_inputs: int, n_outputs: int | None, device: torch.device, dtype: torch.dtype
+        self,
+        n_inputs: int,
+        n_outputs: int | None,
+        device: torch.device,
+        dtype: torch.dtype,
+        former: Processes | None = None,
     ) -> Processes:
         """Return the processes. They hold the user's own modules, not copies.
 
-        Before any data have come, `n_outputs` is None.
+        Before any data have come, `n_outputs` is None. The modules of `former` processes are
+        taken over, with whatever the user has set or frozen in them.
         """
         listed = self._choices(n_outputs)
         n_outputs, given = len(listed), [choice.likelihood for choice in listed]
         with torch.device("cpu"):
-            likelihoods = [
-                choice.build_likelihood(
-                    partial(self._noise, n_inputs), given[index] in given[:index]
-                )
-                for index, choice in enumerate(listed)
-            ]
-            mean = MeanProcess(
-                self._kernel(self.mean_kernel, n_inputs, n_outputs),
+            noise = partial(self._noise, n_inputs)
+            parts = Modules(
+                _kernel(self.mean_kernel, n_inputs),
+                _kernel(self.individual_kernel, n_inputs),
                 _copies(self._mean(), n_outputs),
+                [c.build_likelihood(noise, given[j] in given[:j]) for j, c in enumerate(listed)],
+                [choice.build_warp() for choice in listed],
+            )
+            if former is not None:
+                parts = parts.taken_from(former)
+            mean = MeanProcess(
+                self._for_outputs(parts.mean_kernel, n_outputs, self.mean_kernel),
+                parts.means,
                 self.mean_params,
                 int(self.n_clusters),
             )
             individual = IndividualProcess(
-                self._kernel(self.individual_kernel, n_inputs, n_outputs),
-                likelihoods,
-                [choice.build_warp() for choice in listed],
+                self._for_outputs(parts.individual_kernel, n_outputs, self.individual_kernel),
+                parts.likelihoods,
+                parts.warps,
                 self.individual_params,
                 int(self.n_clusters),
             )
         return Processes(mean.to(device, dtype), individual.to(device, dtype))
 
-    def _kernel(self, choice: Kernel | str, n_inputs: int, n_outputs: int) -> Kernel:
-        kernel = Formula(choice).build(n_inputs) if isinstance(choice, str) else choice
+    def _for_outputs(self, kernel: Kernel, n_outputs: int, choice: Kernel | str) -> Kernel:
         if n_outputs == 1:
             return kernel
-        return CoregionalKernel(_copies(kernel, self.n_latent), n_outputs)
+        whole = CoregionalKernel(_copies(kernel, self.n_latent), n_outputs)
+        # The user who froze a formula's kernel froze what the model showed as the whole.
+        is_frozen = isinstance(choice, str) and not any(
+            p.requires_grad for p in kernel.parameters()
+        )
+        return whole.requires_grad_(False) if is_frozen else whole
 
     def _choices(self, n_outputs: int | None) -> list[Choice]:
         return choices(self.likelihood, self.transform, self.limits, n_outputs)
 
     def _noise(self, n_inputs: int) -> GaussianLikelihood:
-        constraint = greater_than(GPYTORCH_NOISE_FLOOR)
+        constraint = Logarithm(GPYTORCH_NOISE_FLOOR)
         if _has_varying_noise(self.individual_kernel):
             return VaryingNoiseLikelihood(n_inputs, noise_constraint=constraint)
         return GaussianLikelihood(noise_constraint=constraint)
 
     def _mean(self) -> Mean:
         if self.prior_mean is None:
-            return ConstantMean()
+            return ConstantMean(constant_constraint=Anchored())
         mean = self.prior_mean if isinstance(self.prior_mean, Mean) else _fixed(self.prior_mean)
         if tuple(getattr(mean, "batch_shape", ())) not in ((), (self.n_clusters,)):
             raise ValueError(
@@ -183,6 +200,10 @@ def _check_kernel(name: str, kernel: Any) -> None:
         raise ValueError(_NO_BATCH.format(name))
 
 
+def _kernel(choice: Kernel | str, n_inputs: int) -> Kernel:
+    return Formula(choice).build(n_inputs) if isinstance(choice, str) else choice
+
+
 def _has_varying_noise(kernel: Kernel | str) -> bool:
     return isinstance(kernel, str) and Formula(kernel).varying_noise
 
@@ -202,4 +223,4 @@ def _fixed(value: Any) -> ConstantMean:
 
 
 def _copies(module: Any, count: int) -> list[Any]:
-    return [module, *(copy.deepcopy(module) for _ in range(count - 1))]
+    return [module, *(copies([module])[0] for _ in range(count - 1))]

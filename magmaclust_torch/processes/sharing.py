@@ -7,10 +7,11 @@ the length of a call.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from functools import cached_property, partial
+from typing import Any, Self
 
 import gpytorch
 import torch
@@ -18,8 +19,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from ..kernels.constraints import Anchored
 from ..kernels.dense import dense
 from ..kernels.varying import Amplitude
+from ..runtime.buffers import Unlisted, overwrite
+from ..runtime.modules import moody, move_priors, steady
 from .slots import Slot, find_slots
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
@@ -27,13 +31,15 @@ from .slots import Slot, find_slots
 INDIVIDUAL_SPREAD = 1.0
 
 
-class Process(gpytorch.Module):
+class Process(Unlisted, gpytorch.Module):
     """A Gaussian process whose results have a first axis of K with `sharing="cluster"`, else 1.
 
     With `sharing="individual"`, inputs are (P, n, d) and calls take those individuals' offsets
     (P, p); without offsets, they use the cohort's values.
     """
 
+    _unlisted = ("learnt",)
+    learnt: Tensor
     offsets: Any
     """A parameter (K or M, p), or None if everything is shared."""
 
@@ -51,6 +57,9 @@ class Process(gpytorch.Module):
         for name, module in modules.items():
             self.add_module(name, module)
         self.slots = find_slots(self)
+        for slot in self.slots:
+            if isinstance(slot.constraint, Anchored):  # So that its shape never changes.
+                slot.constraint.origin = slot.constraint.origin + torch.zeros_like(slot.parameter)
         # Networks stay tied, and a mean with a batch shape has per-cluster values of its own.
         self.varying = [
             slot
@@ -73,6 +82,7 @@ class Process(gpytorch.Module):
         self.register_parameter("offsets", offsets if width else None)
         # Recorded at the start, so that freezing a fitted model does not change its forecasts.
         self.register_buffer("learnt", torch.ones(width, dtype=torch.bool))
+        self._unlist()
         # How far the training individuals' offsets range, which is the prior of a new one's.
         self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_SPREAD))
 
@@ -161,12 +171,14 @@ class Process(gpytorch.Module):
         return torch.tensor(flags, dtype=torch.bool, device=self.learnt.device)
 
     def set_offsets(self, offsets: Tensor) -> None:
-        """Replace the offsets, keeping the parameter object if their shape allows."""
-        if offsets.shape == self.offsets.shape:
-            self.offsets.detach().copy_(offsets)
-        else:
-            values = offsets.detach().to(self.offsets, copy=True)
-            self.offsets = nn.Parameter(values, self.offsets.requires_grad)
+        """Replace the offsets, keeping the parameter object."""
+        overwrite(self.offsets, offsets)
+
+    def with_offsets(self, offsets: Tensor) -> Self:
+        """Return a view of this process for other individuals, whose `offsets` keep their graph."""
+        view = copy.copy(self)
+        view.__dict__["_parameters"] = self._parameters | {"offsets": offsets}
+        return view
 
     def n_learnt(self, n_individuals: int) -> int:
         """Count the learnt numbers, for an information criterion."""
@@ -229,9 +241,19 @@ class Process(gpytorch.Module):
     def _call(
         self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]
     ) -> Tensor:
-        if not values:
-            return function(*inputs)
-        return torch.func.functional_call(self, values, (function, *inputs))
+        with steady(self._moody) if self._moody else nullcontext():
+            if not values:
+                return function(*inputs)
+            return torch.func.functional_call(self, values, (function, *inputs))
+
+    @cached_property
+    def _moody(self) -> list[nn.Module]:
+        return moody(self)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        move_priors(self, self.learnt)
+        return self
 
     def _batched(
         self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], offsets: Tensor

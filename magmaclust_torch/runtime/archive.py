@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import pickle
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -15,8 +14,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
+from . import unpickling
+
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
@@ -37,10 +38,9 @@ def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
             intact = False
         if not intact:
             raise ValueError(_damaged(path))
-        file.seek(0)
         try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError):
+            content = unpickling.read(zipfile.ZipFile(file))
+        except Exception:  # A foreign pickle may fail in any way.
             raise ValueError(foreign) from None
     if not isinstance(content, dict) or content.get("format") != _tag(kind):
         raise ValueError(foreign)

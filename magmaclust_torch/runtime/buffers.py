@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -33,3 +35,104 @@ class Float64Buffers(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class Unlisted(nn.Module):
+    """A module with tensors that move and are saved as buffers are, but are not among `buffers()`.
+
+    What goes through those takes them to be numbers of one shape: `DistributedDataParallel`
+    overwrites them with the first rank's, and `AveragedModel` copies or averages them.
+    """
+
+    _unlisted: tuple[str, ...] = ()
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def _unlist(self) -> None:
+        vars(self).update({n: self._buffers.pop(n) for n in self._unlisted if n in self._buffers})
+
+    @contextmanager
+    def _listed(self) -> Iterator[None]:
+        self._buffers.update({name: vars(self).pop(name) for name in self._unlisted})
+        try:
+            yield
+        finally:
+            self._unlist()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with self._listed():
+            return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        with self._listed():
+            super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        with self._listed():
+            super()._load_from_state_dict(*args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._unlist()  # They were buffers in earlier releases.
+
+
+class Mirrored(Unlisted, Float64Buffers):
+    """Unlisted tensors of any shape, which still follow a copy that is made buffer by buffer.
+
+    The one listed buffer is empty, and copying it to another such module copies all the rest.
+    """
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__(**buffers)
+        self._unlist()
+        self._relink()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._relink()
+        return self
+
+    def _relink(self) -> None:
+        link = getattr(self, self._unlisted[0]).new_empty(0)
+        self.register_buffer("link", _link_to(weakref.ref(self), link), persistent=False)
+
+    def mirror(self, other: Self) -> None:
+        """Take the values of `other`."""
+        for name in self._unlisted:
+            setattr(self, name, getattr(other, name).to(getattr(self, name).device, copy=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_buffers": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._relink()
+
+
+def _link_to(owner: weakref.ref[Any], link: Tensor) -> Tensor:
+    """Make `link.detach().copy_(other.detach().to(device))` mirror the other link's owner."""
+
+    def same(*args: Any, **kwargs: Any) -> Tensor:
+        return link
+
+    def copy_(other: Any, non_blocking: bool = False) -> Tensor:
+        if other is not link and hasattr(other, "owner"):
+            owner().mirror(other.owner())  # type: ignore[union-attr]
+        return link
+
+    link.__dict__.update(owner=owner, detach=same, to=same, copy_=copy_)
+    return link
+
+
+@torch.no_grad()
+def overwrite(tensor: Tensor, values: Tensor) -> None:
+    """Give a parameter these values in any shape, and keep it the object that optimisers hold."""
+    if values.shape == tensor.shape:
+        tensor.copy_(values)
+        return
+    values = values.detach().to(tensor, copy=True).contiguous()
+    # A change of dtype makes autograd forget the former shape, which a live graph would keep.
+    tensor.data, tensor.grad = values.new_empty(0, dtype=torch.float16), None
+    tensor.data = values

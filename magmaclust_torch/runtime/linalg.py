@@ -10,6 +10,8 @@ from torch import Tensor
 
 LOG_2PI = math.log(2 * math.pi)
 _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)  # The first suffices in float64; the rest are for odd kernels.
+# Half the sizes at which CUDA's batched `eigh` fails, and its triangular solve has been seen wrong.
+_MOST_MATRICES, _MOST_COLUMNS = 16_000, 262_000
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -17,6 +19,8 @@ def cholesky(matrix: Tensor) -> Tensor:
     # The transpose of a symmetric matrix is already in LAPACK's order, which saves a shuffle.
     factor, info = torch.linalg.cholesky_ex(matrix.mT)
     failed = (info != 0)[..., None]
+    if matrix.device.type != "cpu":  # There a NaN may pass, and need not reach the diagonal.
+        failed = failed | ~matrix.detach().sum((-2, -1))[..., None].isfinite()
     if factor.requires_grad:
         return factor.masked_fill(failed[..., None], torch.nan)
     factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed, torch.nan)
@@ -32,8 +36,8 @@ def jittered_cholesky(matrix: Tensor) -> Tensor:
     # A linear kernel has no variance at the origin, which leaves nothing to be relative to.
     diagonal = torch.where(diagonal > 0, diagonal, 1.0)
     for jitter in _JITTERS:
-        factor, info = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter * diagonal))
-        if not info.any():
+        factor = cholesky(matrix + torch.diag_embed(jitter * diagonal))
+        if factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
             return factor
     return factor * torch.nan
 
@@ -45,7 +49,24 @@ def log_determinant(factor: Tensor) -> Tensor:
 
 def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
     """Return L^-1 rhs."""
-    return torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return _solve(factor, rhs, upper=False)
+
+
+def solve_upper(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Return L'^-1 rhs."""
+    return _solve(factor.mT, rhs, upper=True)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues (P, n) and eigenvectors (P, n, n) of symmetric `matrices`."""
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MOST_MATRICES)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
+def _solve(matrix: Tensor, rhs: Tensor, upper: bool) -> Tensor:
+    if rhs.shape[-1] <= _MOST_COLUMNS:
+        return torch.linalg.solve_triangular(matrix, rhs, upper=upper)
+    return torch.cat([_solve(matrix, part, upper) for part in rhs.split(_MOST_COLUMNS, -1)], -1)
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
@@ -15,35 +19,55 @@ MAX_BASIS = 10_000
 
 _CPU_CHUNK = 400_000  # Matrix entries whose temporaries stay in the cache.
 _CPU_RESIDENT_BYTES = 500 * 2**20  # With the imports, a fit then stays under 1 GB.
+_DEVICE_CHUNK = 2**29  # Numbers; a larger chunk keeps no device busier.
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_DIVISOR = ContextVar("divisor", default=1)
 
 
 def chunk_capacity(device: torch.device) -> int:
-    """Return the number of matrix entries in a chunk: cache-sized on a CPU, large on a GPU."""
-    if device.type != "cuda":
+    """Return a chunk's size: on a CPU in matrix entries, and elsewhere in all its float64 numbers.
+
+    On a device, it has a third of the free memory, and what is kept between passes another.
+    """
+    if device.type == "cpu":
         return _CPU_CHUNK
-    # A chunk's temporaries take some 200 bytes an entry; they get a quarter of the device.
-    return min(available_bytes(device) // 800, 2**25)
+    return min(available_bytes(device) // (3 * 8), _DEVICE_CHUNK) // _DIVISOR.get()
 
 
 def resident_bytes(device: torch.device) -> int:
     """Return the memory in which factorisations may be kept from one pass to the next."""
-    return available_bytes(device) // 3 if device.type == "cuda" else _CPU_RESIDENT_BYTES
+    if device.type == "cpu":
+        return _CPU_RESIDENT_BYTES
+    return available_bytes(device) // (3 * _DIVISOR.get())
+
+
+@contextmanager
+def halved() -> Iterator[None]:
+    """Take half as much of a device for a while."""
+    token = _DIVISOR.set(2 * _DIVISOR.get())
+    try:
+        yield
+    finally:
+        _DIVISOR.reset(token)
 
 
 def available_bytes(device: torch.device) -> int:
     """Return the most memory that this process could still get."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type != "cpu":
+        backend = getattr(torch, device.type)
+        cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+        return backend.mem_get_info(device)[0] + cached
     if sys.platform == "win32":
-        return sys.maxsize
+        kilobytes = ctypes.c_ulonglong()
+        known = ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return 1024 * kilobytes.value if known else sys.maxsize
     import resource
 
     page = os.sysconf("SC_PAGE_SIZE")
-    limits = [page * os.sysconf("SC_PHYS_PAGES"), _read_number("/sys/fs/cgroup/memory.max")]
+    limits = [page * os.sysconf("SC_PHYS_PAGES"), *_container_limits()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space - page * (_read_number("/proc/self/statm") or 0))
+        limits.append(address_space - page * (_read_number(Path("/proc/self/statm")) or 0))
     return min(limit for limit in limits if limit is not None)
 
 
@@ -70,8 +94,17 @@ def check_size(
     raise ValueError(f"{what} would need about {needed / 1e9:,.1f} GB; {reason}. {remedy}")
 
 
-def _read_number(path: str) -> int | None:
+def _container_limits() -> Iterator[int | None]:
+    """Yield the limits of this process's control groups and their parents, in either version."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines}
+    for group in {Path(), *groups, *(parent for own in groups for parent in own.parents)}:
+        yield _read_number(_CGROUPS / group / "memory.max")
+        yield _read_number(_CGROUPS / "memory" / group / "memory.limit_in_bytes")
+
+
+def _read_number(path: Path) -> int | None:
     try:
-        return int(Path(path).read_text().split()[0])
+        return int(path.read_text().split()[0])
     except (OSError, ValueError):
         return None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .archive import digest
+
+# Gloo's errors are all of one class, and NCCL's too.
+_LOST = re.compile("connection|timed out|timeout|socket|broken pipe|remote process", re.IGNORECASE)
 
 
 class Ranks:
@@ -90,7 +94,8 @@ class DistributedRanks(Ranks):
         except RankError:
             raise
         except BaseException:
-            self._share_failure(failed=True)
+            with suppress(RuntimeError):  # It must not hide the error that is the cause.
+                self._share_failure(failed=True)
             raise
         self._share_failure(failed=False)
 
@@ -108,6 +113,8 @@ class DistributedRanks(Ranks):
         try:
             dist.all_reduce(tensor, group=self.group)
         except RuntimeError as error:
+            if not (isinstance(error, dist.DistNetworkError) or _LOST.search(str(error))):
+                raise
             raise RankError(
                 "Lost contact with another rank. Start all ranks again; with `checkpoint=` the "
                 "fit resumes where it was."

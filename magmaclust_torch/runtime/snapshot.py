@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from .buffers import overwrite
+
 # The dictionaries that modules change in place; the last is a process's record of its starts.
 _CONTAINERS = ("_parameters", "_buffers", "_modules", "started")
 
@@ -32,7 +34,7 @@ class Snapshot:
         for module, attributes in self._attributes:
             vars(module).update(_copied(attributes))
         for tensor, value in self._values:
-            tensor.copy_(value)
+            overwrite(tensor, value)
 
 
 @contextmanager

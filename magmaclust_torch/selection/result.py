@@ -16,7 +16,7 @@ from ..model import MagmaClust
 from ..runtime.checks import read_seed
 from ..runtime.warn import warn
 
-_FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Fitter:
     def __init__(
         self, options: dict[str, Any], seed: int | None, device: torch.device | str | None
     ) -> None:
-        self.fixed = {name: value for name, value in options.items() if name not in _FIT_OPTIONS}
-        self.settings = {name: value for name, value in options.items() if name in _FIT_OPTIONS}
+        self.fixed = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
+        self.settings = {name: value for name, value in options.items() if name in FIT_OPTIONS}
         self.seed, self.device = read_seed(seed), device
         self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
 

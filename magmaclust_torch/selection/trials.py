@@ -21,6 +21,7 @@ from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.residuals import Residuals, residuals
+from ..processes.slots import find_slots
 from .readings import Values
 from .result import Fitter
 from .rounding import rounding_correction
@@ -207,11 +208,12 @@ class Trials:
 def _inherit_mean_kernel(model: MagmaClust, structure: Structure, start: Trial) -> None:
     """Start at the same optimum of the mean kernel, so that two candidates differ by merit."""
     same_scale = structure.scales == start.structure.scales
-    known = dict(start.model.mean_kernel.named_parameters())
-    for name, raw in model.mean_kernel.named_parameters():
-        is_known = name in known and known[name].shape == raw.shape
-        if is_known and (same_scale or name.endswith("raw_lengthscale")):
-            raw.copy_(known[name])
+    former = find_slots(start.model.mean_kernel)
+    known = {slot.name: slot.current for slot in former if slot.constraint is not None}
+    for slot in find_slots(model.mean_kernel):
+        is_known = slot.name in known and known[slot.name].shape == slot.parameter.shape
+        if is_known and (same_scale or slot.attribute == "raw_lengthscale"):
+            slot.parameter.copy_(slot.constraint.inverse_transform(known[slot.name]))
 
 
 def _is_hopeless(model: MagmaClust, goal: float, far: float) -> bool:

@@ -1,0 +1,133 @@
+"""Reading tensors, long or padded, without losing their autograd graph."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..runtime.warn import warn
+from .arrays import as_float64, take, to_numpy
+from .frames import read_rows
+from .ids import as_index, factorize
+from .panel import Panel
+from .schema import OUTPUT_ID, Schema
+
+_PADDED = "For a padded batch, with a row for each individual, use Cohort.from_padded(x, y, mask)."
+
+
+def read_tensors(
+    x: Any,
+    y: Any,
+    ids: Any,
+    output_id: Any,
+    noise_variance: Any,
+    censored: Any,
+    roster: pd.Index | None,
+) -> Panel:
+    """Read the arguments of `Cohort.from_tensors`."""
+    x, y = _as_columns(x, "x"), _as_columns(y, "y")
+    labels = {"ID": ids} if output_id is None else {"ID": ids, OUTPUT_ID: output_id}
+    blocks = {"Input": x, "Output": y}
+    if noise_variance is not None:
+        blocks["Variance"] = _as_columns(noise_variance, "noise_variance")
+    sizes = {name: len(values) for name, values in (labels | blocks).items()}
+    if len(set(sizes.values())) > 1 or any(getattr(v, "ndim", 1) != 1 for v in labels.values()):
+        raise ValueError(
+            f"Every argument needs one entry for each observation, and `ids` one dimension, "
+            f"but the lengths are {sizes}."
+        )
+    # The checks are those of a frame; the tensors are then indexed, which keeps the graph.
+    columns: dict[str, Any] = {name: as_index(values) for name, values in labels.items()}
+    headers = {stem: _headers(stem, block.shape[1]) for stem, block in blocks.items()}
+    for stem, block in blocks.items():
+        columns.update(zip(headers[stem], to_numpy(block).T, strict=True))
+    schema = Schema(
+        inputs=headers["Input"],
+        values=headers["Output"],
+        output_id=None if output_id is None else OUTPUT_ID,
+        noise_variance=headers.get("Variance", ()),
+    )
+    rows = read_rows(pd.DataFrame(columns), schema)
+    x = take(x, rows.source // y.shape[1])
+    if rows.schema.n_outputs > 1:
+        x = torch.cat([x, torch.from_numpy(rows.x[:, -1:]).to(x)], dim=1)
+    variance = blocks.get("Variance")
+    variance = None if variance is None else take(variance.flatten(), rows.source)
+    sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
+    places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
+    return Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster)
+
+
+def read_padded(x: Any, y: Any, mask: Any, ids: Any, noise_variance: Any, censored: Any) -> Panel:
+    """Read the arguments of `Cohort.from_padded`."""
+    present = to_numpy(as_float64(mask, "mask"))
+    if present.ndim != 2 or not np.isin(present, (0, 1)).all():
+        raise ValueError(
+            f"`mask` must have shape (B, T), and be true where there is an observation; it has "
+            f"shape {present.shape}. From lengths, it is `torch.arange(T) < lengths[:, None]`."
+        )
+    cells, (size, length) = np.flatnonzero(present), present.shape
+    codes, roster = factorize(np.arange(size) if ids is None else ids, sort=False)
+    if len(codes) != size or len(roster) != size:
+        raise ValueError(f"`ids` must give each of the {size} rows an ID of its own.")
+
+    def real(values: Any, argument: str) -> Tensor | None:
+        if values is None:
+            return None
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+        if tensor.shape[:2] != present.shape or tensor.ndim > 3:
+            raise ValueError(
+                f"`{argument}` has shape {tuple(tensor.shape)}, but `mask` has {present.shape}. "
+                "Give it a row for each individual and a column for each step."
+            )
+        return take(tensor.flatten(0, 1), cells)
+
+    given = {"x": x, "y": y, "noise_variance": noise_variance, "censored": censored}
+    x, y, *rest = map(real, given.values(), given)
+    panel = read_tensors(x, y, roster[cells // length], None, rest[0], rest[1], roster)
+    panel.labels, panel.is_anonymous = None, ids is None
+    return panel
+
+
+def refuse_padded(x: Any, y: Any, ids: Any) -> None:
+    """Catch a batch (B, T), which would pass for B observations of T inputs and T outputs."""
+    shape, other, names = tuple(np.shape(x)), tuple(np.shape(y)), getattr(ids, "shape", (0,))
+    is_alike = len(shape) >= 2 and shape[:2] == other[:2] and shape[1] > 1
+    if not is_alike or (len(names) == 1 and len(shape) == 2 and not as_index(ids).is_unique):
+        return
+    if len(shape) == 2 and len(names) == 1 and (shape[0] == 1 or shape[1] == 2):
+        warn(f"`x` and `y` are read as {shape[1]} inputs and {shape[1]} outputs. {_PADDED}")
+    else:
+        raise ValueError(
+            f"`x` and `y` have shapes {shape} and {other}, but from_tensors takes a row for each "
+            f"observation. {_PADDED} For one visit each with so many inputs and outputs, use "
+            "Cohort.from_frame."
+        )
+
+
+def _as_columns(values: Any, argument: str) -> Tensor:
+    tensor = as_float64(values, argument)
+    if tensor.ndim not in (1, 2):
+        raise ValueError(
+            f"`{argument}` must have shape (T,) or (T, n), not {tuple(tensor.shape)}. {_PADDED}"
+        )
+    return tensor if tensor.ndim == 2 else tensor[:, None]
+
+
+def _as_sides(values: Any, y: Tensor) -> Tensor:
+    is_flag = str(getattr(values, "dtype", "")).endswith("bool")  # It would not say which side.
+    sides = _as_columns(values, "censored").detach().cpu()
+    if is_flag or sides.shape != y.shape or not (sides == sides.sign()).all():
+        raise ValueError(
+            '`censored` needs a number for each value of `y`: -1 for "this or below", 1 for "this '
+            'or above", and 0 for an exact value.'
+        )
+    return sides.to(torch.int8)
+
+
+def _headers(stem: str, count: int) -> tuple[str, ...]:
+    return (stem,) if count == 1 else tuple(f"{stem}_{j + 1}" for j in range(count))

@@ -1,0 +1,84 @@
+"""The single steps of training on random batches: stochastic variational inference.
+
+The sums are the natural parameters of q(u), so moving them toward a batch's, scaled up to the
+cohort, is a natural-gradient step (Hoffman et al., 2013).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.panel import Panel
+from ..inference.state import span_of
+from ..inference.sums import Gaussian, Sums
+from ..runtime.ranks import Ranks
+from .blend import Blend, step_size
+from .parts import Parts
+
+# The sums look back over at most one epoch, or this many individuals: older ones were seen under
+# other parameters, and through another encoder.
+_MEMORY = 5000
+_SWEEPS, _TOLERANCE = 40, 1e-6  # For a batch's sites; in nats per observation.
+
+
+class _Batch(Blend):
+    """EM on a batch under the model's q(mu), which the batch does not change."""
+
+    def __init__(
+        self, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
+    ) -> None:
+        super().__init__(model.for_batch(batch, weights), batch, ranks)
+        self.log_weights, self.size = weights, int(ranks.add(len(batch)))
+        self.scale = n_total / self.size
+        self.extend()
+        with torch.set_grad_enabled(self._with_gradient):
+            self.held = self.former()
+        self.assign_from(self.held)
+        if self.sites is not None:
+            self.update_memberships(_SWEEPS, _TOLERANCE * self.n_observations)
+            self.locate()
+        self.check()
+
+    def total(self) -> Sums:
+        return self.held
+
+    def _bound(self, sums: Sums) -> Tensor:
+        """Return the scaled expected log likelihood, less the divergence of q(u) from its prior.
+
+        q(u) is the prior times the held sums, and follows the prior as its parameters move.
+        """
+        q = Gaussian(self.held.precision, self.held.shift)
+        divergence = self.held.expected(q) - self.held.constant.sum() - q.log_normaliser.sum()
+        if (assignment := self._log_assignment()) is None:
+            assignment = sums.counts @ self.held.proportions.log()
+        return self.scale * (sums.expected(q) + assignment) - divergence
+
+    def _log_prior(self) -> Tensor | float:
+        return self._shared_log_prior() + self.scale * self._own_log_prior()
+
+
+def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks) -> None:
+    """Classify a batch, and move the model's sums toward those of a cohort like it."""
+    em, state, record = (
+        _Batch(model, batch, weights, n_total, ranks),
+        model.state,
+        model.state.fitted,
+    )
+    rate = max(step_size(em.size, record.n_seen), min(em.size / min(n_total, _MEMORY), 1.0))
+    old = em.held.times((1 - rate) * n_total / float(state.counts.sum()))
+    sums, rows, ids = old.plus(em.sums.times(rate * em.scale)), model.rows_of(batch), record.ids
+    state.store(em.evaluation.basis, sums)
+    if rows is not None:
+        state.memberships[rows] = em.memberships
+    elif not model.processes.individual.per_individual:  # Its own parameters go with its list.
+        state.memberships, ids = em.memberships.contiguous(), batch.ids
+    seen, span = record.n_seen + em.size, span_of(batch, record.span)
+    state.record = replace(record, ids=ids, n_seen=seen, span=span, is_blended=True)
+
+
+def elbo(model: Parts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:
+    """Return an unbiased estimate of the cohort's bound at the model's q(mu)."""
+    return _Batch(model, batch, weights, n_total, Ranks()).objective()

@@ -1,0 +1,37 @@
+"""The memory that a chunk takes on a device, by which chunks are sized there."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gpytorch.kernels import Kernel
+
+from ..data.batching import Footprint
+from ..processes.processes import Processes
+
+SMALL_BASIS = 64
+"""Up to this rank, an r x r matrix for each individual is cheap to keep."""
+_PER_SITE = 120  # Numbers at the peak of a quadrature's gradient.
+
+
+def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> Footprint | None:
+    """Return a chunk's peak as a formula, or None on a CPU, where the cache decides.
+
+    `rank` is that of the basis, and `width` the number of inputs to forecast at. The factors count
+    the copies of each tensor that a graph and its backward pass hold.
+    """
+    if processes.device.type == "cpu":
+        return None
+    size = processes.n_clusters
+    copies = size if has_sites or any(process.per_cluster for process in processes) else 1
+    terms = sum(isinstance(m, Kernel) for process in processes for m in process.modules())
+
+    def numbers(n: Any, sharing: Any) -> Any:
+        matrices = ((10 + 2 * terms) * copies + 6 * size) * n**2
+        features = ((6 + terms) * copies + 4 * size) * n * (rank + width)
+        projected = 4 * copies * rank**2 * (rank <= np.maximum(SMALL_BASIS, n))
+        rows = size * sharing * ((8 + _PER_SITE * has_sites) * n + 8 * width)
+        return matrices + features + projected + rows
+
+    return numbers

@@ -1,0 +1,58 @@
+"""What every call into the package needs, whatever program it is part of."""
+
+from __future__ import annotations
+
+import functools
+import gc
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+import torch
+
+from . import memory
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_HALVINGS = 6  # Of the chunks; past that, it is not they that fill the device.
+_INSIDE = ContextVar("inside", default=False)
+
+
+def entry(function: Function) -> Function:
+    """Run `function` uncompiled and without autocast, and again in smaller chunks if need be.
+
+    Its control flow depends on the data, so `torch.compile` breaks its graph there; and half
+    precision cannot factorise a covariance. It must leave nothing half done if it fails.
+    """
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with ExitStack() as stack:
+            for kind in _autocasting():
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            # A rank that began again would fall out of step with the others.
+            is_alone = not (torch.distributed.is_available() and torch.distributed.is_initialized())
+            is_outermost = not _INSIDE.get()
+            stack.callback(_INSIDE.reset, _INSIDE.set(True))
+            for _ in range(_HALVINGS if is_alone and is_outermost else 0):
+                try:
+                    return function(*args, **kwargs)
+                except torch.cuda.OutOfMemoryError:
+                    pass  # The traceback holds the tensors, so it goes before anything is freed.
+                gc.collect()
+                stack.enter_context(memory.halved())
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Importing the compiler takes longer than most fits, and without it nothing is compiled.
+        own = torch.compiler.disable(run) if "torch._dynamo" in sys.modules else run
+        return own(*args, **kwargs)
+
+    return cast(Function, call)
+
+
+def _autocasting() -> list[str]:
+    kinds = ("cpu", "cuda", "xpu")
+    return [kind for kind in kinds if torch.is_autocast_enabled(kind)]
