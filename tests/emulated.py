@@ -16,7 +16,7 @@ aten = torch.ops.aten
 class Backend:
     """What PyTorch, and the package, ask of `torch.cuda`."""
 
-    size, used, peak = 2**31, 0, 0
+    size, used, peak, refusals = 2**32, 0, 0, 0
     hidden = 0
     """Bytes that are reported as free, but that another program takes."""
 
@@ -60,6 +60,7 @@ def _hold(owner, host):
     key, size = storage._cdata, storage.nbytes()
     if key not in _LIVE:
         if BACKEND.used + size > BACKEND.size - BACKEND.hidden:
+            BACKEND.refusals += 1
             raise torch.OutOfMemoryError("The emulated device is out of memory.")
         BACKEND.used += size
         BACKEND.peak = max(BACKEND.peak, BACKEND.used)

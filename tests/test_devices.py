@@ -1,6 +1,9 @@
 """What can be shown about GPUs without one."""
 
 import contextlib
+import os
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -11,7 +14,7 @@ import magmaclust_torch as mc
 from benchmarks import families
 from magmaclust_torch.runtime import memory
 
-from .support import INTEGRATED, SHARINGS, close, sharing_name
+from .support import INTEGRATED, ROOT, SHARINGS, close, sharing_name
 
 # Each of these makes the host wait for a CUDA device.
 SYNCHRONISING = {
@@ -37,6 +40,23 @@ class Count(TorchDispatchMode):
     @property
     def totals(self):
         return self.calls.total(), sum(self.calls[name] for name in SYNCHRONISING)
+
+
+def test_the_main_tests_pass_on_an_emulated_device():
+    """Every test that takes the `device` fixture can be run so; these are the quick ones."""
+    chosen = "test_on_device or (emulated and (dense_formulas or layouts or encoder or kept))"
+    files = [
+        "test_on_device",
+        "test_formulas",
+        "test_module",
+        "inference/test_passes",
+        "fitting/test_online",
+    ]
+    command = [sys.executable, "-m", "pytest", "-qk", chosen, *(f"tests/{f}.py" for f in files)]
+    environment = os.environ | {"EMULATE_DEVICE": "1"}
+    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-5000:]
+    assert "skipped" not in result.stdout
 
 
 @pytest.mark.parametrize("streamed", [False, True])

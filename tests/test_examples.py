@@ -3,7 +3,6 @@
 import re
 import runpy
 import shlex
-import socket
 import subprocess
 import sys
 
@@ -13,7 +12,7 @@ import pytest
 import magmaclust_torch as mc
 from magmaclust_torch.cli.main import main
 
-from .support import ROOT
+from .support import ROOT, free_port
 
 PAGES = [
     path
@@ -45,26 +44,34 @@ def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "picture.png").stat().st_size > 50_000
 
 
+def torchrun(name):
+    """Run an example as its docstring says, and return what it prints."""
+    *options, script = re.search(r"torchrun (.*)", (ROOT / "examples" / name).read_text())[
+        1
+    ].split()
+    command = [sys.executable, "-m", "torch.distributed.run", f"--master-port={free_port()}"]
+    settings = {"cwd": ROOT, "capture_output": True, "text": True, "timeout": 300}
+    return subprocess.run([*command, *options, script], check=True, **settings).stdout
+
+
 def test_the_distributed_example_runs_as_it_says():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    *options, script = re.search(
-        r"torchrun (.*)", (ROOT / "examples" / "distributed.py").read_text()
-    )[1].split()
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *options,
-        f"--master-port={port}",
-        script,
-    ]
-    output = subprocess.run(
-        command, cwd=ROOT, capture_output=True, text=True, timeout=300, check=True
-    ).stdout
-    first, second = re.findall(r"1000 individuals, proportions (.*)", output)
+    first, second = re.findall(r"1000 individuals, proportions (.*)", torchrun("distributed.py"))
     assert first == second
+
+
+def test_the_data_parallel_example_learns_alike_on_both_ranks():
+    output = torchrun("data_parallel.py")
+    first, second = (re.findall(rf"Rank {rank}, .* loss (.*)", output) for rank in (0, 1))
+    assert first == second
+    assert float(first[-1]) < float(first[0]) - 0.2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    runpy.run_path(str(ROOT / "examples" / "lightning_module.py"), run_name="__main__")
+    first, resumed, whole = map(float, re.findall(r"loss (.*)", capsys.readouterr().out))
+    assert resumed == whole < first
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -49,7 +49,9 @@ def check_device(arguments: Namespace) -> None:
             print(f"{name}: differs from the CPU by {gap:.1e}")
             failed += [] if gap < _TOLERANCE else [name]
         _fit(small, device)  # The first call loads the device's libraries.
-        (slow, first), (fast, second) = (_timed(partial(_fit, large, own)) for own in (host, device))
+        (slow, first), (fast, second) = (
+            _timed(partial(_fit, large, own)) for own in (host, device)
+        )
     print(
         f"A fit of {arguments.individuals:,} individuals: {slow:.1f} s on the CPU and {fast:.1f} s "
         f"on {device}, a speed-up of {slow / fast:.1f}. Bounds: {first:.1f} and {second:.1f}."
@@ -65,7 +67,9 @@ def _results(model: MagmaClust, frame: pd.DataFrame, device: torch.device) -> li
     slopes = torch.autograd.grad(bound, list(model.parameters()), materialize_grads=True)
     forecast = model.predict(frame, [2.0, 11.0])
     gradient = torch.cat([slope.flatten() for slope in slopes])
-    return list(map(to_numpy, (bound, gradient, model.log_prob(frame), forecast.mean, forecast.variance)))
+    return list(
+        map(to_numpy, (bound, gradient, model.log_prob(frame), forecast.mean, forecast.variance))
+    )
 
 
 def _difference(ours: np.ndarray, theirs: np.ndarray) -> float:

@@ -196,7 +196,9 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--force", action="store_true", help="replace the picture if it exists")
     demo.add_argument("--seed", type=int, default=5, help="of the cohort (default 5)")
 
-    check = commands.add_parser("check-device", help="compare a GPU's results and speed with the CPU")
+    check = commands.add_parser(
+        "check-device", help="compare a GPU's results and speed with the CPU"
+    )
     check.add_argument("--device", default="cuda", help="the device (default cuda)")
     check.add_argument(
         "--individuals", type=int, default=100_000, help="in the timed fit (default 100,000)"

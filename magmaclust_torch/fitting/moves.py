@@ -50,7 +50,7 @@ def escape(fit: Fit) -> bool:
 
 
 def start_smoothly(fit: Fit) -> None:
-    """Start the individual kernel long if that suits the data better, unless the user has set it."""
+    """Start the individual kernel long if that suits the data better, unless it has been set."""
     process = fit.processes.individual
     if any(slot.name not in process.started for slot in adjust.lengthscales(process)):
         return

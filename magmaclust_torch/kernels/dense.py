@@ -47,6 +47,8 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
     if kind is kernels.ScaleKernel:
         scale = kernel.outputscale[..., None] if diag else kernel.outputscale[..., None, None]
         return dense_forward(kernel.base_kernel, x1, x2, diag) * scale
+    if kind is kernels.GridKernel:  # On its own grid it drops the batch's axes, and ignores `diag`.
+        return dense_forward(kernel.base_kernel, x1, x2, diag)
     if isinstance(kernel, Wrapper):
         return kernel.forward(x1, x2, diag=diag)
     if kernel.ard_num_dims not in (None, x1.shape[-1]):  # It would broadcast without a word.

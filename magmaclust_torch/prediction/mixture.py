@@ -105,7 +105,7 @@ class Mixture:
         outcomes = self.outcomes
         if self.noise.device.type != "cpu":
             tensors = (p for outcome in outcomes for part in outcome for p in part.parameters())
-            detached = {id(p): p.detach() for p in tensors}
+            detached = {id(p): nn.Parameter(p.detach().cpu(), False) for p in tensors}
             moved = nn.ModuleList(map(nn.ModuleList, copy.deepcopy(list(outcomes), detached))).cpu()
             outcomes = Outcomes(Outcome(*pair) for pair in moved)  # type: ignore[misc]
         log_weights, *latent = (table.detach().cpu() for table in self._tables)

@@ -1,36 +1,18 @@
 """Two real processes on loopback."""
 
-import socket
-import subprocess
-import sys
-
 import pandas as pd
 import pytest
-import torch
 from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 
-from ..support import ROOT, close, truth
+from ..support import close, truth, two_ranks
 from .rank import CASES, OUTCOMES, cohort, describe, scores
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.fitting.rank"]
-    processes = [
-        subprocess.Popen([*command, str(rank), str(port), folder], cwd=ROOT) for rank in (0, 1)
-    ]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 7]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]
+    return two_ranks("tests.fitting.rank", tmp_path_factory.mktemp("ranks"), [0, 7])
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
