@@ -89,6 +89,16 @@ class OnDevice(torch.Tensor):
     def __repr__(self):
         return f"OnDevice({self.host})"
 
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.host = other.host
+        _hold(self, other.host)
+
     def tolist(self):
         return self.host.tolist()
 
@@ -133,7 +143,6 @@ def _run(function, *args, **kwargs):
         owner = owners[id(value)]
         if (owner.shape, owner.stride()) != (value.shape, value.stride()):  # Reshaped in place.
             owner.data = OnDevice(value)
-            _hold(owner, value)
         return owner
 
     return wrap(result)

@@ -91,7 +91,7 @@ def test_an_encoder_trains_with_the_model(parts, options, device):
         torch.optim.Adam(parent.parameters(), lr=0.05),
         parent.encoder.weight.detach().clone(),
     )
-    for _ in range(25):
+    for _ in range(35):
         cohort = mc.Cohort.from_tensors(parent.encoder(x), y, ids)
         model.e_step(cohort)
         optimizer.zero_grad()

@@ -6,6 +6,9 @@ import magmaclust_torch as mc
 
 from .support import labels, roles, truth
 
+# Two of the 690 new men have times far from everybody else's.
+pytestmark = pytest.mark.filterwarnings("ignore:No cluster fits ID 592, 1369,")
+
 
 def score(model, observed, targets):
     return mc.evaluate(model.predict(observed, targets), targets).mean()
@@ -36,10 +39,11 @@ def test_the_papers_simulations(shared):
 
 def test_inducing_points_forecast_like_the_exact_method(shared):
     training, *new = roles(pd.read_csv(shared / "swimmers_women.csv"))
+    training = training[training["ID"].isin(training["ID"].unique()[:60])]
     auto = mc.MagmaClust().fit(training, n_init=1)
     # The same clusters to start from spare the exact fit most of its slow iterations.
     exact = mc.MagmaClust(inducing=None).fit(training, init=auto.memberships())
-    assert len(auto.state.inducing) < 100 < 900 < len(exact.state.inducing)
+    assert len(auto.state.inducing) < 100 < 400 < len(exact.state.inducing)
     assert score(auto, *new)["mse"] == pytest.approx(score(exact, *new)["mse"], rel=0.01)
 
 

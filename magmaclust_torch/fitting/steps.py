@@ -61,7 +61,8 @@ def elbo(
     state = model.state
     is_held = _holds(model, cohort, training)
     if ranks.add(not is_held):
-        is_known = state.fitted.is_blended or model.rows_of(cohort) is not None
+        is_reordered = len(cohort) == len(state.fitted.ids) and model.rows_of(cohort) is not None
+        is_known = state.fitted.is_blended or is_reordered
         if training and ranks.size == 1 and not is_known:
             raise ValueError(
                 _OTHER_INDIVIDUALS + "Call `e_step(cohort)` first, or score them with `log_prob`."
