@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .data.loading import CohortDataset, collate
     from .data.simulation import simulate
     from .estimator import MagmaClustEstimator
+    from .kernels.shapes import ShapesKernel
     from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
     from .metrics import evaluate
     from .model import MagmaClust, load
@@ -36,6 +37,7 @@ __all__ = [
     "MagmaClustEstimator",
     "Prediction",
     "Selection",
+    "ShapesKernel",
     "VaryingNoiseLikelihood",
     "VaryingScaleKernel",
     "collate",
@@ -56,6 +58,7 @@ _MODULES = {
     "MagmaClustEstimator": "estimator",
     "Prediction": "prediction.result",
     "Selection": "selection.result",
+    "ShapesKernel": "kernels.shapes",
     "VaryingNoiseLikelihood": "kernels.varying",
     "VaryingScaleKernel": "kernels.varying",
     "collate": "data.loading",

@@ -17,7 +17,7 @@ from .data.grid import pool
 from .data.panel import Panel
 from .data.schema import Schema
 from .likelihoods.outcome import Outcome
-from .prediction.crps import crps
+from .prediction.baselines import plain_forecasts
 from .prediction.mixture import Mixture
 from .prediction.result import Prediction, forecast_of
 from .runtime.checks import check_level
@@ -41,12 +41,21 @@ class Matched:
     def mixture(self) -> Mixture:
         if (known := self.targets.noise_variance) is None:
             return self.own
-        slopes = self.own.outcomes.map(Outcome.log_slope, self.own.output, self.y)
-        return replace(self.own, noise=self.own.noise + known.detach().cpu() * (2 * slopes).exp())
+        return self.own.with_known_errors(self.y, known.detach().cpu())
 
     @cached_property
     def ranks(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mixture.ranks(self.y, self.targets.censoring)
+
+    def squared_errors(self, guess: Tensor) -> np.ndarray:
+        """Return (T,) those of a point forecast."""
+        errors, sides = self.y - guess, self.targets.censoring
+        if (
+            sides is not None
+        ):  # A guess on the side where a censored value lies may be exactly right.
+            on_limit = self.own.outcomes.map(Outcome.sides, self.own.output, self.y) != 0
+            errors = errors * ((errors * sides >= 0) | on_limit)
+        return errors.square().numpy()
 
     def covered(self, level: float) -> np.ndarray:
         """Return (T,) the chance that a randomised quantile residual is in the central `level`.
@@ -60,8 +69,7 @@ class Matched:
 
     def widened(self, scale: float) -> Matched:
         """Return the forecasts that a model with this `variance_scale` would have made."""
-        variances, noise = scale * self.own.latent_variances, scale * self.own.noise
-        return Matched(self.targets, replace(self.own, latent_variances=variances, noise=noise))
+        return Matched(self.targets, self.own.widened(scale))
 
 
 @entry
@@ -80,32 +88,43 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
         mixture's interval; and `wcic`, the fraction in each cluster's own interval, weighted by
         its probability. The interval of a discrete output holds its ends, and so covers more than
         `level`. A censored target is scored only on what is known of it.
+
+        `skill_last` and `skill_mean` compare `mse` with that of two plain forecasts: the
+        individual's last value, and the cohort's mean curve. Over all individuals, their mean is
+        the share of that forecast's error which the model removes: 1 is perfect, and 0 no gain.
     """
     check_level(level)
-    return score(match(prediction, targets), forecast_of(prediction).schema, level)
+    matched, forecast = match(prediction, targets), forecast_of(prediction)
+    table = score(matched, forecast.schema, level)
+    for name, guess in plain_forecasts(forecast.forecaster, matched.targets).items():
+        errors = _by_individual({name: matched.squared_errors(guess)}, matched, forecast.schema)[
+            name
+        ]
+        usual = (
+            errors.groupby(level=1).transform("mean") if errors.index.nlevels > 1 else errors.mean()
+        )
+        table[f"skill_{name}"] = (1 - table["mse"] / usual).fillna(0.0)  # Both may be perfect.
+    return table
 
 
 @torch.no_grad()
 def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame:
     """Return what `evaluate` does, under the names in `schema`."""
-    cohort, mixture, y = matched.targets, matched.mixture, matched.y
-    sides, size = cohort.censoring, len(mixture.log_weights)
-    repeated = (None if t is None else t.repeat_interleave(size) for t in (y, sides))
-    by_cluster = _inside(*mixture.components().ranks(*repeated), level).reshape(-1, size).T  # type: ignore[arg-type]
-    errors = y - mixture.mean
-    if sides is not None:  # A mean on the side where a censored value lies may be exactly right.
-        on_limit = mixture.outcomes.map(Outcome.sides, mixture.output, y) != 0
-        errors = errors * ((errors * sides >= 0) | on_limit)
-    scores = pd.DataFrame(
-        {
-            "mse": errors.square().numpy(),
-            "nlpd": -mixture.log_prob(y, sides).numpy(),
-            "crps": mixture.each(crps, y, sides).numpy(),
-            "coverage": _inside(*matched.ranks, level),
-            "wcic": (mixture.log_weights.exp().numpy() * by_cluster).sum(0),
-        }
-    )
-    table = scores.groupby([cohort.owner, cohort.output_index()]).mean()
+    mixture, y, sides = matched.mixture, matched.y, matched.targets.censoring
+    by_cluster = _inside(*mixture.cluster_ranks(y, sides), level)  # type: ignore[call-arg]
+    scores = {
+        "mse": matched.squared_errors(mixture.mean),
+        "nlpd": -mixture.log_prob(y, sides).numpy(),
+        "crps": mixture.crps(y, sides).numpy(),
+        "coverage": _inside(*matched.ranks, level),
+        "wcic": (mixture.log_weights.exp().numpy() * by_cluster).sum(0),
+    }
+    return _by_individual(scores, matched, schema)
+
+
+def _by_individual(scores: dict[str, np.ndarray], matched: Matched, schema: Schema) -> pd.DataFrame:
+    cohort = matched.targets
+    table = pd.DataFrame(scores).groupby([cohort.owner, cohort.output_index()]).mean()
     owner, output = (table.index.get_level_values(axis) for axis in (0, 1))
     ids = cohort.ids[owner].rename(schema.id)
     if schema.n_outputs == 1:
@@ -139,7 +158,7 @@ def read_targets(prediction: Prediction, targets: Data) -> Panel:
     if isinstance(frame, pd.DataFrame) and not set(schema.noise_variance) & set(frame.columns):
         schema = replace(schema, noise_variance=())
     mixture = forecast_of(prediction).mixture
-    return mixture.outcomes.read(as_panel(targets, schema), mixture.noise.device)
+    return mixture.outcomes.read(as_panel(targets, schema), mixture.output.device)
 
 
 def _inside(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:

@@ -109,5 +109,5 @@ def test_an_archive_cannot_name_a_function_or_reach_past_its_bytes():
     whole, short = archive(torch.zeros(100)), zipfile.ZipFile(io.BytesIO(), "w")
     for name in whole.namelist():
         short.writestr(name, whole.read(name)[: 8 if "/data/" in name else None])
-    with pytest.raises(ValueError, match="size"):
+    with short, pytest.raises(ValueError, match="size"):
         unpickling.read(short)

@@ -41,6 +41,10 @@ class Chunk:
     """(P, n)"""
     rows: Tensor | None
     """(P, n) positions in the cohort, if each set of inputs is one individual's."""
+    design: Tensor | None = None
+    """(P, n, p) the covariates that shift the output."""
+    weights: Tensor | None = None
+    """(P, 1) sampling weights."""
 
     def to(self, device: torch.device) -> Chunk:
         return Chunk(*(None if t is None else t.to(device) for t in vars(self).values()))  # type: ignore[arg-type]
@@ -75,7 +79,8 @@ def make_chunks(
     """
     positions = np.arange(len(cohort)) if positions is None else positions
     # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
-    share = share and not cohort.x.requires_grad and cohort.noise_variance is None
+    own = (cohort.noise_variance, cohort.design, cohort.weights)
+    share = share and not cohort.x.requires_grad and all(part is None for part in own)
     overhead = _CHUNK_OVERHEAD if footprint is None else _DEVICE_OVERHEAD
     limits = _Limits(
         capacity, footprint or (lambda n, s: n * np.maximum(n, max(width, s))), overhead
@@ -159,4 +164,6 @@ def _fill(cohort: Panel, members: np.ndarray, share: bool) -> Chunk:
         noise_variance=None if variance is None else take(variance, rows[:, 0]),
         censoring=None if cohort.censoring is None else take(cohort.censoring, rows[:, 0]),
         rows=None if share else torch.from_numpy(rows[:, 0]).long(),
+        design=None if cohort.design is None else take(cohort.design, rows[:, 0]),
+        weights=None if cohort.weights is None else take(cohort.weights, filled),
     )

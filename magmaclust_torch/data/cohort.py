@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -58,7 +58,7 @@ class Cohort:
 
         Args:
             frame: A pandas, Polars or Arrow table with rows in any order, which is left unchanged.
-                Named levels of an index count as columns.
+                Named levels of an index count as columns. Other columns are kept as covariates.
             id: The column that identifies the individual.
             inputs: One column or a list: numbers, dates or durations.
             output: The measured column, or a list of several outputs with gaps anywhere.
@@ -84,6 +84,7 @@ class Cohort:
         noise_variance: Any = None,
         censored: Any = None,
         keep_order: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Cohort:
         """Build a cohort from tensors or arrays, keeping their autograd graph.
 
@@ -96,10 +97,11 @@ class Cohort:
             censored: In the shape of `y`: -1 for "this or below", 1 for "this or above", else 0.
             keep_order: Whether individuals stay in the order in which they first appear in `ids`,
                 in results and in `log_weights`. Otherwise they are sorted by ID.
+            covariates: For each name in a model's formulas, (T,) numbers or categories.
         """
         refuse_padded(x, y, ids)
         roster = factorize(ids, sort=False)[1] if keep_order else None
-        return cls(read_tensors(x, y, ids, output_id, noise_variance, censored, roster))
+        return cls(read_tensors(x, y, ids, output_id, noise_variance, censored, roster, covariates))
 
     @classmethod
     @entry
@@ -112,6 +114,7 @@ class Cohort:
         *,
         noise_variance: Any = None,
         censored: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Cohort:
         """Build a cohort from a padded batch, keeping its autograd graph and its order of rows.
 
@@ -125,12 +128,16 @@ class Cohort:
             ids: (B,) distinct IDs; by default the row numbers.
             noise_variance: As in `from_tensors`, in the shape of `y`.
             censored: Likewise.
+            covariates: For each name in a model's formulas, (B,) or (B, T) values.
         """
-        return cls(read_padded(x, y, mask, ids, noise_variance, censored))
+        return cls(read_padded(x, y, mask, ids, noise_variance, censored, covariates))
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return the observations in long form, under their own column names."""
-        return self._panel.to_frame()
+    def to_frame(self, covariates: bool = False) -> pd.DataFrame:
+        """Return the observations in long form, under their own names, and any `covariates`."""
+        frame, others = self._panel.to_frame(), self._panel.columns
+        if others is None or not covariates:
+            return frame
+        return pd.concat([frame, others.loc[:, ~others.columns.isin(frame.columns)]], axis=1)
 
     def __len__(self) -> int:
         """Return the number of individuals."""

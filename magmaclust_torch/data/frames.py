@@ -90,6 +90,13 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
     return Rows(schema, as_index(ids)[row], x, y[measured], variance, sides, source)
 
 
+def other_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame | None:
+    """Return the columns to which `schema` gives no role, if there are any."""
+    roles = (schema.id, *schema.inputs, *schema.values, *schema.noise_variance, *schema.censored)
+    spare = [name not in roles for name in frame.columns]
+    return frame.loc[:, spare] if any(spare) else None
+
+
 def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
     """Return the names under which `frame` holds a model's columns: its own, or the defaults."""
 

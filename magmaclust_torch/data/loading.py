@@ -6,6 +6,7 @@ import operator
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 from torch.utils.data import Dataset
 
@@ -68,5 +69,15 @@ def collate(items: Sequence[Data]) -> Cohort:
         roster=None
         if first.roster is None
         else first.roster.append([c.everybody for c in cohorts[1:]]),
+        columns=_stacked([c.columns for c in cohorts], [len(c.y) for c in cohorts]),
     )
+    idle = [cohort.unmeasured for cohort in cohorts if cohort.unmeasured is not None]
+    joined.unmeasured = pd.concat(idle) if idle else None
     return Cohort(joined)
+
+
+def _stacked(tables: list[pd.DataFrame | None], sizes: list[int]) -> pd.DataFrame | None:
+    if all(table is None for table in tables):
+        return None
+    pairs = zip(tables, sizes, strict=True)
+    return pd.concat([pd.DataFrame(index=range(n)) if own is None else own for own, n in pairs])

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .arrays import take, to_numpy
 from .censoring import WORDS
-from .frames import read_rows
+from .frames import other_columns, read_rows
 from .grid import pool
-from .ids import factorize
+from .ids import as_index, factorize
 from .schema import Schema
 
 
@@ -33,12 +33,21 @@ class Panel:
         labels: (T,) the rows of the user's frame, if they are known.
         grid: (N, d) the distinct inputs, and `grid_index` (T,) each row's position in them.
         owner: (T,) each row's individual, whose rows are `lengths` (M,) from `starts` (M,).
+        columns: (T, ...) whatever else the user's table held, for formulas; or None.
+        unmeasured: Likewise for its rows without an output, indexed by ID.
+        design, traits, weights, known: What a model's `Covariates` have read from those.
     """
 
     censoring: Tensor | None = None
     labels: pd.Index | None = None
     roster: pd.Index | None = None
     is_anonymous = False
+    columns: pd.DataFrame | None = None
+    unmeasured: pd.DataFrame | None = None
+    design: Tensor | None = None
+    traits: Tensor | None = None
+    weights: Tensor | None = None
+    known: Tensor | None = None
 
     def __init__(
         self,
@@ -50,6 +59,7 @@ class Panel:
         censoring: Tensor | None = None,
         labels: pd.Index | None = None,
         roster: pd.Index | None = None,
+        columns: pd.DataFrame | None = None,
     ) -> None:
         if roster is None:
             owner, distinct = factorize(ids)
@@ -68,6 +78,7 @@ class Panel:
             take(censoring, order) if censoring is not None and censoring.any() else None
         )
         self.labels = None if labels is None else labels[order]
+        self.columns = None if columns is None else columns.iloc[order].reset_index(drop=True)
         self.schema = schema
         self.owner, self.grid_index = owner[order], index[order]
         self.lengths = np.bincount(owner)
@@ -123,16 +134,17 @@ class Panel:
             None if t is None else take(t, rows) for t in (self.noise_variance, self.censoring)
         )
         labels = None if self.labels is None else self.labels[rows]
+        columns = None if self.columns is None else self.columns.iloc[rows]
         if ids is not None:
-            return Panel(self.schema, ids, x, y, known, sides, labels)
+            return Panel(self.schema, ids, x, y, known, sides, labels, None, columns)
         owner = self.owner[rows]
         roster = None if self.roster is None else self.ids[np.unique(owner)]
         return self._named_alike(
-            Panel(self.schema, self.ids[owner], x, y, known, sides, labels, roster)
+            Panel(self.schema, self.ids[owner], x, y, known, sides, labels, roster, columns)
         )
 
     def _named_alike(self, other: Panel) -> Panel:
-        other.is_anonymous = self.is_anonymous
+        other.is_anonymous, other.unmeasured = self.is_anonymous, self.unmeasured
         return other
 
     def individuals(self, positions: np.ndarray) -> Panel:
@@ -173,7 +185,7 @@ class Panel:
             x = torch.cat([x, torch.from_numpy(index[:, None]).to(x)], dim=1)
         if self.noise_variance is not None and not schema.noise_variance:
             schema = replace(schema, noise_variance=own.noise_variance)
-        rest = self.noise_variance, self.censoring, self.labels, self.roster
+        rest = self.noise_variance, self.censoring, self.labels, self.roster, self.columns
         return self._named_alike(Panel(schema, self.ids[self.owner], x, self.y, *rest))
 
 
@@ -184,5 +196,11 @@ def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
     known, sides = (
         None if a is None else torch.from_numpy(a) for a in (rows.noise_variance, rows.censoring)
     )
-    labels = frame.index[rows.source // len(names.values)]
-    return Panel(rows.schema, rows.ids, x, y, known, sides, labels)
+    source, columns = rows.source // len(names.values), other_columns(frame, names)
+    own = None if columns is None else columns.iloc[source]
+    panel = Panel(rows.schema, rows.ids, x, y, known, sides, frame.index[source], None, own)
+    if columns is not None and len(
+        idle := np.flatnonzero(np.bincount(source, None, len(frame)) == 0)
+    ):
+        panel.unmeasured = columns.iloc[idle].set_axis(as_index(frame[names.id].iloc[idle]))
+    return panel

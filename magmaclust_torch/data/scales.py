@@ -13,6 +13,7 @@ from .arrays import to_numpy
 from .panel import Panel
 
 _PERIODOGRAM_ROWS = 20_000  # Enough to show a period, in a fraction of a second.
+_QUANTILES = 201
 _FAR = 6.0
 """In standard deviations."""
 
@@ -31,6 +32,8 @@ class Scales:
     """The strongest period along an input; computed only if a kernel asks."""
     core: Callable[[int], np.ndarray]
     """The median of an input and its median deviation; likewise."""
+    quantiles: Callable[[int], np.ndarray]
+    """Evenly spaced quantiles of an input, from its least value to its greatest; likewise."""
 
 
 def measure(cohort: Panel, ranks: Ranks) -> Scales:
@@ -60,7 +63,14 @@ def measure(cohort: Panel, ranks: Ranks) -> Scales:
         width = ranks.add(len(x) * np.median(np.abs(x[:, axis] - centre))) / ranks.add(len(x))
         return np.array([centre, width or x_spread[axis]])
 
-    return Scales(x_mean, x_spread, y_mean, y_spread, period, core)
+    @cache
+    def quantiles(axis: int) -> np.ndarray:
+        levels = np.linspace(0, 1, _QUANTILES)
+        own, sizes = ranks.gather(np.quantile(x[:, axis], levels)), ranks.gather(len(x))
+        weights = np.ceil(_QUANTILES * sizes / sizes.sum()).astype(int)
+        return own[0] if ranks.size == 1 else np.quantile(own.repeat(weights, axis=0), levels)
+
+    return Scales(x_mean, x_spread, y_mean, y_spread, period, core, quantiles)
 
 
 def informative(cohort: Panel) -> Panel:

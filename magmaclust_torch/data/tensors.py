@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def read_tensors(
     noise_variance: Any,
     censored: Any,
     roster: pd.Index | None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Panel:
     """Read the arguments of `Cohort.from_tensors`."""
     x, y = _as_columns(x, "x"), _as_columns(y, "y")
@@ -34,7 +36,8 @@ def read_tensors(
     blocks = {"Input": x, "Output": y}
     if noise_variance is not None:
         blocks["Variance"] = _as_columns(noise_variance, "noise_variance")
-    sizes = {name: len(values) for name, values in (labels | blocks).items()}
+    others = {name: _plain(values) for name, values in dict(covariates or {}).items()}
+    sizes = {name: len(values) for name, values in (others | labels | blocks).items()}
     if len(set(sizes.values())) > 1 or any(getattr(v, "ndim", 1) != 1 for v in labels.values()):
         raise ValueError(
             f"Every argument needs one entry for each observation, and `ids` one dimension, "
@@ -59,10 +62,19 @@ def read_tensors(
     variance = None if variance is None else take(variance.flatten(), rows.source)
     sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
     places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
-    return Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster)
+    table = pd.DataFrame(others).iloc[places] if others else None
+    return Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster, table)
 
 
-def read_padded(x: Any, y: Any, mask: Any, ids: Any, noise_variance: Any, censored: Any) -> Panel:
+def read_padded(
+    x: Any,
+    y: Any,
+    mask: Any,
+    ids: Any,
+    noise_variance: Any,
+    censored: Any,
+    covariates: Mapping[str, Any] | None,
+) -> Panel:
     """Read the arguments of `Cohort.from_padded`."""
     present = to_numpy(as_float64(mask, "mask"))
     if present.ndim != 2 or not np.isin(present, (0, 1)).all():
@@ -88,7 +100,15 @@ def read_padded(x: Any, y: Any, mask: Any, ids: Any, noise_variance: Any, censor
 
     given = {"x": x, "y": y, "noise_variance": noise_variance, "censored": censored}
     x, y, *rest = map(real, given.values(), given)
-    panel = read_tensors(x, y, roster[cells // length], None, rest[0], rest[1], roster)
+    others = {
+        name: _plain(values, present.shape) for name, values in dict(covariates or {}).items()
+    }
+    rows = {
+        name: own[cells // length if len(own) == size else cells] for name, own in others.items()
+    }
+    panel = read_tensors(x, y, roster[cells // length], None, rest[0], rest[1], roster, rows)
+    if fixed := {name: own for name, own in others.items() if len(own) == size}:
+        panel.unmeasured = pd.DataFrame(fixed, index=roster)[~present.any(1)]
     panel.labels, panel.is_anonymous = None, ids is None
     return panel
 
@@ -107,6 +127,25 @@ def refuse_padded(x: Any, y: Any, ids: Any) -> None:
             f"observation. {_PADDED} For one visit each with so many inputs and outputs, use "
             "Cohort.from_frame."
         )
+
+
+def _plain(values: Any, padded: tuple[int, ...] | None = None) -> Any:
+    """Return a covariate as a flat array. That of a `padded` batch may have a value a row."""
+    if isinstance(values, Tensor) and values.requires_grad:
+        raise ValueError(
+            "No gradient reaches `covariates`. Detach them; for a network that predicts the "
+            "cluster, pass its output as `log_weights`."
+        )
+    is_pandas = isinstance(values, pd.Series | pd.Categorical)
+    array = (
+        pd.Series(values).array
+        if is_pandas
+        else np.asarray(to_numpy(values) if isinstance(values, Tensor) else values)
+    )
+    if array.shape not in ((padded, padded[:1]) if padded else (array.shape[:1] or None,)):
+        wanted = f"{padded[:1]} or {padded}" if padded else "(T,)"
+        raise ValueError(f"Each of the `covariates` needs the shape {wanted}, not {array.shape}.")
+    return array if is_pandas else array.ravel()
 
 
 def _as_columns(values: Any, argument: str) -> Tensor:

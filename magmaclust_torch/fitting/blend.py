@@ -74,7 +74,8 @@ class Blend(EM):
         return self.former().times(self.old_weight).plus(sums.times(self.new_weight))
 
     def _bound(self, sums: Sums) -> Tensor:
-        return self._blend(sums).bound()
+        own = self._log_assignment()
+        return self._blend(sums).bound(None if own is None else self.new_weight * own)
 
     def _log_prior(self) -> Tensor | float:
         # The individual process meets only the batch's share of the cohort.

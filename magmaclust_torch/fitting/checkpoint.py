@@ -22,8 +22,9 @@ class Checkpoint:
         if fit.ranks.size > 1:
             self.path = self.path.with_name(f"{self.path.name}.{fit.ranks.rank}")
         data = (fit.cohort.x, fit.cohort.y, fit.cohort.lengths, fit.cohort.noise_variance)
-        sides = [] if fit.cohort.censoring is None else [fit.cohort.censoring]
-        self.identity = digest(*data, *sides, fit.settings.describe(), *options)
+        names = ("censoring", "design", "traits", "weights", "known")
+        others = [own for name in names if (own := getattr(fit.cohort, name)) is not None]
+        self.identity = digest(*data, *others, fit.settings.describe(), *options)
 
     def write(self) -> None:
         """Write the fit if it is time to."""
@@ -60,7 +61,7 @@ class Checkpoint:
             own, device = saved["trainer"], fit.processes.device
             fit.use(own["inducing"].to(device))
             fit.assign(own["memberships"].to(device))
-            fit.settle_sites()
+            fit.settle_locals()
             fit.optimiser = fit.new_optimiser()  # The units of raw values come with the file.
             fit.optimiser.load_state_dict(own["optimizer"])
             for name in _PROGRESS:

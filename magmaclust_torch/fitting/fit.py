@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import torch
 
@@ -48,7 +50,10 @@ class Fit(EM):
             initial.reset(process)
         outcomes.start(cohort, ranks, processes.device)
         self.cohort = outcomes.read(cohort, processes.device)
-        self.scales = measure(self.latent(), ranks)
+        rough = outcomes.latent(self.cohort, ranks, processes.device)
+        self.scales = measure(rough, ranks)
+        if processes.covariates is not None:
+            processes.covariates.start(rough, self.scales, ranks)
         self.points = InducingPoints(inducing, cohort, processes.mean, ranks)
         keep_heap_warm()
         initial.start(processes, self.scales)
@@ -68,10 +73,10 @@ class Fit(EM):
         if self.sites is not None:  # Wild values begin at the edge of the others.
             shift = (self.latent().y - self.latent(trim=False).y).to(self.inducing)
             self.use_sites(self.sites._replace(shift=torch.nn.functional.pad(shift, (0, 1))[None]))
+        self.size = int(self.ranks.add(len(cohort)))
         self.optimiser = self.new_optimiser()
         self.tolerance = self.settings.tol * self.n_observations
         self.margin = max(self.tolerance, _LEAST_MARGIN)
-        self.size = int(self.ranks.add(len(cohort)))
         self.is_small = float(self.ranks.add(np.square(cohort.lengths).sum())) <= _SMALL
         self.is_warm = False
         """Whether a subsample has settled the start."""
@@ -90,23 +95,27 @@ class Fit(EM):
     def latent(self, trim: bool = True) -> Panel:
         """Return the cohort with rough latent values, by which to start and to group it."""
         outcomes = self.processes.individual.outcomes
-        return outcomes.latent(self.cohort, self.ranks, self.processes.device, trim)
+        rough = copy.copy(outcomes.latent(self.cohort, self.ranks, self.processes.device, trim))
+        if rough.design is not None:
+            shift = self.processes.covariates.shift(rough.design).detach().mean(0)
+            rough.y = rough.y - shift.to(rough.y)
+        return rough
 
     def new_optimiser(self) -> MStep:
-        return MStep(self.processes, self.n_observations, self.settings.optimizer)
+        return MStep(self.processes, self.n_observations, self.size, self.settings.optimizer)
 
     def classify(self, sums: Sums) -> None:
         """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
         self.assign_from(sums)
-        if self.sites is not None:
+        if self.has_locals:
             for _ in range(_SITE_SWEEPS):  # First sites are too rough to take q(mu) from.
-                self.improve_sites()
+                self.improve_locals(sums)
                 self.assign_from(sums)
             self.update_memberships(SWEEPS, _SITE_GAIN * self.tolerance)
 
     def e_step(self, tolerance: float | None = None) -> None:
         """Update any sites, the memberships and the mean processes."""
-        sweeps = SWEEPS if self.sites is None else _SITE_SWEEPS
+        sweeps = _SITE_SWEEPS if self.has_locals else SWEEPS
         self.update_memberships(sweeps if self.layout.all_resident else 1, tolerance or self._slack)
 
     def m_step(self, max_steps: int = _STEPS) -> None:

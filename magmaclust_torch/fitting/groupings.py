@@ -19,7 +19,6 @@ from ..runtime.ranks import Ranks
 from .curves import centres_of, k_means, residual_curves, whitened
 from .fit import SWEEPS, Fit
 from .merging import merge
-from .residuals import spreads
 from .settings import AUTO_STARTS
 
 _PIECES = 3  # For each cluster wanted: enough that few pieces straddle two true clusters.
@@ -79,32 +78,6 @@ def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
     return best is not None
 
 
-@torch.no_grad()
-def split_by_spread(fit: Fit) -> bool:
-    """Dissolve the smallest cluster, and refill it with the noisier members of another.
-
-    Clusters are first found with shared parameters, which cannot see that they differ in spread.
-    """
-    process, size = fit.processes.individual, fit.processes.n_clusters
-    if not process.per_cluster or size == 1 or fit.has_init or not fit.layout.all_resident:
-        return False
-    spare, weights = int(fit.sums.counts.argmin()), fit.sums.proportions.log()
-    weights[spare] = -torch.inf
-    fit.assign(fit.evaluation.sweep(fit.sums, weights.expand_as(fit.memberships))[0])
-    ratio, memberships = spreads(fit).clip(1e-9), to_numpy(fit.memberships).copy()
-    # What a scale of its own would gain each individual, less what it gains by chance.
-    gains = fit.ranks.add((fit.cohort.lengths * (ratio - np.log(ratio) - 1) - 1) @ memberships)
-    gains[spare] = -np.inf
-    source = int(gains.argmax())
-    memberships[:, spare] = memberships[:, source] * (ratio > 1)
-    memberships[:, source] -= memberships[:, spare]
-    for own in (process for process in fit.processes if process.per_cluster):
-        own.offsets[spare] = own.offsets[source].where(own.trainable(), own.offsets[spare])
-    fit.invalidate()
-    fit.assign(torch.from_numpy(memberships).to(fit.memberships))
-    return True
-
-
 def differ(first: Tensor, second: Tensor, ranks: Ranks) -> bool:
     """Whether one of two groupings (M, K) has a cluster that the other lacks."""
     moved, sizes = ranks.total(
@@ -119,7 +92,8 @@ def _for_any_grouping(fit: Fit) -> tuple[Evaluation, float]:
     if fit.sites is None:
         return fit.evaluation, fit.bound()
     owner = torch.from_numpy(np.append(fit.cohort.owner, 0)).to(fit.processes.device)
-    evaluation = Evaluation(fit.layout, fit.sites.pooled(fit.memberships.argmax(1)[owner]))
+    sites = fit.sites.pooled(fit.memberships.argmax(1)[owner])
+    evaluation = Evaluation(fit.layout, sites, fit.log_scales)
     return evaluation, float(evaluation.sweep(evaluation.sums(fit.memberships))[1].bound())
 
 

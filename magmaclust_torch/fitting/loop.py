@@ -11,7 +11,7 @@ from ..data.panel import Panel
 from .fit import COLD_STEPS, Fit
 from .groupings import View, regroup
 from .moves import escape
-from .starts import first_memberships, subsample
+from .starts import first_memberships, name_clusters, subsample
 
 _START_ITERATIONS = 20  # A start need only find the clusters; the whole model does the rest.
 
@@ -40,7 +40,8 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
         fit.processes.give_own_parameters(len(fit.cohort))
         fit.use(tied.inducing)
         fit.assign(tied.memberships)
-        fit.sites = tied.sites
+        fit.sites, fit.log_scales = tied.sites, tied.log_scales
+        name_clusters(fit, may_permute=init is None)
         fit.m_step(COLD_STEPS)
     elif init is None and (sample := subsample(fit)) is not None:
         small = _simpler(fit, sample, None, _START_ITERATIONS)

@@ -62,13 +62,27 @@ class MStep:
     """
 
     def __init__(
-        self, processes: Processes, n_observations: float, factory: OptimizerFactory | None = None
+        self,
+        processes: Processes,
+        n_observations: float,
+        n_individuals: float,
+        factory: OptimizerFactory | None = None,
     ) -> None:
         self.n_observations = n_observations
         self.promise = 0.0
         """A rough guess of the nats that a user's optimiser left to gain in its last step."""
         blocks = _blocks(processes.mean, _CURVATURE_PER_CLUSTER * processes.n_clusters)
         blocks += _blocks(processes.individual, _CURVATURE_PER_OBSERVATION * n_observations)
+        if (covariates := processes.covariates) is not None:
+            guesses = {
+                id(getattr(covariates, part)): covariates.curvature(
+                    part, n_observations, n_individuals
+                )
+                for part in covariates.terms
+            }
+            blocks = [
+                b._replace(curvature=guesses.get(id(b.parameter), b.curvature)) for b in blocks
+            ]
         self.blocks = list({id(block.parameter): block for block in blocks}.values())
         if not self.blocks:
             return
@@ -85,17 +99,32 @@ class MStep:
         """Raise the objective, and return whether anything moved. `damping` shortens the move."""
         if not self.blocks:
             return False
-        self._point = [block.read() for block in self.blocks]
-        self._origin = _flatten(self._point)
-        self._initial = [block.parameter.detach().clone() for block in self.blocks]
-        self.position.detach().zero_()
-        self._written = self.position.detach().clone()
+        self.anchor()
         if isinstance(self.optimizer, BatchedLBFGS):
             self.optimizer.step(lambda: self._loss(em)[None], max_steps, tolerance)
         else:
             self._run_foreign(em)
         self.retreat(em, damping)
         return bool(self._written.any())
+
+    def anchor(self) -> None:
+        """Measure displacements from the present parameters."""
+        self._point = [block.read() for block in self.blocks]
+        self._origin = _flatten(self._point)
+        self._initial = [block.parameter.detach().clone() for block in self.blocks]
+        self.position.detach().zero_()
+        self._written = self.position.detach().clone()
+
+    def move(self, em: EM, displacement: Tensor) -> None:
+        """Put the parameters at this `displacement` (p,) from the anchor."""
+        self.position.detach().copy_(displacement)
+        self._write(em)
+
+    def slope(self, em: EM) -> Tensor:
+        """Return (p,) the gradient of the objective where the parameters are."""
+        self._loss(em)
+        assert self.position.grad is not None
+        return -self.position.grad[0]
 
     def retreat(self, em: EM, share: float) -> None:
         """Keep only this `share` of the last move."""

@@ -37,7 +37,7 @@ class _Batch(Blend):
         with torch.set_grad_enabled(self._with_gradient):
             self.held = self.former()
         self.assign_from(self.held)
-        if self.sites is not None:
+        if self.has_locals:
             self.update_memberships(_SWEEPS, _TOLERANCE * self.n_observations)
             self.locate()
         self.check()
@@ -76,7 +76,9 @@ def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ran
     elif not model.processes.individual.per_individual:  # Its own parameters go with its list.
         state.memberships, ids = em.memberships.contiguous(), batch.ids
     seen, span = record.n_seen + em.size, span_of(batch, record.span)
-    state.record = replace(record, ids=ids, n_seen=seen, span=span, is_blended=True)
+    state.record = replace(
+        record, ids=ids, n_seen=seen, span=span, is_blended=True, coefficients=None
+    )
 
 
 def elbo(model: Parts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:

@@ -16,9 +16,10 @@ from ..processes import initial
 from ..runtime.snapshot import Snapshot
 from . import adjust
 from .fit import Fit
-from .groupings import View, differ, regroup, split_by_spread
+from .groupings import View, differ, regroup
 from .inducing import FIRST_BUDGET
 from .residuals import missed_scales
+from .splits import follow_labels, split_by_response, split_by_spread
 
 Move = Callable[[Fit], bool]
 
@@ -186,6 +187,8 @@ MOVES: tuple[Move, ...] = (
     regroup_by_level,
     regroup_smoothly,
     split_by_spread,
+    split_by_response,
+    follow_labels,
 )
 
 

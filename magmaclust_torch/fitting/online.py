@@ -42,7 +42,7 @@ def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
     fit = model.started(batch, memberships, Settings())
     for _ in range(_KNOWN_ROUNDS):
         fit.m_step(COLD_STEPS)
-        fit.settle_sites(_TOLERANCE)
+        fit.settle_locals(_TOLERANCE)
     model.state.keep(fit)
 
 
@@ -51,7 +51,7 @@ def extrapolate(model: Parts, factor: float) -> None:
     state = model.state
     basis = Basis(model.processes.mean, state.inducing)
     state.store(basis, state.sums_in(basis).times(factor))
-    state.record = replace(state.fitted, is_blended=True)
+    state.record = replace(state.fitted, is_blended=True, coefficients=None)
 
 
 def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor | None) -> None:
@@ -65,7 +65,7 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
         )
     former = process.offsets.detach().clone() if process.per_individual else None
     em = Blend(model, batch, Ranks())
-    if former is not None or (memberships is None and (n_total is None or em.sites is not None)):
+    if former is not None or (memberships is None and (n_total is None or em.has_locals)):
         with torch.no_grad():
             forecaster = Forecaster(processes, state, batch, batch.ids).classify()
         memberships = forecaster.log_memberships.exp() if memberships is None else memberships
@@ -83,12 +83,14 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
         order = torch.from_numpy(codes.argsort()).to(processes.device)
         with torch.no_grad():
             em.extend()
-            em.settle_sites()
+            em.settle_locals()
             em.commit(torch.cat([state.memberships, em.memberships])[order])
         if former is not None:
             process.set_offsets(torch.cat([former, process.offsets])[order])
     seen, span = record.n_seen + len(batch), span_of(batch, record.span)
-    state.record = replace(record, ids=ids, n_seen=seen, span=span, is_blended=True)
+    state.record = replace(
+        record, ids=ids, n_seen=seen, span=span, is_blended=True, coefficients=None
+    )
 
 
 def _step(em: Blend, n_total: int, classify: bool) -> None:
@@ -100,10 +102,12 @@ def _step(em: Blend, n_total: int, classify: bool) -> None:
     if classify:
         em.assign_from(em.former())
     em.extend()
-    em.settle_sites(_TOLERANCE)
+    em.settle_locals(_TOLERANCE)
     em.check()
     # The state is taken before the move, but the move must still see the former one.
     blended, weighted = State(), em.new_weight * em.n_observations
     blended.store(em.evaluation.basis, em.total(), em.memberships)
-    MStep(em.processes, weighted)(em, _STEPS, _TOLERANCE * weighted, damping=em.rate)
+    MStep(em.processes, weighted, em.new_weight * size)(
+        em, _STEPS, _TOLERANCE * weighted, damping=em.rate
+    )
     state.load_state_dict(blended.state_dict())

@@ -15,7 +15,7 @@ from ..runtime.ranks import Ranks
 from .fit import Fit
 from .inducing import Inducing
 from .settings import Settings
-from .starts import first_memberships
+from .starts import first_memberships, name_clusters
 
 
 class Parts(NamedTuple):
@@ -27,6 +27,7 @@ class Parts(NamedTuple):
         """Return a fit with its first parameters and memberships, before any optimisation."""
         fit = Fit(cohort, self.processes, self.inducing, settings, Ranks())
         first_memberships(fit, init)
+        name_clusters(fit, may_permute=init is None)
         self.processes.give_own_parameters(len(cohort))
         fit.use(fit.inducing)
         return fit

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -22,7 +24,10 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
 
     This is the score test for one more term in the mean kernel, constant within bins.
     """
-    x, _, residual, owner, group = _residuals(em, len(scales.y_mean))
+    own = _residuals(em)
+    x, residual, owner = em.cohort.grid[own.point], own.solved, own.owner
+    output = x[:, -1].astype(int) if len(scales.y_mean) > 1 else 0
+    group = own.cluster * len(scales.y_mean) + output
     n_groups = em.processes.n_clusters * len(scales.y_mean)
     residual = residual * scales.y_spread[group % len(scales.y_mean)]
     found = np.full(len(scales.x_mean), np.inf)
@@ -49,8 +54,17 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
 @torch.no_grad()
 def spreads(em: EM) -> np.ndarray:
     """Return (M,) the size of each individual's residuals, which is about 1 under the model."""
-    _, raw, solved, owner, _ = _residuals(em, 1)
-    return np.bincount(owner, raw * solved) / em.cohort.lengths
+    own = _residuals(em)
+    return np.bincount(own.owner, own.raw * own.solved) / em.cohort.lengths
+
+
+@torch.no_grad()
+def responses(em: EM, width: int) -> np.ndarray:
+    """Return (M, `width`) each individual's score for the last columns of the design."""
+    assert em.cohort.design is not None
+    own = _residuals(em)
+    columns = to_numpy(em.cohort.design)[own.row, -width:].T
+    return np.column_stack([np.bincount(own.owner, column * own.solved) for column in columns])
 
 
 def _agreement(
@@ -68,15 +82,26 @@ def _agreement(
     return float((first**2 - second).sum() / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def _residuals(em: EM, n_outputs: int) -> tuple[np.ndarray, ...]:
-    """Return each observation's input, r = y - mean, Psi^-1 r, individual, and group."""
+class _Residuals(NamedTuple):
+    """For each observation, in any order: r = y - mean, Psi^-1 r, and where it belongs."""
+
+    raw: np.ndarray
+    solved: np.ndarray
+    point: np.ndarray
+    row: np.ndarray
+    """Known only if individuals do not share their inputs."""
+    owner: np.ndarray
+    cluster: np.ndarray
+
+
+def _residuals(em: EM) -> _Residuals:
     process, posterior = em.processes.individual, em.posterior()
     labels = torch.nn.functional.pad(em.memberships.argmax(1), (0, 1))
     parts = []
     for chunk in em.layout.chunks:
-        data, offsets = pseudo_data(process, chunk, em.sites)
+        data, offsets = pseudo_data(process, chunk, em.sites, em.log_scales)
         label = labels[chunk.members]
-        rows = data.y - posterior.mean(chunk.x)[:, :, None]
+        rows = data.y - posterior.mean(chunk.x, chunk.design)[:, :, None]
         covariance = process.covariance(chunk.x, chunk.x, offsets)
         solved = invert(covariance, data.noise, chunk.mask, rows)[2]
         place = label[None, ..., None].expand(1, *chunk.y.shape)
@@ -84,16 +109,13 @@ def _residuals(em: EM, n_outputs: int) -> tuple[np.ndarray, ...]:
         real = (chunk.members < len(em.cohort))[..., None] & (
             True if chunk.mask is None else chunk.mask[:, None]
         )
-        columns = (chunk.grid_index[:, None], raw, own, chunk.members[..., None], label[..., None])
+        places = (chunk.grid_index, chunk.grid_index if chunk.rows is None else chunk.rows)
+        columns = (
+            raw,
+            own,
+            *(p[:, None] for p in places),
+            chunk.members[..., None],
+            label[..., None],
+        )
         parts.append([to_numpy(column.expand_as(own)[real.expand_as(own)]) for column in columns])
-    index, plain, residual, owner, cluster = (
-        np.concatenate(column) for column in zip(*parts, strict=True)
-    )
-    x = em.cohort.grid[index]
-    return (
-        x,
-        plain,
-        residual,
-        owner,
-        cluster * n_outputs + (x[:, -1].astype(int) if n_outputs > 1 else 0),
-    )
+    return _Residuals(*map(np.concatenate, zip(*parts, strict=True)))

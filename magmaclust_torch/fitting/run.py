@@ -72,14 +72,17 @@ def _finish(processes: Processes, state: State, init: Tensor | None) -> None:
 
 @torch.no_grad()
 def renumber(processes: Processes, state: State) -> None:
-    """Number the clusters by decreasing size, unless their prior means name them."""
-    if processes.mean.names_clusters:
+    """Number the clusters by decreasing size, unless their prior means or labels name them."""
+    covariates = processes.covariates
+    if processes.mean.names_clusters or (covariates is not None and "labels" in covariates.options):
         return
     # Equal sizes are told apart by the level of the mean, which no renaming of IDs changes.
     levels = to_numpy(state.posterior(processes.mean).mean(state.inducing[:1])[:, 0])
     order = np.lexsort((levels, -to_numpy(state.counts).round(6)))
     index = torch.from_numpy(order).to(processes.device)
     state.reorder(index)
+    if covariates is not None:
+        covariates.reorder(index)
     for process in processes:
         if process.per_cluster:
             process.set_offsets(process.offsets[index])

@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.scales import Scales, measure
+from ..inference.sites import Sites
 from ..runtime.ranks import Ranks
 from .curves import k_means, residual_curves
 from .fit import Fit
@@ -37,6 +39,32 @@ def first_memberships(fit: Fit, init: Tensor | None) -> None:
     else:
         curves = residual_curves(fit)
         fit.assign(k_means(curves, mean.n_clusters, fit.settings.seed, fit, _K_MEANS_RUNS))
+
+
+@torch.no_grad()
+def name_clusters(fit: Fit, may_permute: bool) -> None:
+    """Bring clusters that were found without them in line with any known labels, and the logit."""
+    if (covariates := fit.processes.covariates) is None:
+        return
+    if (labelled := known_memberships(fit)) is not None:
+        if may_permute and not fit.processes.mean.names_clusters:
+            agreement = fit.ranks.add(to_numpy(labelled.T @ fit.memberships))
+            order = torch.from_numpy(linear_sum_assignment(-agreement)[1]).to(labelled.device)
+            fit.assign(fit.memberships[:, order])
+            if fit.sites is not None:
+                fit.use_sites(Sites(*(table[order % len(table)] for table in fit.sites[:2])))
+        fit.assign(labelled + (1 - labelled.sum(1, keepdim=True)) * fit.memberships)
+    (counts,) = fit.ranks.total(fit.weighted(fit.memberships).sum(0))
+    covariates.start_logit(counts / counts.sum())
+    fit.invalidate()
+
+
+def known_memberships(fit: Fit) -> Tensor | None:
+    """Return (M, K) ones at the known labels, and zeros in the rows of the others."""
+    if (known := fit.cohort.known) is None:
+        return None
+    table = np.eye(fit.processes.n_clusters + 1)[known.numpy(), :-1]
+    return torch.from_numpy(table).to(fit.processes.device)
 
 
 def subsample(fit: Fit) -> Panel | None:

@@ -25,7 +25,7 @@ def prepare(
 ) -> None:
     fit = model.started(cohort, init, settings)
     fit.points.adapt(fit)
-    fit.settle_sites(fit.settings.tol)
+    fit.settle_locals(fit.settings.tol)
     # A loop of one's own has no moves, so the two that matter most are made here.
     if init is None and weights is None and fit.may_regroup:
         regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
@@ -76,7 +76,7 @@ def elbo(
         inducing = state.inducing if points.adaptive else points.candidates
         memberships = state.memberships
     em = EM(cohort, model.processes, inducing, memberships, ranks, weights)
-    em.settle_sites()
+    em.settle_locals()
     em.check()
     # Each rank has the gradient of its own share, and the ranks' gradients will be averaged.
     bound = em.objective()
@@ -107,7 +107,7 @@ def _stepped(
         inducing = points.choose(max(points.budget, len(inducing)))
     em = EM(cohort, processes, inducing, memberships, ranks, weights)
     points.adapt(em)
-    em.settle_sites(Settings.tol / 100)
+    em.settle_locals(Settings.tol / 100)
     em.update_memberships()
     em.locate()
     em.check()

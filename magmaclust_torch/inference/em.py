@@ -38,11 +38,15 @@ class EM:
         log_weights: Tensor | None = None,
     ) -> None:
         outcomes = processes.individual.outcomes
-        cohort = outcomes.read(cohort, processes.device)
+        cohort = processes.read(cohort, training=True)
         self.cohort, self.processes, self.ranks = cohort, processes, ranks
         self.sites: Sites | None = None
         if outcomes.need_sites(bool(ranks.add(cohort.censoring is not None))):
             self.sites = Sites.first(inducing.new_empty(len(cohort.y) + 1))
+        self.log_scales: Tensor | None = None
+        """(M, 1) of the individuals, if they have scales."""
+        if (scale := processes.individual.scale) is not None:
+            self.log_scales = scale.typical.detach().log().repeat(len(cohort), 1)
         if memberships is None:
             size = processes.n_clusters
             memberships = inducing.new_full((len(cohort), size), 1 / size)
@@ -70,8 +74,35 @@ class EM:
 
     def assign_from(self, sums: Sums) -> None:
         """Take the memberships that the posterior of other individuals' `sums` gives."""
-        self.memberships, self._sums = self.evaluation.sweep(sums, self.log_weights, locate=True)
+        self.memberships, self._sums = self.evaluation.sweep(sums, self.possible(sums), locate=True)
         self.sites = self.evaluation.sites
+
+    def possible(self, sums: Sums) -> Tensor | None:
+        """Return (M, K) log weights under any known labels; None if they are the proportions."""
+        with torch.no_grad():
+            weights = self.prior_weights()
+        if self.cohort.known is None:
+            return weights
+        if weights is None:
+            weights = sums.proportions.detach().log().expand(len(self.cohort), -1)
+        return self.processes.covariates.allowed(weights, self.cohort.known)
+
+    def prior_weights(self) -> Tensor | None:
+        """Return (M, K) the clusters' log probabilities, if these differ between individuals."""
+        if self.cohort.traits is None:
+            return self.log_weights
+        return self.processes.covariates.log_weights(self.cohort.traits, self.log_weights)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """Multiply values (M, ...) by the individuals' sampling weights."""
+        if self.cohort.weights is None:
+            return values
+        return values * self.cohort.weights.to(values).view(-1, *[1] * (values.ndim - 1))
+
+    @property
+    def has_locals(self) -> bool:
+        """Whether there are sites or scales, which each sweep updates and factorises anew."""
+        return self.sites is not None or self.log_scales is not None
 
     @property
     def layout(self) -> Layout:
@@ -85,7 +116,7 @@ class EM:
     def evaluation(self) -> Evaluation:
         if self._evaluation is None:
             with torch.set_grad_enabled(self._with_gradient):
-                self._evaluation = Evaluation(self.layout, self.sites)
+                self._evaluation = Evaluation(self.layout, self.sites, self.log_scales)
         return self._evaluation
 
     @property
@@ -132,13 +163,13 @@ class EM:
         return -math.inf if math.isnan(value) else value
 
     def update_memberships(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
-        """Update sites, memberships and q(mu) in turn, until they gain under `tolerance` nats."""
-        if self.processes.n_clusters > 1 or self.sites is not None:
+        """Update sites, scales, memberships and q(mu), until they gain under `tolerance` nats."""
+        if self.processes.n_clusters > 1 or self.has_locals:
             self._repeat(self.assign_from, max_sweeps, tolerance)
 
-    def settle_sites(self, tolerance: float = _SETTLED) -> None:
-        """Update the sites and q(mu) alone, until they gain under `tolerance` an observation."""
-        if self.sites is not None:
+    def settle_locals(self, tolerance: float = _SETTLED) -> None:
+        """Update sites, scales and q(mu), until they gain under `tolerance` an observation."""
+        if self.has_locals:
             self._repeat(self.locate, _SETTLING_SWEEPS, tolerance * self.n_observations)
             self.locate()
 
@@ -151,9 +182,16 @@ class EM:
             self._sums = self.evaluation.relocate(sums or self.total(), self.memberships)
             self.sites = self.evaluation.sites
 
-    def improve_sites(self, step: float = STEP) -> None:
+    def improve_locals(self, sums: Sums, step: float = STEP) -> None:
+        """Take a step for any sites and scales, under the posterior that `sums` give."""
+        former = self.log_scales
+        if former is not None:
+            best = self.evaluation.rescaled(sums, self.memberships)
+            self.log_scales = former.lerp(best, step / STEP)
+            self.invalidate()
         if self.sites is not None:
-            self.use_sites(improve(self.processes.individual, self.layout.chunks, self.sites, step))
+            process, chunks = self.processes.individual, self.layout.chunks
+            self.use_sites(improve(process, chunks, self.sites, former, step))
 
     def use_sites(self, sites: Sites) -> None:
         self.sites = sites
@@ -169,7 +207,7 @@ class EM:
         previous, step = self.bound(), STEP
         for _ in range(max_sweeps):
             sums, former = self.total(), vars(self).copy()
-            self.improve_sites(step)
+            self.improve_locals(sums, step)
             sweep(sums)
             gain = self.bound() - previous
             if self.sites is not None and not gain > -_SETTLED * self.n_observations:
@@ -207,10 +245,12 @@ class EM:
 
     def _log_assignment(self) -> Tensor | None:
         """Return sum_ik tau_ik log pi_ik if individuals have weights of their own."""
-        if self.log_weights is None:
+        if (log_weights := self.prior_weights()) is None:
             return None
         # A cluster that the weights rule out has no members, and 0 * -inf is 0 here.
-        return self.ranks.total((self.memberships * self.log_weights.clamp_min(-1e30)).sum())[0]
+        return self.ranks.total(
+            self.weighted(self.memberships * log_weights.clamp_min(-1e30)).sum()
+        )[0]
 
     def _log_prior(self) -> Tensor | float:
         """Return this rank's share of the log priors."""
@@ -221,4 +261,8 @@ class EM:
 
     def _own_log_prior(self) -> Tensor | float:
         process = self.processes.individual
-        return process.own_log_prior(process.own_offsets()).sum() if process.per_individual else 0.0
+        return (
+            self.weighted(process.own_log_prior(process.own_offsets())).sum()
+            if process.per_individual
+            else 0.0
+        )

@@ -47,14 +47,18 @@ class Evidence(ABC):
             self.trace = torch.zeros_like(log_det)
         else:
             self.trace = (self.matrix * prior_covariance).sum((-2, -1))
-        shared = (log_det + self.trace)[..., None] + chunk.lengths() * LOG_2PI
-        self._gaussian = ((self.vector * residual).sum(-1) + shared) * -0.5
+        self._squares = (self.vector * residual).sum(-1) + self.trace[..., None]
+        self._rest = (log_det[..., None] + chunk.lengths() * LOG_2PI + self._squares) * -0.5
+
+    def add(self, term: Tensor) -> None:
+        """Add a `term` (P, 1) to each individual's log likelihood."""
+        self._rest = self._rest + term
 
     @property
     def constant(self) -> Tensor:
         """(1 or K, P, S) the forms where mu_k is its prior mean."""
         correction = self.data.correction
-        return self._gaussian + correction if isinstance(correction, Tensor) else self._gaussian
+        return self._rest + correction if isinstance(correction, Tensor) else self._rest
 
     def locate(self, first: Tensor, reduction: Tensor) -> None:
         """Give the latent values beneath sites their posterior, from E[u] and Cov[u] - I."""
@@ -66,11 +70,12 @@ class Evidence(ABC):
 
         The trace term still lacks its -F F'.
         """
-        pooled = memberships.sum(-1)
+        weighted = memberships if self.chunk.weights is None else memberships * self.chunk.weights
+        pooled = weighted.sum(-1)
         precision = self._add_matrices(pooled, None if total is None else total.precision)
         rest = [
-            self._add_vectors(memberships),
-            (memberships * self.constant - torch.xlogy(memberships, memberships)).sum((1, 2)),
+            self._add_vectors(weighted),
+            (weighted * self.constant - torch.xlogy(weighted, memberships)).sum((1, 2)),
             (pooled * self.trace.detach()).sum(1),
             pooled.sum(1),
         ]
@@ -78,15 +83,20 @@ class Evidence(ABC):
             rest = [ours + theirs for ours, theirs in zip(rest, list(total)[1:], strict=True)]
         return Sums(precision, *rest)
 
-    def memberships(self, first: Tensor, second: Tensor, log_proportions: Tensor) -> Tensor:
-        """Proposition 3.1: the best q(Z) given q(mu), as probabilities (K, P, S).
+    def log_joint(self, first: Tensor, second: Tensor, log_proportions: Tensor) -> Tensor:
+        """Proposition 3.1: the best q(Z) given q(mu), as logarithms (K, P, S) up to a constant.
 
             tau_ik ~ pi_k N(y_i; mean_k, Psi_i) exp(-tr(Psi_i^-1 cov_k) / 2)
 
         q(mu) enters through E[u] (K, r) and E[u u'] - I (K, r, r).
         """
         linear, quadratic = self._contract(first, second)
-        return (log_proportions + self.constant + linear - quadratic[..., None] / 2).softmax(0)
+        return log_proportions + self.constant + linear - quadratic[..., None] / 2
+
+    def squares(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return (K, P, S) the expectation of (y - mu_k)' Psi^-1 (y - mu_k), likewise."""
+        linear, quadratic = self._contract(first, second)
+        return self._squares - 2 * linear + quadratic[..., None] + self.data.excess_squares()
 
     def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
         """Return q(mu) at the chunk: its mean less the prior's (K, P, n), and its covariance."""

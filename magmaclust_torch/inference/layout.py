@@ -34,7 +34,7 @@ class Layout:
         device, rank, size = processes.device, len(inducing), len(cohort.grid)
         check_lengths(cohort, processes)
         capacity = memory.chunk_capacity(device)
-        share = not (processes.individual.per_individual or has_sites)
+        share = not (processes.individual.is_personal or has_sites)
         peak = footprint(processes, rank, 0, has_sites)
         capacity //= processes.n_clusters if has_sites and peak is None else 1
         self.chunks = make_chunks(cohort, capacity, share, min(rank, 2 * SMALL_BASIS), None, peak)

@@ -102,7 +102,7 @@ def _expected_log_likelihood(
     sites: Sites | None,
 ) -> Callable[[Tensor], Tensor]:
     """Return -(log|Psi| + tr(Psi^-1 R)) / 2, over the clusters, as a function of the offsets."""
-    marginal, weights = posterior.at(chunk.x), memberships.T
+    marginal, weights = posterior.at(chunk.x, chunk.design), memberships.T
     spread = posterior.covariance(marginal, marginal)
     pooled = (weights[..., None, None] * spread).sum(0) if sites is None else None
 

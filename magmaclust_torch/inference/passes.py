@@ -24,8 +24,10 @@ from .sums import Sums
 class Evaluation:
     """A cohort's evidence at the present parameters. Make a new one when they change."""
 
-    def __init__(self, layout: Layout, sites: Sites | None = None) -> None:
-        self.layout, self.sites = layout, sites
+    def __init__(
+        self, layout: Layout, sites: Sites | None = None, log_scales: Tensor | None = None
+    ) -> None:
+        self.layout, self.sites, self.log_scales = layout, sites, log_scales
         self.mean, self.individual = layout.processes
         self.basis = Basis(self.mean, layout.inducing)
         # What is evaluated once on the grid: "features", and each process's covariance.
@@ -63,7 +65,9 @@ class Evaluation:
 
         def update(evidence: Evidence) -> None:
             places = evidence.members
-            own = evidence.memberships(*moments, log_prior if table is None else table[:, places])
+            own = evidence.log_joint(
+                *moments, log_prior if table is None else table[:, places]
+            ).softmax(0)
             memberships[:, places] = own * (places < size)
 
         updates = [self._locator(moments), update] if locate and self.sites else [update]
@@ -74,6 +78,28 @@ class Evaluation:
         with torch.no_grad():
             moments = self._moments(sums)
         return self._add_up(_with_empty_place(memberships), self._locator(moments))
+
+    @torch.no_grad()
+    def contributions(self, sums: Sums, log_weights: Tensor) -> Tensor:
+        """Return (M,) each individual's term of the bound, at its best memberships."""
+        moments, table = self._moments(sums), _with_empty_place(log_weights)
+        result = torch.zeros_like(table[0])
+        for evidence in self.kept or map(self.evidence, self.layout.chunks):
+            places = evidence.members
+            result[places] = evidence.log_joint(*moments, table[:, places]).logsumexp(0)
+        return result[:-1]
+
+    @torch.no_grad()
+    def rescaled(self, sums: Sums, memberships: Tensor) -> Tensor:
+        """Return (M, 1) the individuals' best log scales, under the posterior that `sums` give."""
+        assert self.log_scales is not None
+        moments, result = self._moments(sums), self.log_scales.clone()
+        for evidence in self.kept or map(self.evidence, self.layout.chunks):
+            own = evidence.members[:, 0]
+            squares = (memberships[own].T[..., None] * evidence.squares(*moments)).sum(0)
+            squares = squares * self.log_scales[own].exp()
+            result[own] = self.individual.scale.posterior(squares, evidence.data.n_exact).log()
+        return result
 
     def _locator(self, moments: tuple[Tensor, Tensor]) -> Callable[[Evidence], None]:
         assert self.sites is not None
@@ -120,13 +146,23 @@ class Evaluation:
 
     def evidence(self, chunk: Chunk) -> Evidence:
         chunk, size = chunk.to(self.layout.processes.device), len(self.layout.grid)
-        data, offsets = pseudo_data(self.individual, chunk, self.sites)
+        data, offsets = pseudo_data(self.individual, chunk, self.sites, self.log_scales)
         pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else None
-        terms = data, self._blocks(self.individual, chunk, pairs, offsets), self.mean.prior(chunk.x)
+        terms = (
+            data,
+            self._blocks(self.individual, chunk, pairs, offsets),
+            self.mean.prior(chunk.x, chunk.design),
+        )
+        evidence: Evidence
         if pairs is not None and self.layout.kind is Gridded:
-            return Gridded(size, pairs, chunk, *terms)
-        kind = Projected if self.layout.kind is Projected else Factored
-        return kind(self._features(chunk), chunk, *terms, self._blocks(self.mean, chunk, pairs))
+            evidence = Gridded(size, pairs, chunk, *terms)
+        else:
+            kind = Projected if self.layout.kind is Projected else Factored
+            spread = self._blocks(self.mean, chunk, pairs)
+            evidence = kind(self._features(chunk), chunk, *terms, spread)
+        if offsets is not None and self.individual.scale is not None:
+            evidence.add(self.individual.scale.correction(offsets.exp(), data.n_exact))
+        return evidence
 
     def _blocks(
         self,
@@ -138,7 +174,10 @@ class Evaluation:
         """Return a process's covariances (1 or K, P, n, n), from its table if it has one."""
         if pairs is None or process not in self.tables:
             return process.covariance(chunk.x, chunk.x, offsets)
-        return pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+        blocks = pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+        if offsets is None:
+            return blocks
+        return blocks * (offsets.exp() / self.individual.scale.typical)[..., None].to(blocks)
 
     def _features(self, chunk: Chunk) -> Tensor:
         if "features" not in self.tables:

@@ -57,18 +57,20 @@ class Posterior:
         self.weights = best.mean
         self.reduction = best.covariance - identity_like(best.covariance)
 
-    def mean(self, x: Tensor, features: Tensor | None = None) -> Tensor:
-        """Map inputs (..., n, d), and their features if these are at hand, to (K, ..., n)."""
+    def mean(
+        self, x: Tensor, design: Tensor | None = None, features: Tensor | None = None
+    ) -> Tensor:
+        """Map inputs (..., n, d), with any covariates and features at hand, to (K, ..., n)."""
         flat = (self.basis.features(x) if features is None else features).flatten(1, -2)
-        return self.basis.process.prior(x) + (flat @ self.weights[..., None]).view(
+        return self.basis.process.prior(x, design) + (flat @ self.weights[..., None]).view(
             -1, *x.shape[:-1]
         )
 
-    def at(self, x: Tensor) -> Marginal:
-        """Evaluate at inputs (..., n, d)."""
+    def at(self, x: Tensor, design: Tensor | None = None) -> Marginal:
+        """Evaluate at inputs (..., n, d), shifted by any covariates (..., n, p)."""
         features = self.basis.features(x)
         reduced = (features.flatten(1, -2) @ self.reduction).view(-1, *features.shape[1:])
-        return Marginal(self.mean(x, features), features, reduced, x)
+        return Marginal(self.mean(x, design, features), features, reduced, x)
 
     def covariance(self, left: Marginal, right: Marginal) -> Tensor:
         """Return (K, ..., n, m)."""

@@ -120,6 +120,28 @@ class PseudoData:
         data = cls(process.outcomes, chunk.x[..., -1], chunk.y, noise, chunk.mask, *extras)
         return data if sites is None else data.under(sites)
 
+    @property
+    def n_exact(self) -> Tensor:
+        """(P, 1) the numbers of observations that are not censored."""
+        exact = torch.ones_like(self._u) if self.censoring is None else self.censoring == 0
+        return (exact if self.mask is None else exact * self.mask).sum(-1, True).double()
+
+    def excess_squares(self) -> Tensor | float:
+        """Return (K, P, 1) what turns the sites' sum of squares into that of the observations.
+
+        The slope of the bound in the log of a common scale is then (squares - `n_exact`) / 2.
+        """
+        if self.sites is None or self.sites.mean is None or self.sites.variance is None:
+            return 0.0
+        mean, variance = self.sites.mean, self.sites.variance
+        differentiable = torch.is_grad_enabled() and mean.requires_grad
+        with torch.enable_grad():
+            factor = torch.ones_like(mean, requires_grad=True)
+            total = self._expected(mean, variance, factor).sum()
+            (slope,) = torch.autograd.grad(total, factor, create_graph=differentiable)
+        gaps = 2 * slope - ((self.y[:, :, 0] - mean).square() + variance) / self.noise
+        return (gaps if self.mask is None else gaps * self.mask).sum(-1, True) + self.n_exact
+
     def under(self, sites: Sites) -> PseudoData:
         """Return the same observations as these `sites` stand for them."""
         centre, unit = self._first_site
@@ -204,28 +226,37 @@ class PseudoData:
             solved, share = solved * self.mask, share.where(self.mask, 1.0)
         return z - s * solved, s * share.clamp_min(1e-12) + inherited
 
-    def _expected(self, mean: Tensor, variance: Tensor) -> Tensor:
-        terms = (self._u, self.censoring, mean, variance, self.own_noise.double())
+    def _expected(self, mean: Tensor, variance: Tensor, factor: Tensor | float = 1.0) -> Tensor:
+        terms = (self._u, self.censoring, mean, variance, factor * self.own_noise.double())
         return self.outcomes.map(Outcome.expected, self.output, *terms)
 
 
 def pseudo_data(
-    process: IndividualProcess, chunk: Chunk, sites: Sites | None
+    process: IndividualProcess, chunk: Chunk, sites: Sites | None, scales: Tensor | None
 ) -> tuple[PseudoData, Tensor | None]:
-    """Return a training chunk's data under the cohort's `sites`, and its individuals' offsets."""
-    offsets = process.own_offsets()[chunk.members[:, 0]] if process.per_individual else None
-    return PseudoData.of(
-        process, chunk, offsets, None if sites is None else sites.at(chunk)
-    ), offsets
+    """Return a training chunk's data, and its individuals' offsets.
+
+    `sites` and the log `scales` (M, 1) are the whole cohort's.
+    """
+    table = process.own_offsets() if process.per_individual else scales
+    offsets = None if table is None else table[chunk.members[:, 0]]
+    own = None if sites is None else sites.at(chunk)
+    return PseudoData.of(process, chunk, offsets, own), offsets
 
 
 @torch.no_grad()
-def improve(process: IndividualProcess, chunks: list[Chunk], sites: Sites, step: float) -> Sites:
+def improve(
+    process: IndividualProcess,
+    chunks: list[Chunk],
+    sites: Sites,
+    scales: Tensor | None,
+    step: float,
+) -> Sites:
     """Return a cohort's sites after one step."""
     assert sites.mean is not None
     shift, ratio = torch.zeros_like(sites.mean), torch.ones_like(sites.mean)
     for chunk in (chunk.to(shift.device) for chunk in chunks):
-        new = pseudo_data(process, chunk, sites)[0].improved(step)
+        new = pseudo_data(process, chunk, sites, scales)[0].improved(step)
         put(shift, chunk, new.shift)
         put(ratio, chunk, new.ratio)
     return sites._replace(shift=shift, ratio=ratio)

@@ -42,6 +42,10 @@ class Record:
     """Absent from format 1, whose models take this default."""
     is_blended: bool = False
     """Whether the sums are a running estimate from batches. Absent before format 4."""
+    membership_gain: float = 0.0
+    """The nats that the logit of the clusters adds to the bound of the sums. Likewise."""
+    coefficients: list[list[Any]] | None = None
+    """The rows of `MagmaClust.coefficients`, if they are known for these parameters. Likewise."""
 
 
 class State(Mirrored):
@@ -87,6 +91,8 @@ class State(Mirrored):
         """Become the state of `em`'s cohort; `progress` gives further fields of the record."""
         self.store(em.evaluation.basis, em.sums, em.memberships)
         cohort, size = em.cohort, round(float(self.counts.sum()))
+        if cohort.traits is not None:
+            progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)
 
     def mirror(self, other: State) -> None:

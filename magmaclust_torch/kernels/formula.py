@@ -13,6 +13,7 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 
 from .constraints import positive
+from .shapes import ShapesKernel
 from .trend import TrendKernel
 from .varying import VaryingScaleKernel
 from .warped import WarpedKernel
@@ -20,6 +21,7 @@ from .warped import WarpedKernel
 _ALIASES = {"se": "rbf", "lin": "linear", "perio": "periodic"}
 _SETTINGS = {"lengthscale": "lengthscale", "period": "period_length", "alpha": "alpha"}
 _VARYING_NOISE = "varying(noise)"
+_MAX_RANK = 12
 _MAX_DEGREE = 5  # Past this, a stationary kernel says the same with fewer parameters.
 
 
@@ -80,7 +82,9 @@ class Formula:
     def _leaf(self, name: str, keywords: list[ast.keyword], n_inputs: int) -> Kernel:
         name = _ALIASES.get(name, name)
         if name == "trend":
-            return TrendKernel(n_inputs, self._degree(keywords))
+            return TrendKernel(n_inputs, self._count(name, keywords, "degree", 1, _MAX_DEGREE))
+        if name == "shapes":
+            return ShapesKernel(self._count(name, keywords, "rank", 3, _MAX_RANK), n_inputs)
         if name == "constant":
             kernel = kernels.ConstantKernel(constant_constraint=positive())
         elif name == "linear":
@@ -102,20 +106,22 @@ class Formula:
             setattr(kernel, setting, value)
         return kernel
 
-    def _degree(self, keywords: list[ast.keyword]) -> int:
+    def _count(
+        self, kernel: str, keywords: list[ast.keyword], name: str, default: int, most: int
+    ) -> int:
         match keywords:
             case []:
-                return 1
-            case [ast.keyword(arg="degree", value=ast.Constant(value=int(degree)))]:
-                if 1 <= degree <= _MAX_DEGREE:
-                    return degree
-        raise self._error(f"trend takes only a `degree` from 1 to {_MAX_DEGREE}")
+                return default
+            case [ast.keyword(arg=given, value=ast.Constant(value=int(count)))]:
+                if given == name and 1 <= count <= most:
+                    return count
+        raise self._error(f"{kernel} takes only a `{name}` from 1 to {most}")
 
     def _error(self, reason: str) -> ValueError:
         return ValueError(
             f"In the kernel formula {self.text[:200]!r}, {reason}. Combine "
-            f"{', '.join(_LEAVES)}, constant, trend and linear (or SE, LIN, PERIO, RQ) with +, *, "
-            "brackets, varying(...) and warped(...); positive starts go by name, as in "
+            f"{', '.join(_LEAVES)}, constant, trend, shapes and linear (or SE, LIN, PERIO, RQ) "
+            "with +, *, brackets, varying(...) and warped(...); positive starts go by name, as in "
             "periodic(period=12)."
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -80,9 +81,7 @@ class Student(Gaussian):
 
     def __init__(self, noise_model: GaussianLikelihood) -> None:
         super().__init__(noise_model)
-        self.raw_degrees_of_freedom = nn.Parameter(torch.zeros(()))
-        constraint = Interval(*_DEGREES, transform=_squash, inv_transform=_unsquash)
-        self.register_constraint("raw_degrees_of_freedom", constraint)
+        register_degrees(self)
         self.latent = Float64Buffers(variance=torch.ones(()))
         """That of the training values, beyond which a tame error does not go."""
 
@@ -92,11 +91,9 @@ class Student(Gaussian):
         return self.raw_degrees_of_freedom_constraint.transform(raw).double()
 
     def scales(self, noise: Tensor, tame: bool = False) -> tuple[Tensor, Tensor]:
-        # The precision is Gamma(nu / 2, nu / 2), and its logarithm suits an even grid.
-        half = self.degrees_of_freedom.to(noise.device) / 2
-        log_precision = along_first(_FEW_PRECISIONS if tame else _PRECISIONS, noise) / half.sqrt()
-        noises = noise / log_precision.exp()
-        log_weights = (half * (log_precision - log_precision.exp())).log_softmax(0)
+        steps = along_first(_FEW_PRECISIONS if tame else _PRECISIONS, noise)
+        log_weights, factors = student_scales(self.degrees_of_freedom.to(noise.device), steps)
+        noises = noise * factors
         return log_weights, self._tamed(noises, noise) if tame else noises
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
@@ -120,6 +117,24 @@ class Student(Gaussian):
 
     def _tamed(self, noises: Tensor, noise: Tensor) -> Tensor:
         return noises.minimum(noise.maximum(self.latent.variance))
+
+
+def student_scales(degrees: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Student's law as a mixture of Gaussians: log weights and variances, (J, ...).
+
+    The precision is Gamma(nu / 2, nu / 2). Its logarithm suits an even grid, whose `steps`
+    (J, 1, ...) are in standard deviations.
+    """
+    half = degrees / 2
+    log_precision = steps / half.sqrt()
+    return (half * (log_precision - log_precision.exp())).log_softmax(0), (-log_precision).exp()
+
+
+def register_degrees(module: Any) -> None:
+    """Give a GPyTorch module the parameter `raw_degrees_of_freedom`."""
+    module.raw_degrees_of_freedom = nn.Parameter(torch.zeros(()))
+    constraint = Interval(*_DEGREES, transform=_squash, inv_transform=_unsquash)
+    module.register_constraint("raw_degrees_of_freedom", constraint)
 
 
 def _squash(raw: Tensor) -> Tensor:

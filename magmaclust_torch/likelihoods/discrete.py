@@ -35,6 +35,10 @@ class Discrete(Family):
         """The largest u."""
         return np.inf
 
+    def floor(self, y: Tensor) -> Tensor:
+        """Return the largest u whose value is at most y, or a negative number if there is none."""
+        return y.floor().clamp_max(self.largest)
+
     def log_threshold(self, u: Tensor, t: Tensor, noise: Tensor) -> Tensor:
         """Return the log density of T_u at t."""
         raise NotImplementedError
@@ -226,6 +230,9 @@ class Ordinal(Bernoulli):
     def encode(self, y: Tensor) -> Tensor:
         found = torch.searchsorted(self.seen.levels.to(y), y.detach().contiguous())
         return found.clamp_max(int(self.largest)).to(y)
+
+    def floor(self, y: Tensor) -> Tensor:
+        return torch.searchsorted(self.seen.levels.to(y), y.contiguous(), right=True).to(y) - 1
 
     def decode(self, u: Tensor) -> Tensor:
         return self.seen.levels.to(u)[u.long()]

@@ -48,6 +48,12 @@ class Choice(NamedTuple):
         """Whether the package makes this output's noise, which a formula may then let vary."""
         return self.likelihood in (None, "gaussian", *_WITH_NOISE)
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether an observation is its latent value plus an error, on some scale."""
+        own = self.likelihood
+        return own in (None, "gaussian", "student") or isinstance(own, GaussianLikelihood)
+
     def build_likelihood(self, noise: Callable[[], GaussianLikelihood], copied: bool) -> nn.Module:
         """Return a `GaussianLikelihood` or a `Family`; `noise` makes the former."""
         if isinstance(self.likelihood, nn.Module):

@@ -28,6 +28,11 @@ class Outcomes(tuple[Outcome, ...]):
     def is_plain(self) -> bool:
         return all(outcome.is_plain for outcome in self)
 
+    @property
+    def are_latent(self) -> bool:
+        """Whether some latent value is not in the data's units."""
+        return any(warp.name or not family.is_additive for family, warp in self)
+
     def beneath(self) -> Outcomes:
         return Outcomes(outcome.beneath() for outcome in self)
 

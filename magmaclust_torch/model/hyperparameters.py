@@ -32,7 +32,7 @@ def hyperparameters(processes: Processes, record: Record) -> pd.DataFrame:
     frames = []
     for role, process in zip(("mean", "individual"), processes, strict=True):
         offsets = process.offsets if process.per_cluster or process.per_individual else None
-        for name, values in _values(process, offsets, record.schema):
+        for name, values in named_values(process, offsets, record.schema):
             owners: dict[str, Any] = {"cluster": pd.NA, "id": None}
             if process.per_individual and values.ndim:
                 owners["id"] = record.ids.to_numpy(dtype=object)
@@ -45,12 +45,10 @@ def hyperparameters(processes: Processes, record: Record) -> pd.DataFrame:
     table = pd.concat(
         [frame.astype({"cluster": "Int64", "id": object}) for frame in frames], ignore_index=True
     )
-    outcomes = processes.individual.outcomes
-    is_latent = any(warp.name or not family.is_additive for family, warp in outcomes)
-    return table.assign(scale="latent") if is_latent else table
+    return table.assign(scale="latent") if processes.individual.outcomes.are_latent else table
 
 
-def _values(
+def named_values(
     process: Process, offsets: Tensor | None, schema: Schema
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield each scalar parameter's name with its value, or its values for all owners."""
@@ -121,6 +119,8 @@ def _labels(process: Process, schema: Schema) -> dict[nn.Module, str]:
         for output, part in zip(schema.outputs, getattr(process, group, ()), strict=False):
             label = f"{prefix}[{output}]." if schema.n_outputs > 1 else f"{prefix}."
             labels.update(dict.fromkeys(part.modules(), label))
+    if (scale := getattr(process, "scale", None)) is not None:
+        labels[scale] = "scale."
     return labels
 
 

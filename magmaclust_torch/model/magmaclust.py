@@ -18,9 +18,10 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
-from ..data.tables import observed_rows, read_memberships
+from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
+from ..diagnostics.comparison import compare
 from ..diagnostics.outliers import Outliers, outliers, warn_of_strangers
 from ..diagnostics.stability import stability
 from ..fitting import minibatch, online, steps
@@ -47,6 +48,7 @@ from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..storage import saving
+from . import coefficients
 from .base import ModelBase, processes_of
 from .hyperparameters import hyperparameters
 from .summary import describe, summary
@@ -83,6 +85,13 @@ class MagmaClust(ModelBase):
             limits), "learnt", or a torch `Transform` from outputs to that scale.
         limits: The output's floor and ceiling, either of which may be None. A value on one means
             "this or beyond". Like `likelihood` and `transform`, it may be a list by output.
+        individual_scale: Whether each individual's kernel and noise are multiplied by a scale of
+            its own. The scale is integrated out, so forecasts have heavy tails.
+        membership: A formula, such as "age + sex", of columns that predict the cluster.
+        effects: A formula of columns that shift the output. They may vary in time.
+        cluster_effects: The same, with a coefficient for each cluster.
+        weights: The column of each individual's sampling weight.
+        labels: The column of each individual's cluster where that is known, and empty elsewhere.
     """
 
     def __init__(
@@ -99,10 +108,17 @@ class MagmaClust(ModelBase):
         n_latent: int = 1,
         transform: TransformOption = None,
         limits: LimitsOption = None,
+        individual_scale: bool = False,
+        membership: str | None = None,
+        effects: str | None = None,
+        cluster_effects: str | None = None,
+        weights: str | None = None,
+        labels: str | None = None,
     ) -> None:
         recipe = Recipe(
             n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
             mean_params, individual_params, n_latent, copyable(transform), limits,
+            individual_scale, membership, effects, cluster_effects, weights, labels,
         )  # fmt: skip
         super().__init__(recipe, check_inducing(inducing))
 
@@ -163,6 +179,8 @@ class MagmaClust(ModelBase):
                 file = Checkpoint(checkpoint, checkpoint_every, fit, init, *options)
             watch = None if callback is None else partial(callback, self)
             stopped = run(fit, init, max_iter, self.state, fallback, progress, watch, file)
+            if fit.converged and not coefficients.is_postponed():
+                coefficients.estimate(self._parts, fit.cohort, ranks)
         report(fit, self.state, stopped)
         return self
 
@@ -250,16 +268,9 @@ class MagmaClust(ModelBase):
         update_memberships: bool = True,
     ) -> Prediction:
         """Do what `predict` does, with gradients."""
-        schema = self.state.fitted.schema
         with grad_mode(torch.is_grad_enabled()):
-            cohort = None if observed is None else as_panel(observed, schema)
-            queries = read_queries(at, schema)
-            ids = individuals(observed, cohort, queries, log_weights, schema)
-            weights = self._weights(log_weights, ids)
-            # A copy, so that joint distributions asked for later belong to this same forecast.
-            processes = self._processes.frozen_copy()
-            forecaster = Forecaster(processes, self.state, cohort, ids, weights, update_memberships)
-            return Prediction(Forecast(forecaster, queries, schema, noise, self.variance_scale))
+            made = forecast(self, observed, at, noise, log_weights, update_memberships)
+            return Prediction(made.checked())
 
     @entry
     @torch.no_grad()
@@ -406,6 +417,36 @@ class MagmaClust(ModelBase):
                 self._classify(data, None, everybody=False), self.state, level, read_seed(seed)
             )
 
+    @entry
+    def coefficients(self, data: Data | None = None) -> pd.DataFrame:
+        """Return `part`, `term`, `cluster`, `estimate`, `se`, `lower` and `upper` by parameter.
+
+        The parts are "membership" (log odds against cluster 0), "effects", "cluster_effects",
+        "proportions" and "hyperparameters". The 95% intervals allow for uncertain memberships and
+        means. `fit` works them out for a model with covariates; any other needs its training
+        `data`.
+        """
+        cohort = None if data is None else self._read(data, None)[0].detached()
+        with grad_mode(True):
+            return coefficients.table(self._parts, cohort)
+
+    @entry
+    def compare(self, data: Data, variable: Any, level: float = 0.95) -> pd.DataFrame:
+        """Compare the clusters on a variable that is not in the model, by the BCH method.
+
+        Args:
+            data: The individuals.
+            variable: A column of `data` with one value for each individual, or a Series by ID.
+            level: The probability of the intervals.
+
+        Returns:
+            For each `cluster`, the variable's mean or each `category`'s share, as `estimate`, `se`,
+            `lower` and `upper`; and the `p_value` of the test that all clusters are alike.
+        """
+        check_level(level)
+        with grad_mode(False):
+            return compare(self._classify(data, None, everybody=False), self.state, variable, level)
+
     def hyperparameters(self) -> pd.DataFrame:
         """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
 
@@ -419,7 +460,8 @@ class MagmaClust(ModelBase):
     def vbic(self) -> float:
         """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
         count = n_parameters(self)
-        return self.state.sums_in(Basis(self.mean_process, self.state.inducing)).vbic(count)
+        sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
+        return sums.vbic(count) + self.state.fitted.membership_gain
 
     def summary(self) -> str:
         """Return cluster sizes, certainty of membership, hyper-parameters and convergence."""
@@ -466,6 +508,31 @@ class MagmaClust(ModelBase):
         ids = cohort.everybody if everybody else cohort.ids
         weights = self._weights(log_weights, ids)
         return Forecaster(self._processes, self.state, cohort, ids, weights).classify()
+
+
+def forecast(
+    model: MagmaClust,
+    observed: Data | None,
+    at: Any,
+    noise: bool = True,
+    log_weights: Any = None,
+    update_memberships: bool = True,
+) -> Forecast:
+    """Return what is behind `model.predict`."""
+    schema = model.state.fitted.schema
+    cohort = None if observed is None else as_panel(observed, schema)
+    queries = read_queries(at, schema)
+    ids = individuals(observed, cohort, queries, log_weights, schema)
+    # A copy, so that joint distributions asked for later belong to this same forecast.
+    processes = processes_of(model).frozen_copy()
+    weights = read_log_weights(log_weights, ids, model.n_clusters, processes.device)
+    others = None
+    if processes.covariates is not None:  # Even an empty table, so that what it lacks is named.
+        others = pd.DataFrame() if (own := queries.covariates(ids)) is None else own
+    forecaster = Forecaster(
+        processes, model.state, cohort, ids, weights, update_memberships, others
+    )
+    return Forecast(forecaster, queries, schema, noise, model.variance_scale)
 
 
 def n_parameters(model: MagmaClust) -> int:

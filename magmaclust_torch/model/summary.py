@@ -10,6 +10,7 @@ import pandas as pd
 from ..data.arrays import to_numpy
 from ..diagnostics.classification import by_cluster
 from ..inference.state import State
+from ..processes.covariates import ARGUMENTS
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
 
@@ -21,7 +22,7 @@ MAIN_OPTIONS = (
     "individual_params",
 )
 """Those by which a summary or a table names a model."""
-_OUTCOME_OPTIONS = ("likelihood", "transform", "limits")
+_OTHER_OPTIONS = ("likelihood", "transform", "limits", "individual_scale", *ARGUMENTS)
 
 
 def describe(name: str, options: dict[str, Any]) -> str:
@@ -30,7 +31,7 @@ def describe(name: str, options: dict[str, Any]) -> str:
         key: value["module"] if isinstance(value, dict) else repr(value)
         for key, value in options.items()
     }
-    shown = [*MAIN_OPTIONS, *(key for key in _OUTCOME_OPTIONS if options.get(key) is not None)]
+    shown = [*MAIN_OPTIONS, *(key for key in _OTHER_OPTIONS if options.get(key) is not None)]
     return f"{name}({', '.join(f'{key}={texts[key]}' for key in shown)})"
 
 

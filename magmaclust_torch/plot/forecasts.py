@@ -133,7 +133,7 @@ def clusters(
     curve = _Curve(prediction, id, output)
     size = len(curve.means)
     ax, panels = style.panels(ax, size)
-    lower, upper = (ends.reshape(-1, size).T for ends in curve.mixture.components().interval(level))
+    lower, upper = curve.mixture.cluster_intervals(level)
     for cluster, (panel, mean) in enumerate(zip(panels, curve.means, strict=True)):
         colour = style.colour(cluster)
         panel.fill_between(curve.x, lower[cluster], upper[cluster], color=colour, alpha=0.25, lw=0)

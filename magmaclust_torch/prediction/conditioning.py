@@ -35,7 +35,7 @@ class Conditioned:
 
     def __init__(self, process: IndividualProcess, posterior: Posterior, chunk: Chunk) -> None:
         self.process, self.posterior, self.chunk = process, posterior, chunk
-        self.marginal = posterior.at(chunk.x)
+        self.marginal = posterior.at(chunk.x, chunk.design)
         self._spread = posterior.covariance(self.marginal, self.marginal)
         if chunk.mask is not None:
             self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
@@ -61,6 +61,11 @@ class Conditioned:
             _OWN_STEPS,
             _CENTRE_TOLERANCE if process.integrated else _OWN_TOLERANCE,
         )
+
+    def rescaled(self, offsets: Tensor, log_prior: Tensor) -> Tensor:
+        """Return (P, 1) the log scales after a step from `offsets`, given log weights (K, P, 1)."""
+        memberships = (self.condition(offsets) + log_prior).softmax(0)
+        return offsets - (memberships / self.factorised.rescaling).sum(0).log()
 
     def log_likelihood(
         self, log_prior: Tensor, update_memberships: bool
@@ -106,9 +111,11 @@ class Conditioned:
         self, offsets: Tensor | None, mean: Tensor, spread: Tensor, sites: Sites | None
     ) -> Factorised:
         data = PseudoData.of(self.process, self.chunk, offsets, sites)
-        return factorise(
-            data, mean, multi_task_prior(self.process, self.chunk, spread, data.noise, offsets)
-        )
+        prior = multi_task_prior(self.process, self.chunk, spread, data.noise, offsets)
+        factorised = factorise(data, mean, prior)
+        if self.process.scale is None or offsets is None:
+            return factorised
+        return factorised.over_scales(self.process.scale, offsets.exp())
 
 
 def multi_task_prior(

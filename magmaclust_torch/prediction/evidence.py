@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..inference.sites import LEAST_STEP, STEP, PseudoData, Sites
+from ..processes.scale import Scale
 from ..runtime.linalg import LOG_2PI, cholesky, inverse_from_factor, log_determinant, solve_lower
 
 _MAX_STEPS = 100  # Log-concave families need about fifteen.
@@ -24,6 +25,21 @@ class Factorised(NamedTuple):
     """(K, P, S), a lower bound if there are sites."""
     data: PseudoData
     """With the posterior of the latent values beneath any sites."""
+    rescaling: Tensor | float = 1.0
+    """(K, P, 1), the individual's scale in each cluster over that which was factorised."""
+
+    def over_scales(self, law: Scale, scale: Tensor) -> Factorised:
+        """Integrate out the individuals' scales, given that these are factorised at `scale` (P, 1).
+
+        Around that value the mean process's small variance is scaled too, so one factor serves.
+        """
+        squares = self.white.square().sum(-2) + self.data.excess_squares()
+        count = self.data.n_exact
+        best = law.posterior(scale * squares, count)
+        ratio = best / scale
+        gain = (squares.clamp_min(0) * (1 - 1 / ratio) - count * ratio.log()) / 2
+        density = self.log_density + gain + law.correction(best, count)
+        return self._replace(log_density=density, rescaling=ratio)
 
 
 def factorise(data: PseudoData, mean: Tensor, covariance: Tensor) -> Factorised:

@@ -10,13 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor, distributions
 
-from ..data.arrays import take
+from ..data.arrays import take, to_numpy
+from ..data.columns import first_true
+from ..data.covariates import by_individual, column_of, whose, with_inputs
 from ..data.schema import Schema
 from ..runtime.linalg import jittered_cholesky
 from ..runtime.snapshot import grad_mode
 from .forecaster import Forecaster
 from .joint import Observed
-from .mixture import Mixture
+from .mixture import Mixture, Tails
 from .queries import Queries
 
 
@@ -38,20 +40,27 @@ class Forecast:
             latent = forecaster.separate(queries.x, self.owner)
         self.dtype, self.log_probabilities = forecaster.process.dtype, forecaster.log_memberships
         outcomes = forecaster.process.outcomes
+        output = take(queries.x[:, -1].detach(), self.query).to(forecaster.device)
+        degrees = None if (own := forecaster.degrees) is None else take(own, self.owner)
         self.mixture = Mixture(
             outcomes if noise else outcomes.beneath(),
-            take(queries.x[:, -1].detach(), self.query).to(forecaster.device),
+            output,
             take(self.log_probabilities, self.owner).T,
-            latent.mean,
-            scale * latent.variance,
-            scale * latent.noise * noise,
-        )
+            latent.mean + self._shift(to_numpy(output)),
+            latent.variance,
+            latent.noise * noise,
+            Tails.of(degrees, forecaster.processes, output),
+        ).widened(scale)
+
+    def checked(self) -> Forecast:
+        """Return this forecast, unless it overflows."""
         if not all(part.isfinite().all() for part in self.mixture.cluster_moments):
             raise ValueError(
                 "The forecast is not finite. Check that the kernels and the prior mean are "
                 "defined at the inputs in `at`, and do not grow so large there that the output "
                 "overflows."
             )
+        return self
 
     def given(self, log_probabilities: Tensor) -> Forecast:
         """Return the forecast under other probabilities (M, K) of the clusters."""
@@ -62,21 +71,22 @@ class Forecast:
 
     def joint(self, id: Hashable) -> distributions.MixtureSameFamily:
         """Return the joint distribution over one individual's rows."""
+        logits = self.log_probabilities[self.position(id)].to(self.dtype)
+        weights = distributions.Categorical(logits=logits)
+        return distributions.MixtureSameFamily(weights, self.components(id))
+
+    def components(self, id: Hashable) -> distributions.Distribution:
+        """Return that distribution in each cluster, with a batch shape of (K,)."""
         position = self.position(id)
         rows = np.flatnonzero(self.owner == position)
-        differentiable = torch.is_grad_enabled() and self.mixture.latent_means.requires_grad
-        with grad_mode(differentiable):
+        with grad_mode(torch.is_grad_enabled() and self.mixture.latent_means.requires_grad):
             own, x = self.mixture.rows(rows), take(self.queries.x, self.query[rows])
-            mean, covariance, noise = self.forecaster.joint(position, x)
-            component: distributions.Distribution
-            if own.outcomes.is_plain:
-                covariance = covariance + noise.diag_embed() * self.noise
-                factor = jittered_cholesky(self.scale * covariance).to(self.dtype)
-                component = distributions.MultivariateNormal(mean.to(factor), scale_tril=factor)
-            else:
-                component = Observed(own, self.scale * covariance, self.dtype)
-        weights = distributions.Categorical(logits=self.log_probabilities[position].to(self.dtype))
-        return distributions.MixtureSameFamily(weights, component)
+            _, covariance, noise = self.forecaster.joint(position, x)
+            if not own.outcomes.is_plain or own.tails is not None:
+                return Observed(own, self.scale * covariance, self.dtype)
+            covariance = covariance + noise.diag_embed() * self.noise
+            factor = jittered_cholesky(self.scale * covariance).to(self.dtype)
+            return distributions.MultivariateNormal(own.latent_means.to(factor), scale_tril=factor)
 
     def labels(self) -> pd.DataFrame:
         frame = self.queries.labels.iloc[self.query].reset_index(drop=True)
@@ -95,3 +105,33 @@ class Forecast:
                 f"There is no forecast for individual {id!r}. Name one, such as {known}."
             )
         return position
+
+    def _shift(self, output: np.ndarray) -> Tensor | float:
+        """Return (1 or K, R) what the covariates add to the rows, which measure `output` (R,)."""
+        covariates, queries = self.forecaster.processes.covariates, self.queries
+        if covariates is None or not covariates.shifts:
+            return 0.0
+        given = None if queries.columns is None else queries.columns.iloc[self.query]
+        rows = with_inputs(
+            given, to_numpy(queries.x)[self.query], self.schema, self.ids[self.owner]
+        )
+        for part in covariates.shifts:
+            for name in covariates.terms[part].columns:
+                if name not in rows or rows[name].isna().any():
+                    rows[name] = self._carried(rows, name, part, name in covariates.learnt.fixed)
+        output = output.astype(int) * (self.schema.n_outputs > 1)
+        return covariates.shift(covariates.design(rows, output))
+
+    def _carried(self, rows: pd.DataFrame, name: str, part: str, is_fixed: bool) -> np.ndarray:
+        """Return a covariate (R,), with gaps filled where it is constant for the individual."""
+        values = np.array(rows[name], dtype=object) if name in rows else np.full(len(rows), None)
+        gaps, varies = pd.isna(values), np.ones(len(self.ids), dtype=bool)
+        if is_fixed:
+            own, varies = by_individual(column_of(self.forecaster.tables, name, part), self.ids)
+            values[gaps] = own.to_numpy(dtype=object)[self.owner[gaps]]
+        if (row := first_true(gaps & varies[self.owner])) is not None:
+            raise ValueError(
+                f"Column {name!r} varies in time, and `at` lacks its value for "
+                f"{whose(rows.index, row)}. Pass `at` as a table with {name!r} at each input."
+            )
+        return values

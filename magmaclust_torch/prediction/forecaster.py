@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -11,8 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import take
+from ..data.arrays import take, to_numpy
 from ..data.batching import make_chunks
+from ..data.covariates import all_rows
 from ..data.panel import Panel
 from ..inference.footprint import footprint
 from ..inference.layout import check_lengths
@@ -26,6 +28,7 @@ from .integration import Node, average, posterior_nodes, under_prior
 
 _BLOCK = 4096  # Rows of the unobserved whose features are held at once.
 _SITE_ROUNDS = 3  # In which an individual's own parameters and its sites adapt to each other.
+_SCALE_ROUNDS = 2  # A scale depends on its own guess only through the mean's small variance.
 
 
 class Latent(NamedTuple):
@@ -46,6 +49,7 @@ class Forecaster:
         ids: The M individuals, which include the cohort's.
         log_weights: (M, K), in place of the log proportions.
         update_memberships: False keeps the memberships at those weights (step 3ter).
+        others: Covariates beside the cohort's, indexed by ID.
     """
 
     tolerance = TOLERANCE
@@ -59,16 +63,19 @@ class Forecaster:
         ids: pd.Index,
         log_weights: Tensor | None = None,
         update_memberships: bool = True,
+        others: pd.DataFrame | None = None,
     ) -> None:
         self.processes, self.process, self.device = (
             processes,
             processes.individual,
             processes.device,
         )
+        self.state = copy.copy(state)  # As it is now, whatever the model learns later.
         self.posterior = state.posterior(processes.mean)
         self.cohort, self.ids, self.update_memberships = cohort, ids, update_memberships
-        if log_weights is None:
-            log_weights = self.posterior.proportions.log().expand(len(ids), -1)
+        self.tables = [] if processes.covariates is None else all_rows(cohort, others)
+        """All that is known of the individuals' covariates."""
+        log_weights = self._prior_weights(log_weights)
         # Tables have a spare last place, to which the empty places of a chunk point.
         self.log_prior = torch.cat([log_weights, log_weights[:1]]).T
         self.scores = self.log_prior.new_zeros(self.log_prior.shape)
@@ -77,10 +84,12 @@ class Forecaster:
         self.offsets = None
         if self.process.per_individual:
             self.offsets = self.process.offsets.new_zeros(len(ids), self.process.offsets.shape[1])
+        elif self.process.scale is not None:
+            self.offsets = self.process.scale.typical.log().repeat(len(ids), 1)
         self.observed = np.zeros(0, dtype=int)
         if cohort is not None:
             check_lengths(cohort, processes)
-            self.cohort = self.process.outcomes.read(cohort, self.device)
+            self.cohort = processes.read(cohort, training=False)
             self.observed = ids.get_indexer(cohort.ids)
         self._places = torch.from_numpy(np.append(self.observed, len(ids))).to(self.device)
 
@@ -113,6 +122,17 @@ class Forecaster:
         """(M, K)"""
         scores = self.log_prior + self.scores * self.update_memberships
         return self._checked(scores[:, :-1].log_softmax(0).T)
+
+    @property
+    def degrees(self) -> Tensor | None:
+        """(M,) the degrees of freedom of each individual's forecast, if individuals have scales."""
+        if self.process.scale is None:
+            return None
+        counts = np.zeros(len(self.ids))
+        if (cohort := self.cohort) is not None:
+            exact = None if cohort.censoring is None else to_numpy(cohort.censoring) == 0
+            counts[self.observed] = np.bincount(cohort.owner, exact)
+        return self.process.scale.degrees_of_freedom + torch.from_numpy(counts).to(self.device)
 
     def common(self, x: Tensor) -> Latent:
         """Return (K, M * a) the forecasts of everybody at the inputs x (a, d)."""
@@ -169,6 +189,19 @@ class Forecaster:
         _, mean, covariance, noise = average(given, nodes, at, lambda o, g: prior(o) - g.mT @ g)
         return Latent(mean[:, 0, 0], covariance[:, 0, 0], noise[:, 0, 0].double())
 
+    def _prior_weights(self, given: Tensor | None) -> Tensor:
+        """Return (M, K) the log weights that covariates and labels give, or the proportions."""
+        covariates = self.processes.covariates
+        if self.tables:
+            given = covariates.log_weights(covariates.traits(self.tables, self.ids), given)
+        if given is None:
+            given = self.posterior.proportions.log().expand(len(self.ids), -1)
+        return (
+            covariates.allowed(given, covariates.known(self.tables, self.ids))
+            if self.tables
+            else given
+        )
+
     def _conditioned(
         self, positions: np.ndarray, share: bool, width: int, estimate: bool = True
     ) -> Iterator[tuple[Conditioned, Tensor]]:
@@ -183,14 +216,24 @@ class Forecaster:
         for chunk in make_chunks(self.cohort, capacity, share, max(width, rank), positions, peak):
             given = Conditioned(self.process, self.posterior, chunk.to(self.device))
             places = self._places[given.chunk.members]
-            rounds = 0 if self.offsets is None or not estimate else _SITE_ROUNDS if has_sites else 1
-            for count in range(rounds + 1):
+            rounds = _SITE_ROUNDS if has_sites else 1
+            rounds = rounds if self.process.scale is None else _SCALE_ROUNDS
+            for _ in range(rounds if self.offsets is not None and estimate else 0):
                 if has_sites:
                     given.settle(self._offsets(places), self.tolerance)
-                if self.offsets is not None and count < rounds:
-                    own = given.own_offsets(self._log_likelihood(given, places))
-                    self.offsets[places[:, 0]] = own
+                self._estimate(given, places)
+            if has_sites:
+                given.settle(self._offsets(places), self.tolerance)
             yield given, places
+
+    def _estimate(self, given: Conditioned, places: Tensor) -> None:
+        """Update a chunk's own parameters, or its scales."""
+        assert self.offsets is not None
+        rows = places[:, 0]
+        if self.process.scale is None:
+            self.offsets[rows] = given.own_offsets(self._log_likelihood(given, places))
+        else:
+            self.offsets[rows] = given.rescaled(self.offsets[rows], self.log_prior[:, places])
 
     def _offsets(self, places: Tensor) -> Tensor | None:
         return None if self.offsets is None else self.offsets[places[:, 0]]
@@ -218,7 +261,10 @@ class Forecaster:
 
     def _record(self, given: Conditioned, places: Tensor, scores: Tensor) -> None:
         self.scores[:, places] = scores
-        self.distances[places] = given.factorised.white.detach().square().sum(-2).amin(0)
+        distances = given.factorised.white.square().sum(-2).amin(0)
+        if self.process.scale is not None and given.offsets is not None:
+            distances = distances * given.offsets.exp() / self.process.scale.typical
+        self.distances[places] = distances.detach()
 
     def _unobserved(self, at: Marginal) -> Latent:
         variance = under_prior(self.process, partial(self._variance, at))

@@ -60,7 +60,13 @@ def average(
         scores = given.condition(offsets) + log_weight[:, None]
         mean, gain = given.explain(at, mean_covariance)
         noise = noise_at(given.process, at, offsets)[:, :, None]
-        return Moments(scores, mean, spread(offsets, gain)[:, :, None], noise)
+        own = spread(offsets, gain)[:, :, None]
+        if isinstance(ratio := given.factorised.rescaling, Tensor):
+            own, noise = (
+                own * ratio.view(*ratio.shape, *[1] * (own.ndim - 3)),
+                noise * ratio[..., None],
+            )
+        return Moments(scores, mean, own, noise)
 
     return reduce(Moments.pool, starmap(forecast, nodes))
 

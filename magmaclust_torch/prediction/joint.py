@@ -39,11 +39,30 @@ class Observed(distributions.Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         rows, factor = self.rows, jittered_cholesky(self.covariance)
-        latent = distributions.MultivariateNormal(rows.latent_means, scale_tril=factor)
-        g = latent.sample(sample_shape)
-        return rows.outcomes.map(Outcome.sample, rows.output, g, rows.noise).to(self.dtype)
+        centred = distributions.MultivariateNormal(0 * rows.latent_means, scale_tril=factor)
+        g, (log_shares, factors) = centred.sample(sample_shape), self._scales()
+        if len(factors) > 1:  # One scale holds for the whole of a curve.
+            drawn = distributions.Categorical(logits=log_shares.T).sample(sample_shape)
+            factors = factors[drawn, torch.arange(len(factor), device=drawn.device)][None]
+        g, noise = rows.latent_means + factors[0].sqrt() * g, factors[0] * rows.noise
+        return rows.outcomes.map(Outcome.sample, rows.output, g, noise).to(self.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        terms = [
+            share + self._log_prob(value, own) for share, own in zip(*self._scales(), strict=True)
+        ]
+        return torch.stack(terms).logsumexp(0).to(self.dtype)
+
+    def _scales(self) -> tuple[Tensor, Tensor]:
+        """Return the log shares (J, K) of the individual's scales, and their factors (J, K, a)."""
+        rows = self.rows
+        if rows.tails is None:
+            return torch.zeros_like(rows.noise[None, :, 0]), torch.ones_like(rows.noise[None])
+        log_shares, factors = rows.tails.scales(rows.latent_variances + rows.noise)
+        return log_shares[..., 0], factors
+
+    def _log_prob(self, value: Tensor, factors: Tensor) -> Tensor:
+        scaled = self.covariance * (factors[:, :, None] * factors[:, None, :]).sqrt()
         rows, shape = self.rows, torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
         y = value.double().expand(*shape, -1).reshape(-1, *rows.noise.shape)
         y, impossible = rows.outcomes.map(Outcome.replace_impossible, rows.output, y)
@@ -51,7 +70,7 @@ class Observed(distributions.Distribution):
         # Each draw in each cluster is one individual of a chunk.
         mean, noise, covariance = (
             table.expand(len(y), *table.shape).flatten(0, 1)[None]
-            for table in (rows.latent_means, rows.noise, self.covariance)
+            for table in (rows.latent_means, factors * rows.noise, scaled)
         )
         y = y.flatten(0, 1)[:, None]
         data = PseudoData(rows.outcomes, rows.output[None], y, noise, censoring=sides)
@@ -59,4 +78,4 @@ class Observed(distributions.Distribution):
             data = data.under(best_sites(data, mean, covariance))
         total = jittered_cholesky(covariance + data.noise.diag_embed())
         density = factorise(data, mean, total @ total.mT).log_density.view(shape)
-        return density.masked_fill(impossible.any(-1).view(shape), -torch.inf).to(self.dtype)
+        return density.masked_fill(impossible.any(-1).view(shape), -torch.inf)

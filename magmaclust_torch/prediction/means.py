@@ -69,5 +69,4 @@ def marginals(
     at = posterior.at(x)
     zeros, variance = torch.zeros_like(at.mean), posterior.variance(at).clamp_min(1e-300)
     curves = Mixture(outcomes.beneath(), x[:, -1], zeros, at.mean, variance, zeros)
-    limits = (ends.reshape(len(x), -1).T for ends in curves.components().interval(level))
-    return *map(to_numpy, curves.cluster_moments), *limits
+    return *map(to_numpy, curves.cluster_moments), *curves.cluster_intervals(level)

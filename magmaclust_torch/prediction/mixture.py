@@ -3,24 +3,55 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..data.arrays import take
+from ..likelihoods.additive import student_scales
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
-from .quantiles import cdf, quantile
+from ..likelihoods.quadrature import along_first
+from ..processes.processes import Processes
+from .crps import crps
+from .quantiles import cdf, output_cdf, quantile
 
 _BLOCK = 600  # Rows times clusters at a time, since an integral has some hundred nodes for each.
+_GAUSSIAN_BLOCK = 4000  # Likewise where only moments are integrals.
+_STEPS = np.arange(2.25, -7, -1.5)  # Of a scale's log precision; a 99% interval is right to 1%.
+_LEAST_REACH = 8.0  # Over the degrees of freedom: the excess variance that any limit allows.
 
 
-@dataclass(frozen=True, eq=False)
+class Tails(NamedTuple):
+    """Where an individual's scale is uncertain, each component is a mixture of a few scales."""
+
+    degrees: Tensor
+    """(R,) the degrees of freedom of the Student's law that this mixture stands for."""
+    limit: Tensor
+    """(R,) a variance past which no scale widens a component, so that it has a sane mean."""
+
+    @classmethod
+    def of(cls, degrees: Tensor | None, processes: Processes, output: Tensor) -> Tails | None:
+        """Under a transform, the limit is the variance of the training cohort's latent values."""
+        if degrees is None:
+            return None
+        outcomes, spreads = processes.individual.outcomes, processes.mean.spreads.y
+        tamed = spreads.new_tensor([1.0 if warp.name else torch.inf for _, warp in outcomes])
+        return cls(degrees, (tamed * spreads.square())[output.long() * (len(outcomes) > 1)])
+
+    def scales(self, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log shares and factors (J, K, R) for components of these `variances` (K, R)."""
+        log_shares, factors = student_scales(self.degrees, along_first(_STEPS, variances))
+        most = (self.limit.clamp_max(1e150) / variances).clamp_min(1 + _LEAST_REACH / self.degrees)
+        return log_shares.expand(-1, len(variances), -1), factors.minimum(most)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """R mixtures in the data's units. Each component observes a Gaussian latent value."""
 
@@ -32,6 +63,7 @@ class Mixture:
     latent_means: Tensor
     latent_variances: Tensor
     noise: Tensor
+    tails: Tails | None = None
 
     def log_prob(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
         """Proposition 4.2: the density of the forecast, sum_k tau_k p_k(y).
@@ -48,7 +80,22 @@ class Mixture:
     @cached_property
     def cluster_moments(self) -> tuple[Tensor, Tensor]:
         """(K, R) the means and the variances of the components."""
-        return self.each(lambda outcome, _, *latent: outcome.moments(*latent))
+
+        def pooled(outcome: Outcome, log_shares: Tensor, *latent: Tensor) -> tuple[Tensor, Tensor]:
+            terms = (log_shares.exp(), *outcome.moments(*latent))
+            shares, means, variances = (t.unflatten(0, (-1, len(self.noise))) for t in terms)
+            return pool_moments(shares, means, variances)
+
+        return self._unweighted().each(pooled)
+
+    def cluster_log_probs(self, y: Tensor, censoring: Tensor | None) -> Tensor:
+        """Map y (R,) to its log density (K, R) under each component."""
+
+        def pooled(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
+            terms = mixture[0] + outcome.log_prob(y[None], sides, *mixture[1:])
+            return terms.unflatten(0, (-1, len(self.noise))).logsumexp(0)
+
+        return self._unweighted().each(pooled, y, censoring)
 
     @property
     def mean(self) -> Tensor:
@@ -56,19 +103,36 @@ class Mixture:
 
     @property
     def variance(self) -> Tensor:
-        means, variances = self.cluster_moments
-        return (self.log_weights.exp() * (variances + (means - self.mean).square())).sum(0)
+        return pool_moments(self.log_weights.exp(), *self.cluster_moments)[1]
+
+    @torch.no_grad()
+    def quantile(self, p: float) -> Tensor:
+        """Return (R,) the least values whose probability of it or below is at least `p`."""
+        return self.on_host().each(
+            lambda own, *mixture: own.decode(quantile(own.family, p, *mixture))
+        )
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return (R,) the quantiles between which lies `level` of the probability, or more."""
+        return self.quantile((1 - level) / 2).numpy(), self.quantile((1 + level) / 2).numpy()
 
-        def ends(outcome: Outcome, *mixture: Tensor) -> tuple[Tensor, ...]:
-            tails = (1 - level) / 2, (1 + level) / 2
-            return tuple(outcome.decode(quantile(outcome.family, p, *mixture)) for p in tails)
+    def cluster_intervals(self, level: float) -> np.ndarray:
+        """Return (2, K, R) each component's own `interval`."""
+        return self._by_cluster(self._components().interval(level))
 
-        with torch.no_grad():
-            lower, upper = self.on_host().each(ends)
-        return lower.numpy(), upper.numpy()
+    def cdf(self, y: Tensor) -> Tensor:
+        """Map any numbers y (..., R) to the probability of y or below."""
+        return self.each(output_cdf, y)
+
+    def crps(self, y: Tensor, censoring: Tensor | None) -> Tensor:
+        """Return (R,) the continuous ranked probability score of y."""
+        return self.each(crps, y, censoring)
+
+    def cluster_ranks(self, y: Tensor, censoring: Tensor | None) -> np.ndarray:
+        """Return (2, K, R) each component's own `ranks`."""
+        size = len(self.log_weights)
+        sides = None if censoring is None else censoring.repeat_interleave(size)
+        return self._by_cluster(self._components().ranks(y.repeat_interleave(size), sides))
 
     def ranks(self, y: Tensor, censoring: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
         """Return (R,) the probabilities of less than y, and of y or less."""
@@ -89,16 +153,21 @@ class Mixture:
         vars(other)["cluster_moments"] = self.cluster_moments
         return other
 
-    def components(self) -> Mixture:
-        """Return each row's K components as rows of their own, (1, R * K)."""
-        size = len(self.log_weights)
-        tables = (table.T.reshape(1, -1) for table in (0 * self.noise, *self._tables[1:]))
-        return Mixture(self.outcomes, self.output.repeat_interleave(size), *tables)
+    def widened(self, scale: float) -> Mixture:
+        """Return these mixtures with `scale` times their variances."""
+        return replace(
+            self, latent_variances=scale * self.latent_variances, noise=scale * self.noise
+        )
+
+    def with_known_errors(self, y: Tensor, variance: Tensor) -> Mixture:
+        """Add to the noise a `variance` (R,) in the data's units, known of the values y (R,)."""
+        slopes = self.outcomes.map(Outcome.log_slope, self.output, y)
+        return replace(self, noise=self.noise + variance * (2 * slopes).exp())
 
     def rows(self, positions: np.ndarray) -> Mixture:
         """Return the mixtures at these positions."""
         tables = (take(table.T, positions).T for table in self._tables)
-        return Mixture(self.outcomes, take(self.output, positions), *tables)
+        return self._with(self.outcomes, tables, lambda column: take(column, positions))
 
     def on_host(self) -> Mixture:
         """Return these mixtures on the CPU, without gradient."""
@@ -109,18 +178,20 @@ class Mixture:
             moved = nn.ModuleList(map(nn.ModuleList, copy.deepcopy(list(outcomes), detached))).cpu()
             outcomes = Outcomes(Outcome(*pair) for pair in moved)  # type: ignore[misc]
         log_weights, *latent = (table.detach().cpu() for table in self._tables)
-        return Mixture(outcomes, self.output.cpu(), log_weights.log_softmax(0), *latent)
+        tables = (log_weights.log_softmax(0), *latent)
+        return self._with(outcomes, tables, lambda column: column.detach().cpu())
 
     def each(self, function: Callable[..., Any], *values: Tensor | None) -> Any:
-        """Call `function(outcome, *values, log weights, means, variances, noise)` on all rows."""
-        terms, size = (*values, *self._tables), len(self.output)
-        repeats = max(
-            [
-                len(self.noise),
-                *(len(self.noise) * v.numel() // size for v in values if v is not None),
-            ]
+        """Call `function(outcome, *values, log weights, means, variances, noise)` on all rows.
+
+        With `tails`, the four tables have a row for each scale and cluster, (J * K, R).
+        """
+        terms, size = (*values, *self._by_scale), len(self.output)
+        repeats = len(self._by_scale[0]) * max(
+            [1, *(v.numel() // size for v in values if v is not None)]
         )
-        step = size if self.outcomes.is_plain else max(_BLOCK // repeats, 1)
+        block = _GAUSSIAN_BLOCK if not self.outcomes.need_sites(False) else _BLOCK
+        step = size if self.outcomes.is_plain else max(block // repeats, 1)
         parts = [
             self.outcomes.map(
                 function, self.output[rows], *(t if t is None else t[..., rows] for t in terms)
@@ -131,6 +202,40 @@ class Mixture:
             return tuple(torch.cat(column, -1) for column in zip(*parts, strict=True))
         return torch.cat(parts, -1)
 
+    def _components(self) -> Mixture:
+        """Return each row's K components as rows of their own, (1, R * K)."""
+        size = len(self.log_weights)
+        tables = (table.T.reshape(1, -1) for table in (0 * self.noise, *self._tables[1:]))
+        return self._with(self.outcomes, tables, lambda column: column.repeat_interleave(size))
+
+    def _by_cluster(self, pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return np.reshape(pair, (2, -1, len(self.log_weights))).swapaxes(1, 2)
+
+    def _unweighted(self) -> Mixture:
+        return replace(self, log_weights=torch.zeros_like(self.latent_means))
+
+    def _with(
+        self, outcomes: Outcomes, tables: Iterable[Tensor], move: Callable[[Tensor], Tensor]
+    ) -> Mixture:
+        """Return other `tables`, with whatever has one entry for each row put through `move`."""
+        tails = None if self.tails is None else Tails(*map(move, self.tails))
+        return Mixture(outcomes, move(self.output), *tables, tails=tails)  # type: ignore[misc]
+
+    @cached_property
+    def _by_scale(self) -> tuple[Tensor, ...]:
+        if self.tails is None:
+            return self._tables
+        log_weights, means, variances, noise = self._tables
+        log_shares, factors = self.tails.scales(variances + noise)
+        tables = log_weights + log_shares, means.expand_as(factors), factors * variances
+        return tuple(table.flatten(0, 1) for table in (*tables, factors * noise))
+
     @property
     def _tables(self) -> tuple[Tensor, ...]:
         return self.log_weights, self.latent_means, self.latent_variances, self.noise
+
+
+def pool_moments(weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of a mixture along the first axis."""
+    mean = (weights * means).sum(0)
+    return mean, (weights * (variances + (means - mean).square())).sum(0)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..likelihoods.additive import Gaussian
 from ..likelihoods.discrete import Discrete
 from ..likelihoods.family import Family
+from ..likelihoods.outcome import Outcome
 
 _DRAWS = 4000  # For a likelihood known only by its samples; a 95% interval is then right to 2%.
 _LARGEST_COUNT = 1e15  # Past this, float64 skips whole numbers.
@@ -48,6 +49,18 @@ def cdf(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:
     values, shares = _empirical(family, *mixture)
     places = torch.searchsorted(values, u.reshape(-1, u.shape[-1]).T.contiguous(), right=True)
     return torch.nn.functional.pad(shares, (1, 0)).gather(1, places).T.reshape(u.shape)
+
+
+def output_cdf(outcome: Outcome, y: Tensor, *mixture: Tensor) -> Tensor:
+    """Map any numbers y (..., R), in the data's units, to the probability of y or below."""
+    family, warp = outcome
+    if isinstance(family, Discrete):
+        u = family.floor(y)
+    else:
+        u = warp.to_latent(y.clamp(*warp.cuts.values.tolist()))
+        beyond = 1e150 * (y - warp.from_latent(y.new_zeros(()))).sign()  # Of a transform's domain.
+        u = u.where(u.isfinite(), beyond)
+    return cdf(family, u, *mixture).masked_fill(y >= warp.limits[1], 1.0) * (y >= warp.limits[0])
 
 
 def survival(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:

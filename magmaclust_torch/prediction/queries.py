@@ -15,7 +15,7 @@ from ..data.arrays import take, to_numpy
 from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
 from ..data.foreign import with_default_names
-from ..data.frames import locator, names_in, read_inputs, require
+from ..data.frames import locator, names_in, other_columns, read_inputs, require
 from ..data.ids import as_index, factorize
 from ..data.panel import Panel
 from ..data.schema import Schema
@@ -34,6 +34,15 @@ class Queries:
     """(R,) whose each point is; None if all are everybody's."""
     roster: pd.Index | None = None
     """The individuals in the user's order, if that is kept."""
+    columns: pd.DataFrame | None = None
+    """(R, ...) any covariates."""
+
+    def covariates(self, ids: pd.Index) -> pd.DataFrame | None:
+        """Return those by ID; rows without one speak of each of `ids`."""
+        if self.columns is None or self.ids is not None:
+            return None if self.columns is None else self.columns.set_axis(self.ids)
+        own = self.columns.drop_duplicates()
+        return own.iloc[np.tile(np.arange(len(own)), len(ids))].set_axis(ids.repeat(len(own)))
 
 
 def read_queries(at: Any, schema: Schema) -> Queries:
@@ -41,7 +50,7 @@ def read_queries(at: Any, schema: Schema) -> Queries:
     if isinstance(at, Cohort | Panel):
         cohort = as_panel(at, schema)
         labels = schema.decode(to_numpy(cohort.x))
-        return Queries(cohort.x, labels, cohort.ids[cohort.owner], cohort.roster)
+        return Queries(cohort.x, labels, cohort.ids[cohort.owner], cohort.roster, cohort.columns)
     if isinstance(at, pd.Series) and at.index.names in ([schema.id], ["ID"]):
         at = at.to_frame(schema.inputs[0])
     if isinstance(at, pd.MultiIndex) and at.names == [None] * (1 + schema.n_inputs):
@@ -68,7 +77,9 @@ def read_queries(at: Any, schema: Schema) -> Queries:
         x = torch.cat([take(x, rows), torch.from_numpy(output[:, None]).to(x)], dim=1)
         labels = labels.iloc[rows].copy()
         labels[schema.output_label] = pd.Index(schema.outputs)[output]
-    return Queries(x, labels.reset_index(drop=True), None if ids is None else as_index(ids)[rows])
+    owners, others = None if ids is None else as_index(ids)[rows], other_columns(frame, found)
+    columns = None if others is None else others.iloc[rows]
+    return Queries(x, labels.reset_index(drop=True), owners, None, columns)
 
 
 def _as_frame(at: Any, schema: Schema) -> pd.DataFrame:

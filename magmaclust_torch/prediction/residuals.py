@@ -14,9 +14,10 @@ from ..data.panel import Panel
 from ..inference.sites import put
 from ..likelihoods.outcome import Outcome
 from ..runtime.linalg import inverse_from_factor, solve_upper
+from .conditioning import Conditioned
 from .evidence import Factorised
 from .forecaster import Forecaster
-from .mixture import Mixture
+from .mixture import Mixture, Tails
 from .quantiles import cdf, resolution, survival
 
 _HOPELESS = -700.0  # A log ratio past which a cluster is out, and a running sum would lose digits.
@@ -66,18 +67,24 @@ def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
     """
     cohort = forecaster.cohort
     assert cohort is not None
-    tables = forecaster.scores.new_zeros(4, len(forecaster.scores), len(cohort.y) + 1)
+    tables = forecaster.scores.new_zeros(5, len(forecaster.scores), len(cohort.y) + 1)
     for given, log_joint in forecaster.each_chunk():
         data, (error, variance) = given.factorised.data, _errors(given.factorised, in_order)
         latent = (variance - data.noise).maximum(1e-12 * variance)
-        parts = log_joint[..., None], data.y[:, :, 0] - error, latent, data.own_noise.double()
-        for table, part in zip(tables, parts, strict=True):
+        factor, degrees = _scales(given, error.square() / variance, in_order)
+        parts = log_joint[..., None], data.y[:, :, 0] - error, factor * latent
+        for table, part in zip(tables, (*parts, factor * data.own_noise, degrees), strict=True):
             put(table, given.chunk, part.expand_as(error))
 
-    output = torch.from_numpy(cohort.output_index()).to(tables)
+    output, processes = torch.from_numpy(cohort.output_index()).to(tables), forecaster.processes
     log_joint = tables[0, :, :-1].cpu()
-    mixture = Mixture(forecaster.process.outcomes, output, *tables[:, :, :-1]).on_host()
-    own = mixture.each(_log_probs, cohort.y.cpu(), cohort.censoring)
+    tails = Tails.of(
+        None if processes.individual.scale is None else tables[4, 0, :-1], processes, output
+    )
+    mixture = Mixture(
+        forecaster.process.outcomes, output, *tables[:4, :, :-1], tails=tails
+    ).on_host()  # type: ignore[misc]
+    own = mixture.cluster_log_probs(cohort.y.cpu(), cohort.censoring)
     own = (own - own.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
     if in_order:
         earlier = own.cumsum(1) - own
@@ -98,5 +105,18 @@ def _errors(factorised: Factorised, in_order: bool) -> tuple[Tensor, Tensor]:
     return solve_upper(factor, white)[..., 0] * variance, variance
 
 
-def _log_probs(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
-    return outcome.log_prob(y[None], sides, *mixture[1:])
+def _scales(given: Conditioned, squares: Tensor, in_order: bool) -> tuple[Tensor, Tensor]:
+    """Return the factors on those variances, and the degrees of freedom, that a scale implies.
+
+    `squares` (K, P, n) are the squared errors over their variances.
+    """
+    law, ones = given.process.scale, torch.ones_like(squares)
+    if law is None or given.offsets is None:
+        return ones, ones
+    if in_order:
+        others, count = squares.cumsum(-1) - squares, ones.cumsum(-1) - 1
+    else:
+        others = given.factorised.white.square().sum(-2) - squares
+        count = ones * given.chunk.lengths() - 1
+    scale = given.offsets.exp()
+    return law.posterior(scale * others, count) / scale, law.degrees_of_freedom + count

@@ -63,7 +63,7 @@ class Prediction:
 
         For a discrete output, or a value on a limit, it is a log probability.
         """
-        y = as_float64(y, "y").to(self._forecast.mixture.noise.device)
+        y = as_float64(y, "y").to(self._forecast.forecaster.device)
         if y.shape[-1:] != self._forecast.owner.shape:
             raise ValueError(
                 f"`y` has shape {tuple(y.shape)}; give a value for each of the "
@@ -88,7 +88,7 @@ class Prediction:
             tables = (mixture.log_weights.exp(), *mixture.cluster_moments)
             weights, mean, variance = (to_numpy(table).T.ravel() for table in tables)
             columns = {"Cluster": np.arange(len(frame)) % size, "Proba": weights}
-            lower, upper = mixture.components().interval(level)
+            lower, upper = (ends.T.ravel() for ends in mixture.cluster_intervals(level))
         else:
             mean, variance = to_numpy(mixture.mean), to_numpy(mixture.variance)
             lower, upper = mixture.interval(level)

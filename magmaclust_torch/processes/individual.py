@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from ..likelihoods.family import Family
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.transforms import IDENTITY, Warp
+from .scale import Scale
 from .sharing import Process, by_output
 
 
@@ -28,6 +29,8 @@ class IndividualProcess(Process):
         warps: For each output, its transform and limits.
         sharing: Who has kernel and noise of their own. All else in the last two is everybody's.
         n_clusters: K.
+        scale: The law of each individual's scale, if they have one. Their `offsets` in calls are
+            then (P, 1) the logarithms of their scales, and without those the scale is typical.
     """
 
     _integrates = False  # Also the value for modules pickled without it.
@@ -39,8 +42,11 @@ class IndividualProcess(Process):
         warps: Sequence[Warp],
         sharing: str,
         n_clusters: int,
+        scale: Scale | None = None,
     ) -> None:
-        modules = {"likelihoods": nn.ModuleList(likelihoods)}
+        modules: dict[str, nn.Module] = {"likelihoods": nn.ModuleList(likelihoods)}
+        if scale is not None:
+            modules["scaling"] = scale
         if not all(warp.is_identity for warp in warps):
             modules["warps"] = nn.ModuleList(warps)
         owned = [kernel, *filter(None, map(noise_model, likelihoods))]
@@ -55,6 +61,16 @@ class IndividualProcess(Process):
         return self._integrates and self.per_individual and bool(self.learnt.any())
 
     @property
+    def scale(self) -> Any:
+        """A `Scale`, or None."""
+        return self._modules.get("scaling")
+
+    @property
+    def is_personal(self) -> bool:
+        """Whether two individuals with the same inputs may have different covariances."""
+        return self.per_individual or self.scale is not None
+
+    @property
     def dtype(self) -> torch.dtype:
         return self.dispersion.dtype
 
@@ -66,7 +82,17 @@ class IndividualProcess(Process):
 
     def noise(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
         """Map (..., n, d) to the learnt noise (1 or K, ..., n); 1 where a family has none."""
-        return self.each(self._noise, x, offsets=offsets)
+        return self._evaluate(self._noise, x, offsets=offsets)
+
+    def _evaluate(
+        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None
+    ) -> Tensor:
+        if self.scale is None:
+            return self.each(function, *inputs, offsets=offsets)
+        values = self.each(function, *inputs)
+        if offsets is None:
+            return values * self.scale.typical.to(values)
+        return values * offsets.exp().to(values).view(-1, *[1] * (values.ndim - 2))
 
     def fingerprint(self, x: Tensor) -> Tensor:
         return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)

@@ -21,6 +21,7 @@ from ..data.scales import Scales
 from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
+from ..kernels.shapes import ShapesKernel
 from ..kernels.trend import TrendKernel
 from ..kernels.varying import Amplitude
 from ..kernels.warped import WarpedKernel
@@ -50,6 +51,7 @@ class _Inputs:
     axes: np.ndarray
     period: Callable[[int], float]
     core: Callable[[int], np.ndarray]
+    quantiles: Callable[[int], np.ndarray]
     reach: float = _LENGTHSCALE
     opaque: bool = False
     """Behind a network, where the data's scales say nothing."""
@@ -81,7 +83,9 @@ def start(processes: Processes, scales: Scales) -> None:
 def _start(processes: Processes, scales: Scales) -> None:
     mean, individual = processes
     axes = np.arange(len(scales.x_mean))
-    inputs = _Inputs(scales.x_mean, scales.x_spread, axes, scales.period, scales.core)
+    inputs = _Inputs(
+        scales.x_mean, scales.x_spread, axes, scales.period, scales.core, scales.quantiles
+    )
     mean.spreads.x = mean.spreads.x.new_tensor(scales.x_spread)
     mean.spreads.y = mean.spreads.y.new_tensor(scales.y_spread)
 
@@ -94,6 +98,8 @@ def _start(processes: Processes, scales: Scales) -> None:
         gaps.append(float(module(x.to(individual.dtype)).mean()) - centre)
     _start_top(mean.kernel, inputs, scales.y_spread**2 + np.square(gaps))
     _start_top(individual.kernel, inputs, _INDIVIDUAL_VARIANCE * scales.y_spread**2)
+    if individual.scale is not None:
+        _offer(individual.scale, "raw_typical", 1.0)
     for likelihood, spread in zip(individual.likelihoods, scales.y_spread, strict=True):
         if (model := noise_model(likelihood)) is not None:
             _start_noise(model, inputs, spread**2)
@@ -274,6 +280,11 @@ def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
             _standardise(kernel.inputs, inputs)
         orders = np.r_[0, np.arange(kernel.degree).repeat(len(squares)) + 1]
         _offer(kernel, "raw_variance", variance * _HIGHER_ORDER**orders)
+    elif isinstance(kernel, ShapesKernel):
+        if _is_unset(kernel.loadings) and not kernel.is_placed:
+            kernel.place(np.column_stack([inputs.quantiles(int(axis)) for axis in inputs.axes]))
+        orders = np.arange(len(kernel.raw_variance))
+        _offer(kernel, "raw_variance", variance * _HIGHER_ORDER ** np.sqrt(orders))
     elif isinstance(kernel, WarpedKernel):
         if _is_unset(kernel.shift):
             own, core = kernel.inputs, np.array([inputs.core(int(axis)) for axis in inputs.axes])

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
 from ..runtime.buffers import Float64Buffers
+from .covariates import Covariates
 from .sharing import Process, by_output
 
 
@@ -20,10 +21,18 @@ class MeanProcess(Process):
     Its covariance is singular to machine precision on any dense grid; float32 cannot whiten it.
     """
 
-    def __init__(self, kernel: Kernel, means: Sequence[Mean], sharing: str, n_clusters: int):
-        super().__init__(
-            kernel, sharing, n_clusters, {"means": nn.ModuleList(means)}, [kernel, *means]
-        )
+    def __init__(
+        self,
+        kernel: Kernel,
+        means: Sequence[Mean],
+        sharing: str,
+        n_clusters: int,
+        covariates: Covariates | None = None,
+    ):
+        modules: dict[str, nn.Module] = {"means": nn.ModuleList(means)}
+        if covariates is not None:
+            modules["regression"] = covariates
+        super().__init__(kernel, sharing, n_clusters, modules, [kernel, *means])
         self.spreads = Float64Buffers(x=torch.ones(1), y=torch.ones(len(means)))
 
     @property
@@ -31,12 +40,34 @@ class MeanProcess(Process):
         """Whether the user gave each cluster a prior mean of its own."""
         return bool(getattr(self.means[0], "batch_shape", ()))
 
-    def prior(self, x: Tensor) -> Tensor:
-        """Map (..., n, d) to the prior means (1 or K, ..., n)."""
+    @property
+    def covariates(self) -> Any:
+        """The model's `Covariates`, or None."""
+        return self._modules.get("regression")
+
+    def prior(self, x: Tensor, design: Tensor | None = None) -> Tensor:
+        """Map (..., n, d), and any covariates (..., n, p), to the prior means (1 or K, ..., n)."""
         flat = x.flatten(0, -2)
-        if self.names_clusters:
-            return self._call(self._prior, (flat,), {}).reshape(-1, *x.shape[:-1])
-        return self.each(self._prior, flat).reshape(-1, *x.shape[:-1])
+        own = (
+            self._call(self._prior, (flat,), {})
+            if self.names_clusters
+            else self.each(self._prior, flat)
+        )
+        own = own.reshape(-1, *x.shape[:-1])
+        return own if design is None else own + self.covariates.shift(design)
+
+    @property
+    def has_priors(self) -> bool:
+        return self.covariates is not None or super().has_priors
+
+    def log_prior(self) -> Tensor | float:
+        return super().log_prior() + (
+            0.0 if self.covariates is None else self.covariates.log_prior()
+        )
+
+    def n_learnt(self, n_individuals: int) -> int:
+        spare = 0 if self.covariates is None else self.covariates.n_redundant()
+        return super().n_learnt(n_individuals) - spare
 
     def units(self) -> dict[str, float]:
         units = {}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..data.panel import Panel
 from ..kernels.dense import dense
 from ..runtime.modules import copies, moody, steady
 from .individual import IndividualProcess
@@ -29,24 +30,37 @@ class Processes(NamedTuple):
     def n_clusters(self) -> int:
         return self.mean.n_clusters
 
+    @property
+    def covariates(self) -> Any:
+        """The model's `Covariates`, or None."""
+        return self.mean.covariates
+
     def trainable(self) -> list[Tensor]:
         """Return the parameters that are not frozen, tied ones once."""
         return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
 
     def have_own_parameters(self) -> bool:
-        """Whether clusters or individuals are to have parameters of their own."""
+        """Whether clusters or individuals are to have parameters, or labels, of their own."""
+        if self.covariates is not None and self.covariates.tells_clusters_apart:
+            return True
         return any(process.offsets is not None and not process.tied for process in self)
+
+    def read(self, cohort: Panel, training: bool) -> Panel:
+        """Check a cohort against the model, and add what it takes from limits and covariates."""
+        cohort = self.individual.outcomes.read(cohort, self.device)
+        return cohort if self.covariates is None else self.covariates.read(cohort, training)
 
     @contextmanager
     def tied(self) -> Iterator[None]:
         """Let everybody use the cohort's parameters for a while."""
-        for process in self:
-            process.tied = True
+        parts = [part for part in (*self, self.covariates) if part is not None]
+        for part in parts:
+            part.tied = True
         try:
             yield
         finally:
-            for process in self:
-                process.tied = False
+            for part in parts:
+                part.tied = False
 
     def give_own_parameters(self, n_individuals: int) -> None:
         """Start each individual at the cohort's parameters, if it is to have its own."""

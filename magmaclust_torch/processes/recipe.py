@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -25,10 +25,12 @@ from ..kernels.varying import VaryingNoiseLikelihood
 from ..likelihoods.options import Choice, LikelihoodOption, LimitsOption, TransformOption, choices
 from ..runtime.checks import check_choice, check_count
 from ..runtime.modules import copies
+from .covariates import ARGUMENTS, Covariates
 from .individual import IndividualProcess
 from .mean import MeanProcess
 from .processes import Processes
 from .reshaping import Modules
+from .scale import Scale
 
 MeanSharing = Literal["shared", "cluster"]
 IndividualSharing = Literal["shared", "individual", "integrated", "cluster"]
@@ -50,6 +52,12 @@ class Recipe:
     n_latent: int
     transform: TransformOption = None
     limits: LimitsOption = None
+    individual_scale: bool = False
+    membership: str | None = None
+    effects: str | None = None
+    cluster_effects: str | None = None
+    weights: str | None = None
+    labels: str | None = None
 
     def __post_init__(self) -> None:
         check_count("n_clusters", self.n_clusters)
@@ -66,6 +74,9 @@ class Recipe:
             own = choice.likelihood
             if isinstance(own, GaussianLikelihood) and own.raw_noise.ndim > 1:
                 raise ValueError(_NO_BATCH.format("likelihood"))
+        check_choice("individual_scale", self.individual_scale, (True, False))
+        if self.individual_scale:
+            self._check_scale()
         makes_noise = any(choice.has_noise for choice in self._choices(None))
         if _has_varying_noise(self.individual_kernel) and not makes_noise:
             raise ValueError("varying(noise) and `likelihood` both define the noise. Drop one.")
@@ -74,9 +85,8 @@ class Recipe:
         """Return the options as plain values; a module is only described, as {"module": text}."""
         options = {name: _plain(value) for name, value in vars(self).items()}
         # Checkpoints are tied to this, and those of models without these options stay valid.
-        return {
-            k: v for k, v in options.items() if v is not None or k not in ("transform", "limits")
-        }
+        unset = {f.name for f in fields(self) if options.get(f.name, f.default) is f.default}
+        return {name: value for name, value in options.items() if name not in unset}
 
     def device(self) -> torch.device:
         """Return where the user's modules are, so that a network on a GPU is not pulled off it."""
@@ -111,6 +121,8 @@ class Recipe:
                 _copies(self._mean(), n_outputs),
                 [c.build_likelihood(noise, given[j] in given[:j]) for j, c in enumerate(listed)],
                 [choice.build_warp() for choice in listed],
+                Scale() if self.individual_scale else None,
+                self._covariates(),
             )
             if former is not None:
                 parts = parts.taken_from(former)
@@ -119,6 +131,7 @@ class Recipe:
                 parts.means,
                 self.mean_params,
                 int(self.n_clusters),
+                parts.covariates,
             )
             individual = IndividualProcess(
                 self._for_outputs(parts.individual_kernel, n_outputs, self.individual_kernel),
@@ -126,8 +139,30 @@ class Recipe:
                 parts.warps,
                 self.individual_params,
                 int(self.n_clusters),
+                parts.scale,
             )
         return Processes(mean.to(device, dtype), individual.to(device, dtype))
+
+    def _covariates(self) -> Covariates | None:
+        options = {name: own for name in ARGUMENTS if (own := getattr(self, name)) is not None}
+        for name in {"weights", "labels"} & set(options):
+            if not isinstance(options[name], str):
+                raise TypeError(
+                    f"`{name}` must name a column of the data, not be a {type(options[name]).__name__}."
+                )
+        return Covariates(options, int(self.n_clusters)) if options else None
+
+    def _check_scale(self) -> None:
+        if self.individual_params in ("individual", "integrated"):
+            raise ValueError(
+                f'With individual_params="{self.individual_params}", each individual has variances '
+                "of its own already. Drop it, or `individual_scale`."
+            )
+        if not all(choice.is_additive for choice in self._choices(None)):
+            raise ValueError(
+                '`individual_scale` needs likelihood="gaussian" or "student", whose errors it can '
+                "scale. Drop it, or model the output under a `transform`."
+            )
 
     def _for_outputs(self, kernel: Kernel, n_outputs: int, choice: Kernel | str) -> Kernel:
         if n_outputs == 1:

@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import nn
 
 from ..kernels.coregional import CoregionalKernel
+from ..kernels.shapes import ShapesKernel
 from ..runtime.buffers import overwrite
 from ..runtime.modules import copies
 from .processes import Processes
@@ -22,6 +23,8 @@ class Modules(NamedTuple):
     means: list[Any]
     likelihoods: list[Any]
     warps: list[Any]
+    scale: Any
+    covariates: Any
 
     def taken_from(self, former: Processes) -> Modules:
         """Return the `former` modules in the shapes of these, so that nothing in them is lost."""
@@ -32,6 +35,8 @@ class Modules(NamedTuple):
             _each(mean.means, self.means),
             _each(individual.likelihoods, self.likelihoods),
             _each(getattr(individual, "warps", self.warps), self.warps),
+            individual.scale,
+            mean.covariates,
         )
 
 
@@ -53,6 +58,8 @@ def _reshaped(module: Any, like: nn.Module) -> Any:
             continue
         if isinstance(model, Kernel):
             own.ard_num_dims = model.ard_num_dims
+        if isinstance(model, ShapesKernel) and own.loadings.shape != model.loadings.shape:
+            own.register_prior("loadings_prior", *model._priors["loadings_prior"])  # noqa: SLF001
         for name, fresh in model.named_parameters(recurse=False):
             if (kept := getattr(own, name)).shape != fresh.shape:
                 repeats = all(a in (1, b) for a, b in zip(kept.shape, fresh.shape, strict=True))

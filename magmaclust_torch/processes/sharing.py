@@ -48,7 +48,7 @@ class Process(Unlisted, gpytorch.Module):
         kernel: Kernel,
         sharing: str,
         n_clusters: int,
-        modules: dict[str, nn.ModuleList],
+        modules: dict[str, nn.Module],
         owned: Sequence[nn.Module],
     ) -> None:
         """`modules` are registered beside the kernel; only the `owned` ones may differ by owner."""
@@ -97,11 +97,11 @@ class Process(Unlisted, gpytorch.Module):
 
     def covariance(self, x1: Tensor, x2: Tensor, offsets: Tensor | None = None) -> Tensor:
         """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
-        return self.each(lambda a, b: dense(self.kernel, a, b), x1, x2, offsets=offsets)
+        return self._evaluate(lambda a, b: dense(self.kernel, a, b), x1, x2, offsets=offsets)
 
     def variance(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
         """Map (..., n, d) to (1 or K, ..., n)."""
-        return self.each(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
+        return self._evaluate(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
 
     @property
     def has_priors(self) -> bool:
@@ -223,6 +223,12 @@ class Process(Unlisted, gpytorch.Module):
         """Return something of everything that the process computes at x (..., n, d)."""
         variance = dense(self.kernel, x, x, diag=True)
         return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)
+
+    def _evaluate(
+        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None
+    ) -> Tensor:
+        """Return covariances or variances."""
+        return self.each(function, *inputs, offsets=offsets)
 
     def _priors_on(self, varying: bool) -> list[Any]:
         """Return the priors of the modules that have varying parameters, or of the others."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -124,6 +126,16 @@ def _link_to(owner: weakref.ref[Any], link: Tensor) -> Tensor:
 
     link.__dict__.update(owner=owner, detach=same, to=same, copy_=copy_)
     return link
+
+
+def to_bytes(content: Any) -> Tensor:
+    """Return plain values as JSON in a byte tensor, so that a state dict holds tensors alone."""
+    return torch.from_numpy(np.frombuffer(json.dumps(content).encode(), dtype=np.uint8).copy())
+
+
+def from_bytes(encoded: Tensor) -> Any:
+    """Invert `to_bytes`."""
+    return json.loads(encoded.detach().cpu().to(torch.uint8).numpy().tobytes())
 
 
 @torch.no_grad()

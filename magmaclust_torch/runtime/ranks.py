@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -50,6 +51,15 @@ class Ranks:
     def agree(self, *values: Any) -> bool:
         """Return whether all ranks have the same plain `values`."""
         return len(np.unique(self.gather(int(digest(*values)[:12], 16)))) == 1
+
+    def share(self, value: Any) -> list[Any]:
+        """Return every rank's value, which must be one that JSON holds."""
+        if self.size == 1:
+            return [value]
+        own = np.frombuffer(f"{json.dumps(value)},".encode(), dtype=np.uint8)
+        return json.loads(
+            b"[" + self.concatenate(own[:, None]).astype(np.uint8).tobytes()[:-1] + b"]"
+        )
 
     def concatenate(self, rows: np.ndarray, capacity: int | None = None) -> np.ndarray:
         """Join every rank's rows (n, d), sent padded to `capacity` or to the longest."""

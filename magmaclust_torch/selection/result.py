@@ -12,7 +12,7 @@ import torch
 
 from ..data.panel import Panel
 from ..likelihoods.transforms import copyable
-from ..model import MagmaClust
+from ..model import MagmaClust, coefficients
 from ..runtime.checks import read_seed
 from ..runtime.warn import warn
 
@@ -68,7 +68,7 @@ class Fitter:
     def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
         """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
         settings = {"progress": False, **defaults, **self.settings}
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, coefficients.postponed():
             warnings.simplefilter("always")
             model.fit(cohort, seed=self.seed, **settings)
         return [item.message for item in caught if isinstance(item.message, Warning)]

@@ -1,0 +1,55 @@
+"""Several models' forecasts as one, whose clusters are those of all the models."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, distributions
+
+from .forecast import Forecast
+from .pool import Pool
+
+
+class Average(Forecast):
+    """The forecasts `members`, of the same rows, with these `weights`."""
+
+    def __init__(self, members: Sequence[Forecast], weights: Sequence[float]) -> None:
+        vars(self).update(vars(members[0]))
+        self.members = members
+        shares = self.log_probabilities.new_tensor(weights).log()
+        parts = zip(members, shares, strict=True)
+        self.log_probabilities = torch.cat([own.log_probabilities + w for own, w in parts], 1)
+        mixtures = [own.mixture for own in members]
+        self.mixture = Pool(mixtures, shares[:, None].expand(-1, len(self.owner)))
+
+    def components(self, id: Hashable) -> distributions.Distribution:
+        return _Joined([own.components(id) for own in self.members])
+
+
+class _Joined(distributions.Distribution):
+    """Distributions of one event shape, joined along their batch axis."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = distributions.constraints.real_vector
+
+    def __init__(self, parts: list[distributions.Distribution]) -> None:
+        self.parts, self.sizes = parts, [part.batch_shape[0] for part in parts]
+        super().__init__(torch.Size([sum(self.sizes)]), parts[0].event_shape, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.cat([part.mean for part in self.parts])
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.cat([part.variance for part in self.parts])
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return torch.cat([part.sample(sample_shape) for part in self.parts], -2)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(value.shape, self.batch_shape + self.event_shape)
+        values = value.expand(shape).split(self.sizes, -2)
+        return torch.cat([p.log_prob(v) for p, v in zip(self.parts, values, strict=True)], -1)

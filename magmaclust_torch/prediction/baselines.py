@@ -1,0 +1,46 @@
+"""Two forecasts that need no model of an individual, against which skill is measured."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from .forecaster import Forecaster
+from .mixture import Mixture, Tails
+
+
+@torch.no_grad()
+def plain_forecasts(forecaster: Forecaster, targets: Panel) -> dict[str, Tensor]:
+    """Return (T,) the "last" value observed before each target, and the cohort's "mean" there.
+
+    Before an individual's first observation the last value is that first one, and without any it
+    is the cohort's mean.
+    """
+    nobody = Forecaster(forecaster.processes, forecaster.state, None, pd.RangeIndex(1))
+    grid = torch.from_numpy(targets.grid)
+    latent = nobody.separate(grid, np.zeros(len(grid), dtype=int))
+    output, degrees = grid[:, -1].to(nobody.device), nobody.degrees
+    tails = Tails.of(
+        None if degrees is None else degrees.expand(len(grid)), nobody.processes, output
+    )
+    weights = nobody.log_memberships.T.expand_as(latent.mean)
+    mean = to_numpy(Mixture(nobody.process.outcomes, output, weights, *latent, tails).mean)
+    last = mean = mean[targets.grid_index]
+    if (observed := forecaster.cohort) is not None:
+        asked, known = (_keys(own, forecaster.ids) for own in (targets, observed))
+        known["y"] = to_numpy(observed.y)[known.index]
+        for direction in ("forward", "backward"):
+            found = pd.merge_asof(asked, known, on="x", by=["id", "output"], direction=direction)
+            values = found["y"].set_axis(asked.index).sort_index().to_numpy()
+            last = np.where(np.isnan(values), last, values)
+    return {"last": torch.from_numpy(last), "mean": torch.from_numpy(mean)}
+
+
+def _keys(cohort: Panel, ids: pd.Index) -> pd.DataFrame:
+    owner, x = ids.get_indexer(cohort.ids)[cohort.owner], to_numpy(cohort.x[:, 0])
+    frame = pd.DataFrame({"id": owner, "output": cohort.output_index(), "x": x})
+    return frame.sort_values("x", kind="stable")
