@@ -11,7 +11,7 @@ from torch import Tensor
 from ..runtime.entry import entry
 from .foreign import as_pandas, with_default_names
 from .frames import names_in
-from .ids import factorize
+from .ids import factorize, with_id
 from .panel import Panel, read_frame
 from .schema import Names, Schema
 from .tensors import read_padded, read_tensors, refuse_padded
@@ -46,7 +46,7 @@ class Cohort:
     def from_frame(
         cls,
         frame: pd.DataFrame,
-        id: Hashable = "ID",
+        id: Names = "ID",
         inputs: Names = "Input",
         output: Names = "Output",
         *,
@@ -59,7 +59,7 @@ class Cohort:
         Args:
             frame: A pandas, Polars or Arrow table with rows in any order, which is left unchanged.
                 Named levels of an index count as columns. Other columns are kept as covariates.
-            id: The column that identifies the individual.
+            id: The column that identifies the individual, or a list of several that do together.
             inputs: One column or a list: numbers, dates or durations.
             output: The measured column, or a list of several outputs with gaps anywhere.
             output_id: The column that names the output, if several share one `output` column.
@@ -70,7 +70,7 @@ class Cohort:
         """
         names = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
         frame, found = with_default_names(frame) if names == Schema() else (as_pandas(frame), names)
-        return cls(read_frame(frame, found))
+        return cls(read_frame(with_id(frame, found.id), found))
 
     @classmethod
     @entry
@@ -167,6 +167,6 @@ def as_panel(data: Data, schema: Schema | None = None) -> Panel:
     elif not isinstance(data, Panel):
         frame, names = with_default_names(data)
         if schema is not None and isinstance(frame, pd.DataFrame):
-            names = names_in(frame, schema)
+            names = names_in(frame := with_id(frame, schema.id), schema)
         data = read_frame(frame, names)
     return data if schema is None else data.conform(schema)

@@ -132,7 +132,8 @@ def _is_text(column: pd.Series) -> bool:
 def _levels(column: pd.Series, ranks: Ranks) -> list[Any]:
     is_odd = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
     levels = distinct(column, ranks)
-    if len(levels) > 10 and 0 < is_odd.mean() < 0.2:  # Numbers, but for a slip.
+    has_digits = column.dropna().astype(str).str.fullmatch(r"[-+<>\d.,' ]+")
+    if len(levels) > 10 and is_odd.any() and has_digits.mean() > 0.8:  # Numbers, but for a slip.
         _numbers(column)
     if not 1 < len(levels) <= _MOST_LEVELS:
         count = f"over {_MOST_LEVELS} categories" if len(levels) > 1 else "one category at most"

@@ -14,6 +14,7 @@ import torch
 
 from ..runtime.warn import warn
 
+_JOIN = "/"
 # For each type that JSON lacks: its tag, and how to write and read it. Subclasses come first.
 _CODECS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, lambda v: [to_json(x) for x in v], lambda v: tuple(map(from_json, v))),
@@ -51,6 +52,32 @@ def factorize(values: Any, sort: bool = True) -> tuple[np.ndarray, pd.Index]:
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     ranks = np.append(np.argsort(order), -1)
     return ranks[codes], distinct[order]
+
+
+def id_name(columns: Any) -> Any:
+    """Return the name of the ID that a list of columns makes together, such as "arm/subject"."""
+    if not isinstance(columns, list):
+        return columns
+    return columns[0] if len(columns) == 1 else _JOIN.join(map(str, columns))
+
+
+def id_parts(name: Any) -> tuple[Any, ...]:
+    """Invert `id_name`."""
+    return tuple(name.split(_JOIN)) if isinstance(name, str) else (name,)
+
+
+def with_id(frame: Any, name: Any) -> Any:
+    """Add the ID that several columns make, such as "A/1", to a table that has only those."""
+    parts = list(id_parts(name))
+    if not isinstance(frame, pd.DataFrame) or name in frame or not set(parts) <= set(frame.columns):
+        return frame
+    texts = [frame[part].convert_dtypes().astype("string").reset_index(drop=True) for part in parts]
+    joined = texts[0].str.cat(texts[1:], sep=_JOIN)
+    if joined.nunique() < len(frame[parts].dropna().drop_duplicates()):
+        raise ValueError(
+            f"Different values of {parts} join to the same ID. Take {_JOIN!r} out of them."
+        )
+    return frame.assign(**{name: joined.to_numpy(dtype=object, na_value=None)})
 
 
 def to_json(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import NUMBER, decode_input, describe_kind
+from .ids import id_name
 
 OUTPUT_ID = "Output_ID"
 Names = Hashable | Sequence[Hashable]
@@ -35,11 +36,13 @@ class Schema:
     output_id: Hashable | None = None
     noise_variance: tuple[Hashable, ...] = ()
     censored: tuple[Hashable, ...] = ()
+    since_first: bool = False
+    """Whether the reader of files counted the first input from each individual's first."""
 
     @classmethod
     def asked(
         cls,
-        id: Hashable,
+        id: Names,
         inputs: Names,
         output: Names,
         output_id: Hashable | None,
@@ -48,7 +51,7 @@ class Schema:
     ) -> Schema:
         """Return the columns that a user names; reading them fills in the kinds and outputs."""
         return cls(
-            id,
+            id_name(id),
             names(inputs),
             values=names(output),
             output_id=output_id,

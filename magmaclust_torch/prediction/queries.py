@@ -16,7 +16,7 @@ from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
 from ..data.foreign import with_default_names
 from ..data.frames import locator, names_in, other_columns, read_inputs, require
-from ..data.ids import as_index, factorize
+from ..data.ids import as_index, factorize, with_id
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..runtime.warn import warn
@@ -55,7 +55,7 @@ def read_queries(at: Any, schema: Schema) -> Queries:
         at = at.to_frame(schema.inputs[0])
     if isinstance(at, pd.MultiIndex) and at.names == [None] * (1 + schema.n_inputs):
         at = at.set_names([schema.id, *schema.inputs])
-    at = with_default_names(at)[0]
+    at = with_id(with_default_names(at)[0], schema.id)
     frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
     if frame.empty:
         raise ValueError("`at` has no rows. Give at least one input to forecast at.")
@@ -113,7 +113,7 @@ def individuals(
         return (
             pd.RangeIndex(len(log_weights)) if isinstance(log_weights, Sized) else pd.Index(["new"])
         )
-    known, observed = cohort.everybody, with_default_names(observed)[0]
+    known, observed = cohort.everybody, with_id(with_default_names(observed)[0], schema.id)
     if isinstance(observed, pd.DataFrame) and len(observed) != len(cohort.y):
         # Someone whose outputs are all missing still gets a forecast.
         known = factorize(observed[names_in(observed, schema).id])[1]

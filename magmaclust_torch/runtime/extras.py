@@ -12,6 +12,6 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs {module}. Run `pip install {module}`, or install magmaclust_torch "
+            f"{purpose} needs {module}. Run `pip install {module.replace('_', '-')}`, or install magmaclust_torch "
             f"with its extra [{extra}]."
         ) from error

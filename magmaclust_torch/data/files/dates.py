@@ -20,7 +20,11 @@ _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _NAMED = re.compile(rf"(?=.*{_MONTH})(?=.*\d{{4}}).*", re.I)
 _NAMED_SHORT = re.compile(rf"(?P<head>\d\d?[- ]{_MONTH}[a-z]*[- ])(?P<y>\d\d)", re.I)
-_DURATION = re.compile(r"-?\d+ days?,?( \+?\d+:\d\d:\d\d(\.\d+)?)?|\d+:\d\d:\d\d(\.\d+)?")
+_DURATION = re.compile(r"-?\d+ days?,?( \+?\d+:\d\d:\d\d(\.\d+)?)?")
+_CLOCK = re.compile(
+    r"(?P<h>\d+)[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap])?(?(half)\.?m\.?)",
+    re.IGNORECASE,
+)
 
 
 def is_temporal(column: Column) -> bool:
@@ -29,6 +33,8 @@ def is_temporal(column: Column) -> bool:
     if cells and all(isinstance(cell, str) and _COMPACT.fullmatch(cell) for cell in cells):
         return True
     timely = sum(_is_duration(cell) or looks_like_date(cell) for cell in cells[:100])
+    if any(isinstance(cell, str) and _DURATION.fullmatch(cell) for cell in cells[:100]):
+        return timely == len(cells[:100])  # Beside "Baseline" or "2 weeks", "3 days" is a visit.
     return not column.marks and 2 * timely >= len(cells[:100])
 
 
@@ -40,11 +46,15 @@ def looks_like_date(cell: Any) -> bool:
     return any(pattern.fullmatch(cell) for pattern in patterns)
 
 
+def looks_like_time(cell: Any) -> bool:
+    """Whether a tidy cell is a time of day."""
+    return isinstance(cell, datetime.timedelta) or _CLOCK.fullmatch(str(cell)) is not None
+
+
 def parse_temporal(column: Column, dayfirst: bool | None) -> pd.Series:
     """Return a column of dates or durations."""
     if all(map(_is_duration, column.distinct)):
-        cells = [str(cell) if isinstance(cell, datetime.time) else cell for cell in column.distinct]
-        return column.expand(pd.to_timedelta(cells))
+        return column.expand(pd.to_timedelta(list(map(_elapsed, column.distinct))))
     orders = (True, False) if dayfirst is None else (dayfirst,)
     readings = [[_parse(cell, order) for cell in column.distinct] for order in orders]
     valid = [reading for reading in readings if None not in reading]
@@ -72,8 +82,19 @@ def parse_temporal(column: Column, dayfirst: bool | None) -> pd.Series:
 
 def _is_duration(cell: Any) -> bool:
     if isinstance(cell, str):
-        return _DURATION.fullmatch(cell) is not None
+        return bool(_DURATION.fullmatch(cell) or _CLOCK.fullmatch(cell))
     return isinstance(cell, datetime.timedelta | datetime.time)
+
+
+def _elapsed(cell: Any) -> pd.Timedelta:
+    """A time of day is the time since midnight."""
+    if (clock := _CLOCK.fullmatch(str(cell))) is None:
+        return pd.Timedelta(cell)
+    hours = int(clock["h"])
+    if clock["half"]:
+        hours = hours % 12 + 12 * (clock["half"].lower() == "p")
+    seconds = float((clock["s"] or "0").replace(",", "."))
+    return pd.Timedelta(hours=hours, minutes=int(clock["m"]), seconds=seconds)
 
 
 def _parse(cell: Any, dayfirst: bool) -> pd.Timestamp | None:

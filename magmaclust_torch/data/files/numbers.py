@@ -97,7 +97,8 @@ class Column:
             mark = decimal or min(MARKS, key=lambda m: self.readings[m].count(None))
             raise ValueError(
                 f"{self.where(self.readings[mark].index(None))}, which is not a number with the "
-                f"decimal mark {mark!r}. Correct it, or leave the cell empty."
+                f"decimal mark {mark!r}. Correct it, or list it in `na_values` if it means that "
+                "the value is missing. Write a value under a limit of detection like <0.5."
             )
         point, comma = self.readings.values()
         if len(marks) == 2 and point != comma:

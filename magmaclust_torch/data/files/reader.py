@@ -2,54 +2,56 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from ...runtime.archive import PathLike
 from ...runtime.checks import check_choice
-from ...runtime.warn import warn
 from ..cohort import Cohort
+from ..ids import id_parts, with_id
 from ..panel import read_frame
 from ..schema import Names, Schema, names
-from .dates import is_temporal, looks_like_date, parse_temporal
-from .numbers import MARKS, Column, evident_mark, parse_number, tidy
-from .sheets import Sheet, read_sheet
+from . import doubts, values, wide
+from .formats import read_sheet
+from .guessing import missing_column
+from .numbers import MARKS, Column, evident_mark
+from .sheets import Sheet, as_text
+from .visits import parse_visit
 
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_NUMBERED = re.compile(
-    r"(?P<before>[^\d]*?)(?P<number>(?:(?<!\w)-)?\d+(?:[.,]\d+)?)(?P<after>[^\d]*)"
-)
+Layout = bool | Literal["rows", "columns"]
 
 
 def read_cohort(
     path: PathLike,
-    id: Hashable = "ID",
+    id: Names = "ID",
     inputs: Names = "Input",
     output: Names = "Output",
     *,
     output_id: Hashable | None = None,
     noise_variance: Names | None = None,
     censored: Names | None = None,
-    wide: bool = False,
+    wide: Layout = False,
     encoding: str | None = None,
     sep: str | None = None,
     decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    header: bool = True,
+    where: Mapping[Hashable, Any] | None = None,
+    na_values: Any = None,
+    since_first: bool = False,
 ) -> Cohort:
-    """Read a CSV, TSV, Parquet or xlsx file.
+    """Read a text table, a workbook, or a file of Parquet, Stata, SPSS, SAS or R.
 
     The encoding, the separator, the header and the spelling of numbers and dates are detected.
-    Where a file could mean two things, the error names the option below that settles it.
+    Where a file could mean two things, the error names the option below that settles it. Columns
+    without a role are kept as covariates.
 
     Args:
         path: The file.
@@ -60,51 +62,102 @@ def read_cohort(
         output_id: See `id`.
         noise_variance: See `id`.
         censored: See `id`.
-        wide: The file has a row for each individual and a column for each time. `inputs` and
-            `output` then only give names to the times and the values.
+        wide: True if the file has a row for each individual and a column for each time; `output`
+            then picks among series such as bmi_1, bmi_2. "columns" if it has a row for each time,
+            named by `inputs`, and a column for each individual.
         encoding: Of a text file, such as "cp1250".
         sep: Its separator.
         decimal: The decimal mark, "." or ",".
         dayfirst: Whether 01/02/2024 is the first of February.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a data frame in an RData file.
+        header: False if the first line holds data. The columns are then named "1", "2" and so on,
+            and the first three are by default the ID, the input and the output.
+        where: Keeps the rows in which each of these columns has this value, is in this list, or
+            passes this function of the cell's text.
+        na_values: Further numbers or words that stand for a missing value.
+        since_first: Measure the first input from each individual's first observation; dates
+            become days.
     """
     schema = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
-    return Reader(encoding, sep, decimal, dayfirst, sheet).cohort(path, schema, wide)
+    reader = Reader(
+        encoding, sep, decimal, dayfirst, sheet, header, dict(where or {}), names(na_values)
+    )
+    return reader.cohort(path, replace(schema, since_first=since_first), wide)
 
 
 @dataclass(frozen=True)
 class Reader:
-    """The options that settle how a file is spelt."""
+    """The options that settle how a file is spelt, and which of its rows to take."""
 
     encoding: str | None = None
     sep: str | None = None
     decimal: Literal[".", ","] | None = None
     dayfirst: bool | None = None
     sheet: str | None = None
+    header: bool = True
+    where: dict[Hashable, Any] = field(default_factory=dict)
+    na_values: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("decimal", self.decimal, MARKS)
 
     def cohort(
-        self, path: PathLike, schema: Schema, wide: bool = False, optional_flags: bool = False
+        self,
+        path: PathLike,
+        schema: Schema,
+        layout: Layout = False,
+        optional_flags: bool = False,
+        covariates: Sequence[Hashable] | None = None,
     ) -> Cohort:
-        """Read the columns that `schema` names; those of censoring may be optional."""
-        labels = [schema.id, *names(schema.output_id)]
+        """Read the columns that `schema` names, and those of the `covariates` that there are.
+
+        Without a list of those, all other columns are kept. The flags of censoring may be optional.
+        """
+        check_choice("wide", layout, (True, False, "rows", "columns"))
+        labels = [*id_parts(schema.id), *names(schema.output_id)]
         numbers = [*schema.values, *schema.noise_variance]
+        wanted = (
+            schema.inputs
+            if layout == "columns"
+            else [schema.id, *labels]
+            if layout
+            else [schema.id, *labels, *schema.inputs, *numbers]
+        )
         with naming(path):
-            sheet = self.open(path, labels if wide else [*labels, *schema.inputs, *numbers])
+            sheet = self.open(path, wanted)
             if optional_flags and all(sheet.find(name) is None for name in schema.censored):
                 schema = replace(schema, censored=())
-            frame = (
-                self._melt(sheet, schema)
-                if wide
-                else self.frame(sheet, [*labels, *schema.censored], schema.inputs, numbers)
+            sheet = self._long(sheet, schema, layout, covariates or ())
+            labels = [*id_columns(sheet, schema.id), *names(schema.output_id)]
+            frame, sides = self.frame(
+                sheet, [*labels, *schema.censored], schema.inputs, numbers, covariates
             )
-            return Cohort(read_frame(frame, schema))
+            frame, schema = _with_censoring(with_id(frame, schema.id), schema, sides)
+            measured = frame[list(schema.values)].notna().any(axis=1).to_numpy()
+            keys = frame.loc[measured, [schema.id, *schema.inputs, *names(schema.output_id)]]
+            if not layout:
+                doubts.refuse_summaries(frame[schema.id], "row")
+                used = {sheet.find(name) for name in (*labels, *schema.inputs, *numbers)}
+                others = {
+                    as_text(name): sheet.cells[j][measured]
+                    for j, name in enumerate(sheet.header)
+                    if j not in used and name
+                }
+                doubts.check_pooling(keys, others)
+            if schema.since_first:
+                frame = _since_first(frame, schema, measured)
+            # Gaps are the norm in a wide table, and not worth a warning.
+            return Cohort(read_frame(frame[measured] if layout else frame, schema))
 
     def open(self, path: PathLike, wanted: Sequence[Hashable]) -> Sheet:
-        return read_sheet(Path(path).read_bytes(), wanted, self.encoding, self.sep, self.sheet)
+        raw = Path(path).read_bytes()
+        sheet = read_sheet(raw, wanted if self.header else (), self.encoding, self.sep, self.sheet)
+        if self.header:
+            return sheet
+        return replace(
+            sheet.without_header(), titles=("ID", "Input", "Output")[: len(sheet.header)]
+        )
 
     def frame(
         self,
@@ -112,51 +165,93 @@ class Reader:
         labels: Sequence[Hashable],
         inputs: Sequence[Hashable],
         numbers: Sequence[Hashable],
-    ) -> pd.DataFrame:
-        """Return columns of labels, inputs and numbers, indexed by line."""
-        cells = {name: _cells(sheet, name) for name in (*labels, *inputs, *numbers)}
-        frame = {name: _labels(name, cells.pop(name), sheet) for name in dict.fromkeys(labels)}
-        typed = {name: column for name, column in cells.items() if column.dtype.kind in "iufmM"}
-        columns = [Column(name, column) for name, column in cells.items() if name not in typed]
-        evident = evident_mark(columns, sheet.delimiter)
-        parsed = {
-            column.name: self._parse(column, column.name in inputs, evident) for column in columns
+        covariates: Sequence[Hashable] | None,
+    ) -> tuple[pd.DataFrame, dict[Hashable, pd.Series]]:
+        """Return these columns, indexed by line, and the sides of any values written like "<5"."""
+        places = {name: position_of(sheet, name) for name in (*labels, *inputs, *numbers)}
+        frame = {name: values.as_labels(_identifiers(sheet, places[name])) for name in labels}
+        for name, column in frame.items():
+            doubts.check_ids(name, column, sheet.guessed_encoding)
+        cells = {name: self._present(_times(sheet, places[name])) for name in inputs}
+        sides = {}
+        for name in numbers:
+            own, flags = values.split_censoring(self._present(sheet.cells[places[name]]))
+            cells[name] = values.in_seconds(name, own)
+            sides.update({} if flags is None else {name: flags})
+        columns = {
+            name: Column(name, own) for name, own in cells.items() if own.dtype.kind not in "iufmM"
         }
-        return pd.DataFrame(frame | typed | parsed)
-
-    def _parse(self, column: Column, is_input: bool, evident: str | None) -> pd.Series:
-        if is_input and is_temporal(column):
-            return parse_temporal(column, self.dayfirst)
-        return column.numbers(self.decimal, evident)
-
-    def _melt(self, sheet: Sheet, schema: Schema) -> pd.DataFrame:
-        if (
-            schema.n_inputs != 1
-            or len(schema.values) != 1
-            or schema.noise_variance
-            or schema.censored
-        ):
-            raise ValueError(
-                "A wide file has one input, one output column, and no variances or censoring. Use "
-                "the long form."
+        evident = evident_mark(columns.values(), sheet.delimiter)
+        for name, column in columns.items():
+            cells[name] = (
+                values.as_input(column, self.decimal, evident, self.dayfirst)
+                if name in inputs
+                else column.numbers(self.decimal, evident)
             )
-        labels = [schema.id, *names(schema.output_id)]
-        frame = self.frame(sheet, labels, (), ())
-        taken = [sheet.find(name) for name in labels]
-        headers = {j: tidy(cell) for j, cell in enumerate(sheet.header) if j not in taken}
-        times = _times({j: cell for j, cell in headers.items() if cell is not None})
-        values = pd.concat([sheet.cells[j].astype(object) for j in times])
-        frame = pd.concat([frame] * len(times))
-        when = (
-            pd.Series(list(times.values()), dtype=object)
-            .repeat(len(sheet.cells))
-            .set_axis(values.index)
-        )
-        columns = Column("the header", when), Column(schema.values[0], values)
-        evident = evident_mark(columns, sheet.delimiter)
-        frame[schema.inputs[0]] = self._parse(columns[0], True, evident).array
-        frame[schema.values[0]] = self._parse(columns[1], False, evident).array
-        return frame[frame[schema.values[0]].notna().to_numpy()]  # Gaps are the norm in this form.
+        for name, position in _spare(sheet, covariates, places).items():
+            cells[name] = values.as_covariate(
+                name, self._present(sheet.labelled(position)), self.decimal, evident
+            )
+            places.update({} if covariates is None else {name: position})
+        for name in (name for name in places if name in cells):
+            doubts.check_codes(name, cells[name], sheet.value_labels.get(places[name], {}))
+        arrays = {name: column.array for name, column in (cells | frame).items()}
+        return pd.DataFrame(arrays, index=sheet.cells.index), sides
+
+    def _long(
+        self, sheet: Sheet, schema: Schema, layout: Layout, covariates: Sequence[Hashable]
+    ) -> Sheet:
+        """Return the rows that are wanted, with one for each observation."""
+        if layout == "columns":
+            if (
+                len(schema.values) > 1
+                or schema.noise_variance
+                or schema.censored
+                or schema.output_id
+            ):
+                raise ValueError(
+                    'With wide="columns" there is one output and nothing else. Use the long form.'
+                )
+            sheet = wide.by_columns(sheet, schema, [position_of(sheet, n) for n in schema.inputs])
+        sheet = self._filtered(sheet)
+        if not layout:
+            return sheet
+        taken = [
+            position_of(sheet, name)
+            for name in (*id_columns(sheet, schema.id), *names(schema.output_id))
+        ]
+        ids = values.as_labels(sheet.labelled(taken[-1 - (schema.output_id is not None)]))
+        doubts.refuse_summaries(ids, "column" if layout == "columns" else "row")
+        if layout == "columns":
+            return sheet
+        if schema.n_inputs != 1:
+            raise ValueError("A wide file has one input. Use the long form.")
+        doubts.check_orientation(schema.id, ids)
+        return wide.by_rows(sheet, schema, taken, [*covariates, *self.where])
+
+    def _filtered(self, sheet: Sheet) -> Sheet:
+        for name, wanted in self.where.items():
+            position = position_of(sheet, name)
+            cells = sheet.labelled(position)
+            if callable(wanted):
+                kept = np.array(
+                    [bool(wanted("" if pd.isna(c) else as_text(c) or "")) for c in cells],
+                    dtype=bool,
+                )
+            else:
+                kept = values.matching(cells, names(wanted)) | values.matching(
+                    sheet.cells[position], names(wanted)
+                )
+            if not kept.any():
+                raise ValueError(
+                    f"No row is left by `where` on column {name!r}. Choose among its values, such "
+                    f"as {values.as_labels(cells).dropna().unique()[:12].tolist()}."
+                )
+            sheet = replace(sheet, cells=sheet.cells[kept])
+        return sheet
+
+    def _present(self, cells: pd.Series) -> pd.Series:
+        return cells.mask(values.matching(cells, self.na_values)) if self.na_values else cells
 
 
 @contextmanager
@@ -165,75 +260,63 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise error from None
 
 
-def _cells(sheet: Sheet, name: Hashable) -> pd.Series:
+def position_of(sheet: Sheet, name: Hashable) -> int:
     if (position := sheet.find(name)) is None:
-        found = ", ".join(repr(cell) for cell in sheet.header[:30] if cell is not None)
-        raise ValueError(
-            f"There is no column {name!r}; the columns found are {found}. Name the right ones with "
-            "`id`, `inputs` and `output`, or set `wide` if each time has a column."
-        )
-    return sheet.cells[position]
+        raise missing_column(sheet, name)
+    return position
 
 
-def _labels(name: Hashable, cells: pd.Series, sheet: Sheet) -> pd.Series:
-    """Return labels as typed; whole numbers become integers, which changes no spelling."""
-    codes, distinct = pd.factorize(cells.astype(object))
-    texts = [_as_text(cell) for cell in distinct]
-    if sheet.guessed_encoding and (odd := next((t for t in texts if t and not t.isascii()), None)):
-        warn(
-            f"The file is not UTF-8, and was read as {sheet.guessed_encoding}. If {odd!r} in "
-            f"column {name!r} looks wrong, give its `encoding`."
-        )
-    if (
-        len(codes)
-        and codes[-1] >= 0
-        and (codes == codes[-1]).sum() == 1
-        and _TOTAL.fullmatch(texts[-1] or "")
-    ):
-        raise ValueError(
-            f"Line {cells.index[-1]} looks like a row of totals. Remove it, or rename "
-            f"{texts[-1]!r}."
-        )
-    whole = all(text is None or _WHOLE_NUMBER.fullmatch(text) for text in texts)
-    values = [int(text) if whole and text else text for text in texts]
-    return pd.Series([*values, None], dtype=object).iloc[codes].set_axis(cells.index)
+def id_columns(sheet: Sheet, name: Hashable) -> tuple[Hashable, ...]:
+    """Return the ID's own column if there is one, and else those that it is made of."""
+    return (name,) if sheet.find(name) is not None else id_parts(name)
 
 
-def _as_text(cell: Any) -> str | None:
-    if isinstance(cell, float) and cell.is_integer():  # Spreadsheets hold 7 as 7.0.
-        cell = int(cell)
-    return unicodedata.normalize("NFC", str(cell)).strip().strip("\ufeff\u200b") or None
+def _identifiers(sheet: Sheet, position: int) -> pd.Series:
+    """Return labels in place of codes, unless that would make two codes one."""
+    labelled = sheet.labelled(position)
+    return (
+        labelled if labelled.nunique() == sheet.cells[position].nunique() else sheet.cells[position]
+    )
 
 
-def _times(headers: dict[int, Any]) -> dict[int, Any]:
-    """Return the time that heads each column: a number, a date, or the 3 of "week 3"."""
-    times = {
-        j: cell
-        for j, cell in headers.items()
-        if looks_like_date(cell) or any(parse_number(cell, mark) is not None for mark in MARKS)
-    }
-    if not times:
-        matches = {j: m for j, cell in headers.items() if (m := _NUMBERED.fullmatch(str(cell)))}
-        styles = Counter((m["before"].casefold(), m["after"].casefold()) for m in matches.values())
-        if sum(count > 1 for count in styles.values()) > 1:
-            raise ValueError(
-                "The columns are numbered in several ways "
-                f"({', '.join(f'{a}#{b}' for a, b in styles)}). Keep one series of columns, or "
-                "use the long form."
-            )
-        times = {
-            j: m["number"]
-            for j, m in matches.items()
-            if styles[m["before"].casefold(), m["after"].casefold()] > 1
-        }
-    if not times:
-        raise ValueError(
-            f"No column is headed by a time; found {list(headers.values())[:30]}. Head them with "
-            "numbers or dates, or leave out `wide`."
-        )
-    if ignored := [cell for j, cell in headers.items() if j not in times]:
-        warn(f"The columns {ignored} are not headed by a time, and were left out.")
-    return times
+def _times(sheet: Sheet, position: int) -> pd.Series:
+    """Return the labels of visits if they state their times, which their codes need not be."""
+    visits = [parse_visit(text) for text in sheet.value_labels.get(position, {}).values()]
+    are_times = all(visits) and any(visit and visit.unit for visit in visits)
+    return sheet.labelled(position) if are_times else sheet.cells[position]
+
+
+def _spare(
+    sheet: Sheet, wanted: Sequence[Hashable] | None, used: dict[Hashable, int]
+) -> dict[Hashable, int]:
+    if wanted is None:
+        texts = [None if cell is None else as_text(cell) for cell in sheet.header]
+        found = {text: j for j, text in enumerate(texts) if text and texts.count(text) == 1}
+        return {name: j for name, j in found.items() if j not in used.values() and name not in used}
+    places = {name: sheet.find(name) for name in wanted if name not in used}
+    return {name: position for name, position in places.items() if position is not None}
+
+
+def _with_censoring(
+    frame: pd.DataFrame, schema: Schema, sides: dict[Hashable, pd.Series]
+) -> tuple[pd.DataFrame, Schema]:
+    if sides.keys().isdisjoint(schema.values):
+        return frame, schema
+    flags = schema.censored or tuple(f"{name} censored" for name in schema.values)
+    for name, flag in zip(schema.values, flags, strict=False):
+        given = frame[flag].to_numpy(dtype=object) if schema.censored else np.full(len(frame), None)
+        frame[flag] = np.where(sides[name].notna(), sides[name], given) if name in sides else given
+    return frame, replace(schema, censored=flags)
+
+
+def _since_first(frame: pd.DataFrame, schema: Schema, measured: np.ndarray) -> pd.DataFrame:
+    times = frame[schema.inputs[0]].reset_index(drop=True)
+    owner = pd.factorize(frame[schema.id])[0]
+    elapsed = times - times.where(measured).groupby(owner).transform("min")
+    days = elapsed / pd.Timedelta(days=1) if elapsed.dtype.kind == "m" else elapsed
+    frame[schema.inputs[0]] = days.to_numpy()
+    return frame

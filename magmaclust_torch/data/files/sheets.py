@@ -1,26 +1,22 @@
-"""From a file of any supported kind to its cells, with the header found and nothing converted."""
+"""A file's cells, with the header found and nothing converted."""
 
 from __future__ import annotations
 
 import csv
-import gzip
 import io
 import itertools
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from ...runtime.extras import require
-from .encodings import decode
-
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u200e\u200f"))
 _HEADER_SEARCH = 100  # Rows; no title block is longer.
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_PROTECTED = re.compile(r"^'(?='*[-=+@\t\r])")
 
 Row = tuple[int, list[Any]]
 """A line number and its cells."""
@@ -34,37 +30,39 @@ class Sheet:
     cells: pd.DataFrame
     delimiter: str | None = None
     guessed_encoding: str | None = None
+    value_labels: dict[int, dict[Any, str]] = field(default_factory=dict)
+    """By position, what a statistics package says that a column's codes stand for."""
+    titles: Sequence[Any] = ()
+    """Its labels of the columns, which serve as second names."""
 
     def find(self, name: Any) -> int | None:
         """Return the position of a column, whatever its case or spacing."""
-        for same in (lambda cell: cell == name, lambda cell: _key(cell) == _key(name)):
-            found = [position for position, cell in enumerate(self.header) if same(cell)]
+        for names, spell in ((self.header, str), (self.header, key), (self.titles, key)):
+            found = [
+                j for j, cell in enumerate(names) if cell is not None and spell(cell) == spell(name)
+            ]
             if len(found) > 1:
                 raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
             if found:
                 return found[0]
         return None
 
+    def labelled(self, position: int) -> pd.Series:
+        """Return a column with the labels of its codes in their place."""
+        cells, labels = self.cells[position], self.value_labels.get(position)
+        return cells if not labels else cells.astype(object).map(lambda c: labels.get(c, c))
 
-def read_sheet(
-    raw: bytes, wanted: Sequence[Any], encoding: str | None, sep: str | None, sheet: str | None
-) -> Sheet:
+    def without_header(self) -> Sheet:
+        """Return the sheet with its header as a first row, and the columns numbered from 1."""
+        first = pd.DataFrame(
+            [self.header], index=[min(self.cells.index, default=2) - 1], dtype=object
+        )
+        header = [str(position + 1) for position in range(len(self.header))]
+        return replace(self, header=header, cells=pd.concat([first, self.cells]))
+
+
+def from_text(text: str, wanted: Sequence[Any], sep: str | None) -> Sheet:
     """Read the table whose header has the most of the `wanted` names."""
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"Its compression is damaged ({error}). Copy it again.") from None
-    if raw.startswith(b"PAR1"):
-        return _parquet(raw)
-    if raw.startswith(b"PK\x03\x04"):
-        return _workbook(raw, wanted, sheet)
-    text, guess = (
-        ("", None) if raw.startswith(_OLD_OFFICE) else decode(raw, encoding, list(map(str, wanted)))
-    )
-    text = text.rstrip("\0\x1a")
-    if "\0" in text or raw.startswith(_OLD_OFFICE):
-        raise ValueError("It is not CSV, TSV, Parquet or xlsx. Save it as one of these.")
     if sep is None:
         declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)  # Excel's hint.
         sep = (
@@ -72,17 +70,47 @@ def read_sheet(
             if declared
             else max(_DELIMITERS, key=lambda d: _header_fit(text, d, wanted))
         )
+        if not declared and len(text[:200_000].split(sep)) == 1:
+            sep = " "
     elif len(sep) != 1:
         raise ValueError(f"`sep` must be one character, not {sep!r}.")
-    header, cells = _split(list(_rows(text, sep, strict=True)), wanted)
-    return Sheet(header, cells, sep, guess)
+    return replace(from_rows(list(_rows(text, sep, strict=True)), wanted), delimiter=sep)
 
 
-def _key(cell: Any) -> str:
-    text = unicodedata.normalize("NFKC", str(cell)).translate(
-        dict.fromkeys(map(ord, "\ufeff\u200b"))
-    )
-    return " ".join(text.casefold().split())
+def from_frame(frame: pd.DataFrame) -> Sheet:
+    """Return the sheet of a typed table, whose rows count from 1."""
+    frame = frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names))
+    cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(frame.index + 1)
+    return Sheet(list(map(str, frame.columns)), cells)
+
+
+def choose(fits: dict[str, int], name: str | None) -> str:
+    """Return the table to read, given how many of the wanted columns each one has."""
+    if name is not None and name not in fits:
+        raise ValueError(f"There is no sheet {name!r}. Set `sheet` to one of {list(fits)}.")
+    if not fits:
+        raise ValueError("It holds no table. Save a data frame or a sheet in it.")
+    best = [title for title, fit in fits.items() if fit == max(fits.values())]
+    if name is None and len(best) > 1 and fits[best[0]]:
+        raise ValueError(f"The sheets {best} all have these columns. Choose one with `sheet`.")
+    return best[0] if name is None else name
+
+
+def header_matches(rows: Iterable[Row], wanted: Sequence[Any]) -> int:
+    return _header(rows, wanted)[0][0]
+
+
+def as_text(cell: Any) -> str | None:
+    """Return a label with one plain space for each gap, and without our protective apostrophe."""
+    if isinstance(cell, float) and cell.is_integer():  # Spreadsheets hold 7 as 7.0.
+        cell = int(cell)
+    text = unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE)
+    return " ".join(_PROTECTED.sub("", text.strip()).split()) or None
+
+
+def key(cell: Any) -> str:
+    """Return a name in a form that ignores case and spacing."""
+    return unicodedata.normalize("NFKC", as_text(cell) or "").casefold()
 
 
 def _is_blank(cell: Any) -> bool:
@@ -112,7 +140,7 @@ def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
 
 
 def _matches(cells: list[Any], wanted: Sequence[Any]) -> int:
-    return len({_key(cell) for cell in cells} & {_key(name) for name in wanted})
+    return len({key(cell) for cell in cells} & {key(name) for name in wanted})
 
 
 def _header(rows: Iterable[Row], wanted: Sequence[Any]) -> tuple[tuple[int, int], int]:
@@ -120,8 +148,9 @@ def _header(rows: Iterable[Row], wanted: Sequence[Any]) -> tuple[tuple[int, int]
     head = [cells for _, cells in itertools.islice(rows, _HEADER_SEARCH)]
     fits = [(_matches(cells, wanted), sum(not _is_blank(cell) for cell in cells)) for cells in head]
     best = max(fits, default=(0, 0))
-    if best[0] == 0 and fits:  # For the error message, take the first row of the usual width.
-        best = max(fits, key=fits.count)
+    if best[0] == 0 and fits:  # Take the first row that is about as wide as most.
+        usual = max(fits, key=fits.count)[1]
+        best = next(fit for fit in fits if fit[1] >= usual - (usual > 2))
     return best, fits.index(best) if fits else 0
 
 
@@ -130,13 +159,13 @@ def _header_fit(text: str, delimiter: str, wanted: Sequence[Any]) -> tuple[int, 
     return matches, 0 if delimiter == " " else width
 
 
-def _split(rows: list[Row], wanted: Sequence[Any]) -> tuple[list[Any], pd.DataFrame]:
+def from_rows(rows: list[Row], wanted: Sequence[Any]) -> Sheet:
     rows = [row for row in rows if not all(map(_is_blank, row[1]))]
     if not rows:
         raise ValueError("It is empty. It needs a header and a row for each observation.")
     position = _header(rows, wanted)[1]
     header = rows[position][1]
-    body = [row for row in rows[position + 1 :] if row[1] != header]
+    body = [row for row in rows[position + 1 :] if row[1] != header or not _matches(header, wanted)]
     width = len(header)
     overlong = [
         row for row in body if len(row[1]) > width and not all(map(_is_blank, row[1][width:]))
@@ -150,44 +179,11 @@ def _split(rows: list[Row], wanted: Sequence[Any]) -> tuple[list[Any], pd.DataFr
             "around values that hold the separator, or give the right `sep`."
         )
     table = [cells[:width] + [None] * (width - len(cells)) for _, cells in body]
-    return header, pd.DataFrame(
-        table, index=[line for line, _ in body], columns=range(width), dtype=object
-    )
+    lines = [line for line, _ in body]
+    return Sheet(header, pd.DataFrame(table, index=lines, columns=range(width), dtype=object))
 
 
 def _has_row_names(body: list[Row], width: int) -> bool:
     """Whether each row starts with its own number, without a header, as R's write.table writes."""
     numbers = {cells[0] for _, cells in body if len(cells) == width + 1 and str(cells[0]).isdigit()}
     return len(numbers) == len(body) > 1
-
-
-def _parquet(raw: bytes) -> Sheet:
-    require("pyarrow", "parquet", "Reading Parquet")
-    try:
-        frame = pd.read_parquet(io.BytesIO(raw))
-    except (OSError, ValueError) as error:
-        raise ValueError(f"It is a damaged Parquet file ({error}). Copy it again.") from None
-    frame = frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names))
-    return Sheet(
-        list(frame.columns), frame.set_axis(range(frame.shape[1]), axis=1).set_axis(frame.index + 1)
-    )
-
-
-def _workbook(raw: bytes, wanted: Sequence[Any], name: str | None) -> Sheet:
-    openpyxl = require("openpyxl", "xlsx", "Reading xlsx")
-    try:
-        pages = openpyxl.load_workbook(io.BytesIO(raw), data_only=True).worksheets
-    except Exception as error:  # Its parsers raise many kinds.
-        raise ValueError(
-            f"It is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
-    sheets = {page.title: list(enumerate(map(list, page.values), start=1)) for page in pages}
-    if name is None:
-        fits = {title: _header(rows, wanted)[0][0] for title, rows in sheets.items()}
-        best = [title for title, fit in fits.items() if fit == max(fits.values())]
-        if len(best) > 1 and fits[best[0]]:
-            raise ValueError(f"The sheets {best} all have these columns. Choose one with `sheet`.")
-        name = best[0]
-    elif name not in sheets:
-        raise ValueError(f"There is no sheet {name!r}. Set `sheet` to one of {list(sheets)}.")
-    return Sheet(*_split(sheets[name], wanted))

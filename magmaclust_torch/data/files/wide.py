@@ -1,0 +1,163 @@
+"""Tables with a column for each time, or for each individual, as long ones."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ...runtime.warn import warn
+from ..schema import Schema
+from .dates import looks_like_date, looks_like_time
+from .numbers import MARKS, parse_number, tidy
+from .sheets import Sheet, as_text
+from .visits import Visit, parse_visit, stem_of, times_of
+
+Series = dict[int, Any]
+"""The time of each of a variable's columns, by position."""
+
+
+def by_rows(
+    sheet: Sheet, schema: Schema, taken: Sequence[int], expected: Sequence[Hashable]
+) -> Sheet:
+    """Melt a row for each individual. The `taken` columns and `expected` names are not times."""
+    headers = {
+        j: own
+        for j, cell in enumerate(sheet.header)
+        if j not in taken and (own := tidy(cell)) is not None
+    }
+    names = [*schema.values, *schema.noise_variance, *schema.censored]
+    found = find_series(headers, [*names, *expected])
+    if len(found) == len(names) == 1:
+        found = {names[0]: next(iter(found.values()))}
+    found = {
+        next((n for n in (*names, *expected) if stem_of(n) == stem), stem): own
+        for stem, own in found.items()
+    }
+    if not found:
+        raise ValueError(
+            f"No column is headed by a time; found {list(headers.values())[:30]}. Head them with "
+            'numbers or dates, pass wide="columns" if they are individuals, or leave out `wide`.'
+        )
+    if missing := [name for name in names if name not in found]:
+        raise ValueError(
+            f"The columns are numbered in several ways, or none is for {missing[0]!r}. Name one of "
+            f'{list(found)} as `output`, or pass wide="columns" if the columns are individuals.'
+        )
+    used = {j for own in found.values() for j in own}
+    rest = [j for j in range(len(sheet.header)) if j not in used]
+    named = {sheet.find(name) for name in expected}
+    if others := [headers[j] for j in rest if j in headers and j not in named]:
+        warn(f"The columns {others} are not headed by a time, so they hold no measurements.")
+    times = list(dict.fromkeys(time for name in names for time in found[name].values()))
+    blocks = []
+    for time in times:
+        places = [[j for j, t in own.items() if t == time] for own in found.values()]
+        for repeat in range(max(map(len, places))):  # Replicates share a time.
+            values = [
+                sheet.cells[own[repeat]].astype(object) if repeat < len(own) else None
+                for own in places
+            ]
+            columns = [
+                *(sheet.cells[j] for j in rest),
+                pd.Series(time, sheet.cells.index, object),
+                *values,
+            ]
+            blocks.append(pd.DataFrame(dict(enumerate(columns))))
+    header = [*(sheet.header[j] for j in rest), schema.inputs[0], *found]
+    clashes = {stem_of(name) for name in header[len(rest) :]}
+    header[: len(rest)] = [
+        None if stem_of(cell) in clashes else cell for cell in header[: len(rest)]
+    ]
+    labels = {
+        place: sheet.value_labels[j] for place, j in enumerate(rest) if j in sheet.value_labels
+    }
+    return replace(sheet, header=header, cells=pd.concat(blocks), value_labels=labels, titles=())
+
+
+def by_columns(sheet: Sheet, schema: Schema, inputs: Sequence[int]) -> Sheet:
+    """Melt a column for each individual, beside the `inputs`."""
+    names = {
+        j: text
+        for j, cell in enumerate(sheet.header)
+        if j not in inputs and cell is not None and (text := as_text(cell))
+    }
+    if twice := [
+        name for name, count in pd.Series(list(names.values())).value_counts().items() if count > 1
+    ]:
+        raise ValueError(
+            f"Several columns are named {twice[0]!r}. Give each individual its own name."
+        )
+    if not names:
+        raise ValueError("There is no column beside the inputs. Give each individual one.")
+    if odd := [
+        name for name in names.values() if stem_of(name).startswith(("temp", "t 600", "cycle"))
+    ]:
+        warn(
+            f"The column {odd[0]!r} was read as an individual. If it is none, leave it out with `where`."
+        )
+    blocks = [
+        pd.DataFrame(
+            dict(
+                enumerate([name, *(sheet.cells[i] for i in inputs), sheet.cells[j].astype(object)])
+            )
+        )
+        for j, name in names.items()
+    ]
+    header = [schema.id, *schema.inputs, schema.values[0]]
+    return replace(sheet, header=header, cells=pd.concat(blocks), value_labels={}, titles=())
+
+
+def find_series(headers: dict[int, Any], wanted: Sequence[Hashable] = ()) -> dict[Any, Series]:
+    """Return the variables that have a column for each time, by the stems of their names."""
+    plain = {
+        j: cell
+        for j, cell in headers.items()
+        if looks_like_date(cell)
+        or looks_like_time(cell)
+        or any(parse_number(cell, mark) is not None for mark in MARKS)
+    }
+    visits = {
+        j: visit
+        for j, cell in headers.items()
+        if j not in plain and (visit := _visit(cell, wanted))
+    }
+    baselines = {j: visit for j, visit in visits.items() if visit.is_baseline and not visit.stem}
+    if plain:
+        are_numbers = not any(looks_like_date(c) or looks_like_time(c) for c in plain.values())
+        return {"": dict.fromkeys(baselines if are_numbers else (), 0) | plain}
+    groups: dict[str, dict[int, Visit]] = {}
+    for j, visit in visits.items():
+        groups.setdefault(visit.stem, {})[j] = visit
+    stems = set(map(stem_of, wanted))
+    groups = {
+        stem: own
+        for stem, own in groups.items()
+        if not all(v.is_baseline for v in own.values())
+        and (len(own) > 1 or stem in stems or any(v.unit for v in own.values()))
+    }
+    if len(groups) == 1:  # Its baseline need not repeat the variable's name.
+        (only,) = groups.values()
+        only.update({} if any(visit.time == 0 for visit in only.values()) else baselines)
+    return {
+        stem: dict(zip(own, times_of(list(own.values()), "the header"), strict=True))
+        for stem, own in groups.items()
+    }
+
+
+def _visit(cell: Any, wanted: Sequence[Hashable]) -> Visit | None:
+    """Take a wanted name off first, since it may hold digits of its own, as "cd4" does."""
+    text = str(cell).casefold()
+    if stem_of(cell) in map(stem_of, wanted):
+        return None
+    for name in sorted(map(str, wanted), key=len, reverse=True):
+        visit = (
+            parse_visit(text.replace(name.casefold(), " ", 1).strip(" _."))
+            if name.casefold() in text
+            else None
+        )
+        if visit is not None and not visit.stem:
+            return visit._replace(stem=stem_of(name))
+    return parse_visit(cell)
