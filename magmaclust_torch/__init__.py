@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .metrics import evaluate
     from .model import MagmaClust, load
     from .prediction.result import Prediction
+    from .report.page import write_report
     from .selection.clusters import select_n_clusters
     from .selection.result import Selection
     from .selection.search import select_model
@@ -48,6 +49,7 @@ __all__ = [
     "select_model",
     "select_n_clusters",
     "simulate",
+    "write_report",
 ]
 
 # Names are imported on first use, so that `magmaclust --help` does not wait for torch.
@@ -68,6 +70,7 @@ _MODULES = {
     "select_model": "selection.search",
     "select_n_clusters": "selection.clusters",
     "simulate": "data.simulation",
+    "write_report": "report.page",
 }
 
 

@@ -16,7 +16,7 @@ from .data.cohort import Cohort
 from .data.foreign import as_pandas, with_default_names
 from .data.schema import Names, names
 from .model import MagmaClust
-from .selection.result import FIT_OPTIONS, Fitter
+from .selection.fitter import FIT_OPTIONS, Fitter
 
 
 class MagmaClustEstimator(BaseEstimator):

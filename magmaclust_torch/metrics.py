@@ -63,13 +63,13 @@ class Matched:
         It averages `level` under a true forecast, though a discrete interval holds more.
         """
         lower, upper = self.ranks
-        inside = np.minimum(upper, (1 + level) / 2) - np.maximum(lower, (1 - level) / 2)
+        overlap = np.minimum(upper, (1 + level) / 2) - np.maximum(lower, (1 - level) / 2)
         width = upper - lower
-        return np.where(width > 0, inside.clip(0) / np.where(width > 0, width, 1), inside >= 0)
+        return np.where(width > 0, overlap.clip(0) / np.where(width > 0, width, 1), overlap >= 0)
 
-    def widened(self, scale: float) -> Matched:
+    def widened(self, scale: float, doubt: float = 0.0) -> Matched:
         """Return the forecasts that a model with this `variance_scale` would have made."""
-        return Matched(self.targets, self.own.widened(scale))
+        return Matched(self.targets, self.own.widened(scale, doubt))
 
 
 @entry
@@ -111,12 +111,12 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
 def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame:
     """Return what `evaluate` does, under the names in `schema`."""
     mixture, y, sides = matched.mixture, matched.y, matched.targets.censoring
-    by_cluster = _inside(*mixture.cluster_ranks(y, sides), level)  # type: ignore[call-arg]
+    by_cluster = inside(*mixture.cluster_ranks(y, sides), level)  # type: ignore[call-arg]
     scores = {
         "mse": matched.squared_errors(mixture.mean),
         "nlpd": -mixture.log_prob(y, sides).numpy(),
         "crps": mixture.crps(y, sides).numpy(),
-        "coverage": _inside(*matched.ranks, level),
+        "coverage": inside(*matched.ranks, level),
         "wcic": (mixture.log_weights.exp().numpy() * by_cluster).sum(0),
     }
     return _by_individual(scores, matched, schema)
@@ -161,6 +161,6 @@ def read_targets(prediction: Prediction, targets: Data) -> Panel:
     return mixture.outcomes.read(as_panel(targets, schema), mixture.output.device)
 
 
-def _inside(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:
+def inside(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:
     """Return which values, of these probabilities of less and of no more, the interval holds."""
     return (upper >= (1 - level) / 2) & (lower <= (1 + level) / 2)

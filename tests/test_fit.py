@@ -221,7 +221,7 @@ def test_the_summary_says_what_was_fitted(fitted):
     for part in (
         "30 individuals",
         "Converged",
-        "certainty",
+        "Certainty",
         f"{fitted.likelihood.noise.item():.4g}",
     ):
         assert part in text

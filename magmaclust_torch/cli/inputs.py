@@ -12,40 +12,79 @@ import pandas as pd
 
 from ..data.cohort import Cohort
 from ..data.columns import DURATION, NUMBER
-from ..data.files.reader import Reader, naming
+from ..data.files.reader import Excluding, Reader, id_columns, naming
+from ..data.ids import id_name, with_id
 from ..data.schema import Schema, names
+from ..data.terms import read_terms
+from ..processes.covariates import FORMULAS
 
 _MAX_STEPS = 100_000  # More is nearly always a slip in the step.
+_MAX_ROWS = 10_000_000  # Likewise, and the table would take gigabytes.
 
 
 def reader(arguments: Namespace) -> Reader:
     sep = "\t" if arguments.sep == r"\t" else arguments.sep
-    return Reader(arguments.encoding, sep, arguments.decimal, arguments.dayfirst, arguments.sheet)
+    where: dict[Any, Any] = {}
+    for name in dict.fromkeys(name for name, _, _ in arguments.where):
+        kept, dropped = (
+            [v for n, keep, v in arguments.where if (n, keep) == (name, side)]
+            for side in (True, False)
+        )
+        where[name] = kept or Excluding(dropped)
+    spelling = arguments.encoding, sep, arguments.decimal, arguments.dayfirst, arguments.sheet
+    return Reader(*spelling, arguments.header, where, tuple(arguments.na_values))
 
 
 def named(arguments: Namespace, defaults: Schema) -> Schema:
     """Return the column names, from the flags where they are given."""
     flags = {
-        "id": arguments.id,
+        "id": id_name(arguments.id),
         "inputs": names(arguments.input),
         "values": names(arguments.output),
         "output_id": arguments.output_id,
         "noise_variance": names(arguments.noise_variance),
         "censored": names(arguments.censored),
+        "since_first": arguments.since_first,
     }
     return replace(defaults, **{name: value for name, value in flags.items() if value})
 
 
-def read_data(arguments: Namespace, defaults: Schema) -> Cohort:
+def covariate_names(options: dict[str, Any]) -> list[str]:
+    """Return the columns that a model with these options reads beside its inputs and outputs."""
+    used = [
+        name
+        for part in FORMULAS
+        if options.get(part)
+        for name in read_terms(options[part], part).columns
+    ]
+    return [*used, *filter(None, map(options.get, ("weights", "labels")))]
+
+
+def read_data(
+    arguments: Namespace, defaults: Schema, covariates: list[str], path: str | None = None
+) -> Cohort:
     schema, inherited = named(arguments, defaults), not arguments.censored
-    return reader(arguments).cohort(arguments.data, schema, arguments.wide, inherited)
+    return reader(arguments).cohort(
+        path or arguments.data, schema, arguments.wide, inherited, covariates
+    )
 
 
-def read_at(arguments: Namespace, schema: Schema, ids: pd.Index) -> Any:
+def check_size(at: Any, schema: Schema, n_individuals: int, n_copies: int) -> None:
+    """Refuse a forecast whose table, with `n_copies` of each row, would be too long."""
+    is_own = isinstance(at, pd.DataFrame) and schema.id in at
+    rows = len(at) * (1 if is_own else n_individuals) * schema.n_outputs * n_copies
+    if rows > _MAX_ROWS:
+        raise ValueError(
+            f"{len(at):,} inputs for {n_individuals:,} individuals make {rows:,} rows, and the "
+            f"limit is {_MAX_ROWS:,}. Take a larger step in --at, or fewer individuals at a time."
+        )
+
+
+def read_at(arguments: Namespace, schema: Schema, ids: pd.Index, covariates: list[str]) -> Any:
     """Return the inputs that --at gives for the individuals `ids`: a file, a range or a list."""
     text, kind = arguments.at, schema.kinds[0]
     if os.path.isfile(text):
-        return _from_file(arguments, schema, ids)
+        return _from_file(arguments, schema, ids, covariates)
     if schema.n_inputs > 1:
         raise ValueError(
             f"The model has the inputs {list(schema.inputs)}, so --at must be a file with these "
@@ -95,14 +134,18 @@ def _range(text: str, kind: str) -> pd.Series:
     return values.map(lambda value: float(f"{value:.15g}")) if kind == NUMBER else values
 
 
-def _from_file(arguments: Namespace, schema: Schema, ids: pd.Index) -> pd.DataFrame:
-    given, spelling = named(arguments, schema), replace(reader(arguments), sheet=None)
+def _from_file(
+    arguments: Namespace, schema: Schema, ids: pd.Index, covariates: list[str]
+) -> pd.DataFrame:
+    given, spelling = named(arguments, schema), replace(reader(arguments), sheet=None, header=True)
     with naming(arguments.at):
         sheet = spelling.open(arguments.at, [given.id, *given.inputs])
-        optional = [given.id, *([given.output_label] if schema.n_outputs > 1 else [])]
-        frame = spelling.frame(
-            sheet, [name for name in optional if sheet.find(name) is not None], given.inputs, ()
-        )
+        optional = [
+            *id_columns(sheet, given.id),
+            *([given.output_label] if schema.n_outputs > 1 else []),
+        ]
+        labels = [name for name in optional if sheet.find(name) is not None]
+        frame = with_id(spelling.frame(sheet, labels, given.inputs, (), covariates)[0], given.id)
     if given.id in frame:  # One file may hold only whole numbers, and the other also text.
         known = {str(label): label for label in ids}
         frame[given.id] = frame[given.id].map(lambda label: known.get(str(label), label))

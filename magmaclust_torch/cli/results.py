@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import errno
 import os
+import re
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,9 +14,29 @@ from typing import Any
 
 import pandas as pd
 
+from ..report.pictures import Drawing, figure
+from ..runtime.extras import require
 
-def check_free(folder: Path, names: Sequence[str], force: bool) -> None:
-    """Refuse, before any work is done, results that could not be written."""
+_NOT_TABLES = re.compile(
+    r"\.(xls[bm]?|ods|dta|sav|sas7bdat|xpt|rds|rda(ta)?|json|html|pt|gz|zip|png|svg|pdf)"
+)
+
+
+def check_table(path: Path) -> None:
+    """Refuse a name that promises a format which cannot be written."""
+    if _NOT_TABLES.fullmatch(suffix := path.suffix.lower()):
+        raise ValueError(
+            f"A table cannot be written as {suffix}. End --out in .csv, .tsv, .xlsx or .parquet."
+        )
+    if suffix in (".xlsx", ".parquet"):
+        require(
+            *{".xlsx": ("openpyxl", "xlsx"), ".parquet": ("pyarrow", "parquet")}[suffix],
+            f"Writing {suffix}",
+        )
+
+
+def check_free(folder: Path, names: Sequence[str], force: bool, inputs: Sequence[Any] = ()) -> None:
+    """Refuse, before any work is done, results that cannot be written or are `inputs`."""
     nearest = _nearest_existing(folder)
     if not nearest.is_dir():
         raise ValueError(f"{nearest} is a file, not a folder. Choose another --out.")
@@ -25,6 +47,12 @@ def check_free(folder: Path, names: Sequence[str], force: bool) -> None:
     for path in (folder / name for name in names):
         if path.is_dir():
             raise ValueError(f"{path} is a folder, not a file. Choose another --out.")
+        if path.exists() and any(
+            own and os.path.exists(own) and path.samefile(own) for own in inputs
+        ):
+            raise ValueError(
+                f"{path} is an input of this command, which nothing replaces. Choose another --out."
+            )
         if path.exists() and not force:
             raise ValueError(f"{path} exists. Choose another --out, or replace it with --force.")
 
@@ -41,14 +69,23 @@ def staged(folder: Path) -> Iterator[Path]:
             path.replace(folder / path.name)
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Write a frame in which no text can run as a spreadsheet formula."""
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write a frame in the format that the name says. No text in it can run as a formula."""
+    if (suffix := path.suffix.lower()) == ".parquet":
+        frame.rename(columns=str).to_parquet(path, index=False)
+        return
     columns = [
         column if column.dtype.kind in "biufmM" else column.map(_as_text)
         for _, column in frame.items()
     ]
     safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in frame.columns], axis=1)
-    text = safe.to_csv(index=False, lineterminator="\n")
+    if suffix == ".xlsx":  # A workbook has no time zones.
+        zoned = safe.select_dtypes("datetimetz")
+        safe.astype(dict.fromkeys(zoned, str)).to_excel(path, index=False, engine="openpyxl")
+        return
+    text = safe.to_csv(
+        index=False, lineterminator="\n", sep="\t" if suffix in (".tsv", ".tab") else ","
+    )
     # Excel reads UTF-8 only if it is marked, and plain ASCII is better left unmarked.
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
@@ -62,3 +99,44 @@ def _as_text(value: Any) -> Any:
 
 def _nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+
+
+def check_picture(path: Path, flag: str) -> None:
+    """Refuse a name in which no picture can be written."""
+    if path.suffix.lower() not in (
+        "",
+        ".png",
+        ".svg",
+        ".pdf",
+        ".jpg",
+        ".jpeg",
+        ".eps",
+        ".tif",
+        ".tiff",
+        ".webp",
+    ):
+        raise ValueError(
+            f"A picture cannot be written as {path.suffix}. End {flag} in .png, .svg or .pdf."
+        )
+
+
+def draw(path: Path, drawings: Sequence[Drawing], size: tuple[float, float] = (6, 4.5)) -> bool:
+    """Save the drawings as one picture, if matplotlib is there."""
+    try:
+        made = figure(drawings, (8, 4.5) if len(drawings) == 1 else size)
+    except ImportError as error:
+        note(f"No picture was made. {error}")
+        return False
+    made.savefig(path, dpi=120, format=path.suffix[1:].lower() or "png")
+    return True
+
+
+def note(text: str, quiet: bool = False) -> None:
+    if not quiet:
+        print(text, file=sys.stderr)
+
+
+def membership_frame(memberships: pd.DataFrame) -> pd.DataFrame:
+    """Return the IDs, the likeliest clusters and the probabilities."""
+    memberships.insert(0, "Cluster", memberships.to_numpy().argmax(1))
+    return memberships.reset_index(allow_duplicates=True)

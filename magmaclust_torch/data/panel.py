@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..runtime.warn import recorded
 from .arrays import take, to_numpy
 from .censoring import WORDS
 from .frames import other_columns, read_rows
@@ -35,6 +36,7 @@ class Panel:
         owner: (T,) each row's individual, whose rows are `lengths` (M,) from `starts` (M,).
         columns: (T, ...) whatever else the user's table held, for formulas; or None.
         unmeasured: Likewise for its rows without an output, indexed by ID.
+        notes: What was left out, or doubtful, when it was read.
         design, traits, weights, known: What a model's `Covariates` have read from those.
     """
 
@@ -44,6 +46,7 @@ class Panel:
     is_anonymous = False
     columns: pd.DataFrame | None = None
     unmeasured: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
     design: Tensor | None = None
     traits: Tensor | None = None
     weights: Tensor | None = None
@@ -145,6 +148,7 @@ class Panel:
 
     def _named_alike(self, other: Panel) -> Panel:
         other.is_anonymous, other.unmeasured = self.is_anonymous, self.unmeasured
+        other.notes = self.notes
         return other
 
     def individuals(self, positions: np.ndarray) -> Panel:
@@ -191,7 +195,8 @@ class Panel:
 
 def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
     """Read the columns that `names` lists."""
-    rows = read_rows(frame, names)
+    with recorded() as notes:
+        rows = read_rows(frame, names)
     x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
     known, sides = (
         None if a is None else torch.from_numpy(a) for a in (rows.noise_variance, rows.censoring)
@@ -203,4 +208,5 @@ def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
         idle := np.flatnonzero(np.bincount(source, None, len(frame)) == 0)
     ):
         panel.unmeasured = columns.iloc[idle].set_axis(as_index(frame[names.id].iloc[idle]))
+    panel.notes = tuple(notes)
     return panel

@@ -22,6 +22,7 @@ UNLIMITED = (-math.inf, math.inf)
 # half the share of ties there: as it vanishes, the density of those values grows without limit.
 _LEAST_SHIFT = 0.01
 _KNEE = 0.1  # Of the shift: below, the learnt map is a line, so that it takes every number.
+_MARGIN = 0.5  # Of that height: the line begins at most this far under the data.
 _BISECTIONS, _REACH = 60, 50.0  # Of a response, whose latent values are of order 1.
 
 
@@ -191,27 +192,35 @@ class Learnt(Warp):
         power, unit, knee = self._shape(y)
         ratio = 1 + (y - self.seen.typical) / unit
         above = torch.expm1(power * ratio.maximum(knee).log()) / power
-        return self.seen.typical + unit * (
-            above + (ratio - knee).clamp_max(0) * knee ** (power - 1)
-        )
+        return self.seen.typical + unit * (above + (ratio - knee).clamp_max(0) * _line(knee, power))
 
     def from_latent(self, g: Tensor) -> Tensor:
         power, unit, knee = self._shape(g)
         z, bend = (g - self.seen.typical) / unit, torch.expm1(power * knee.log()) / power
         above = (torch.log1p(power * z.maximum(bend)) / power).exp()
-        return self.seen.typical + unit * (
-            above - 1 + (z - bend).clamp_max(0) * knee ** (1 - power)
-        )
+        return self.seen.typical + unit * (above - 1 + (z - bend).clamp_max(0) / _line(knee, power))
 
     def log_slope(self, y: Tensor) -> Tensor:
         power, unit, knee = self._shape(y)
-        return (power - 1) * (1 + (y - self.seen.typical) / unit).maximum(knee).log()
+        ratio = 1 + (y - self.seen.typical) / unit
+        return ((power - 1) * ratio.maximum(knee).log()).where(
+            ratio >= knee, _line(knee, power).log()
+        )
 
     def _shape(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the power, a typical value's height above the origin, and the knee in those."""
         power = self.raw_power_constraint.transform(self.raw_power).to(like)
         shift = self.raw_shift_constraint.transform(self.raw_shift).to(like) + self.seen.least_shift
-        return power, self.seen.height * (1 + shift), _KNEE * shift / (1 + shift)
+        return (
+            power,
+            self.seen.height * (1 + shift),
+            (_KNEE * shift).maximum(shift - _MARGIN) / (1 + shift),
+        )
+
+
+def _line(knee: Tensor, power: Tensor) -> Tensor:
+    """Return the slope under the knee. Were it nearly flat, its inverse would fling values away."""
+    return knee ** (power - 1).clamp_max(0)
 
 
 class TorchTransform(Warp):

@@ -163,6 +163,11 @@ class ModelBase(gpytorch.Module):
         return cohort, init
 
 
+def options_of(model: ModelBase) -> dict[str, Any]:
+    """Return the constructor's arguments as plain values."""
+    return model._recipe.describe() | {"inducing": model._inducing}  # noqa: SLF001
+
+
 def processes_of(model: ModelBase) -> Processes:
     return Processes(model.mean_process, model.individual_process)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
 from ..diagnostics.outliers import Outliers, outliers, warn_of_strangers
+from ..diagnostics.reach import warn_of_doubts
 from ..diagnostics.stability import stability
 from ..fitting import minibatch, online, steps
 from ..fitting.checkpoint import Checkpoint
@@ -40,7 +42,7 @@ from ..prediction.means import mean_distribution
 from ..prediction.queries import individuals, read_queries
 from ..prediction.result import Prediction, forecast_of
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
-from ..runtime.archive import PathLike
+from ..runtime.archive import PathLike, read_archive, write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
 from ..runtime.data_parallel import ranks_of
 from ..runtime.entry import entry
@@ -49,9 +51,9 @@ from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..storage import saving
 from . import coefficients
-from .base import ModelBase, processes_of
+from .base import ModelBase, options_of, processes_of
 from .hyperparameters import hyperparameters
-from .summary import describe, summary
+from .summary import summary, summary_html
 
 
 class MagmaClust(ModelBase):
@@ -294,7 +296,7 @@ class MagmaClust(ModelBase):
                 whatever has been observed (the paper's step 3ter).
         """
         made = self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
-        warn_of_strangers(forecast_of(made).forecaster, self.state)
+        warn_of_doubts(forecast_of(made))
         return made
 
     @entry
@@ -464,19 +466,18 @@ class MagmaClust(ModelBase):
         return sums.vbic(count) + self.state.fitted.membership_gain
 
     def summary(self) -> str:
-        """Return cluster sizes, certainty of membership, hyper-parameters and convergence."""
-        return summary(
-            describe(type(self).__name__, self._recipe.describe()), self._processes, self.state
-        )
+        """Return what was found in plain words, then the hyper-parameters and convergence."""
+        return summary(type(self).__name__, options_of(self), self._processes, self.state)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model, atomically and without its training observations; see `load`."""
-        _ = self.state.fitted
-        options = self._recipe.describe() | {"inducing": self._inducing}
-        saving.save(self, options, self.individual_process.dtype, path)
+        write_archive(path, "model", contents(self))
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return summary_html(type(self).__name__, options_of(self), self._processes, self.state)
 
     @entry
     def _e_step(self, data: Data, log_weights: Any, n_total: int | None) -> None:
@@ -517,8 +518,9 @@ def forecast(
     noise: bool = True,
     log_weights: Any = None,
     update_memberships: bool = True,
+    scale: float | None = None,
 ) -> Forecast:
-    """Return what is behind `model.predict`."""
+    """Return what is behind `model.predict`, with any `scale` in place of its `variance_scale`."""
     schema = model.state.fitted.schema
     cohort = None if observed is None else as_panel(observed, schema)
     queries = read_queries(at, schema)
@@ -532,7 +534,7 @@ def forecast(
     forecaster = Forecaster(
         processes, model.state, cohort, ids, weights, update_memberships, others
     )
-    return Forecast(forecaster, queries, schema, noise, model.variance_scale)
+    return Forecast(forecaster, queries, schema, noise, scale or model.variance_scale)
 
 
 def n_parameters(model: MagmaClust) -> int:
@@ -561,6 +563,23 @@ def load(
         "individual_kernel": individual_kernel,
         "prior_mean": prior_mean,
         "likelihood": likelihood,
-        "transform": copyable(transform),
+        "transform": transform,
     }
-    return saving.restore(MagmaClust, path, given)
+    return restore(read_archive(path, "model"), path, given)
+
+
+def contents(model: MagmaClust) -> dict[str, Any]:
+    """Return what a file holds of a fitted model."""
+    _ = model.state.fitted
+    return saving.contents(model, options_of(model), model.individual_process.dtype)
+
+
+def restore(
+    content: dict[str, Any], path: PathLike, given: dict[str, Any], copied: bool = False
+) -> MagmaClust:
+    """Invert `contents`, around the `given` modules or around copies of them."""
+    names = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood", "transform")
+    if unknown := set(given) - set(names):
+        raise TypeError(f"`load` takes the modules {', '.join(names)}, not {unknown.pop()!r}.")
+    given = dict.fromkeys(names) | given | {"transform": copyable(given.get("transform"))}
+    return saving.restore(MagmaClust, content, path, copy.deepcopy(given) if copied else given)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator
+from html import escape
 from typing import Any
 
 import pandas as pd
 
-from ..data.arrays import to_numpy
-from ..diagnostics.classification import by_cluster
 from ..inference.state import State
 from ..processes.covariates import ARGUMENTS
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
+from .words import assumptions, cautions, cluster_table, overview
 
 MAIN_OPTIONS = (
     "n_clusters",
@@ -35,39 +36,49 @@ def describe(name: str, options: dict[str, Any]) -> str:
     return f"{name}({', '.join(f'{key}={texts[key]}' for key in shown)})"
 
 
-def summary(title: str, processes: Processes, state: State) -> str:
-    """Return a few lines on the cohort, the clusters, the parameters and convergence."""
-    record = state.record
-    if record is None:
-        return f"{title}, not fitted"
-    memberships = to_numpy(state.memberships)
-    clusters = by_cluster(memberships, to_numpy(state.sums.proportions)).reset_index()
-    clusters = clusters.rename(columns={"average_probability": "certainty"})
-    clusters = clusters[["cluster", "size", "proportion", "certainty"]]
+def summary(name: str, options: dict[str, Any], processes: Processes, state: State) -> str:
+    """Return a paragraph in plain words, the clusters, and then the technical details."""
+    if state.record is None:
+        return f"{describe(name, options)}, not fitted"
+    table = cluster_table(state, known_labels(processes)).to_string(index=False)
+    parts = (
+        textwrap.fill(_paragraph(options, state), 100),
+        table,
+        details(name, options, processes, state),
+    )
+    return "\n\n".join(parts)
+
+
+def summary_html(name: str, options: dict[str, Any], processes: Processes, state: State) -> str:
+    """Return the same for a notebook, with the details folded away."""
+    if state.record is None:
+        return f"<p>{escape(summary(name, options, processes, state))}</p>"
+    table = cluster_table(state, known_labels(processes)).to_html(index=False, border=0)
+    return (
+        f"<p>{escape(_paragraph(options, state))}</p>{table}<details><summary>Technical details"
+        f"</summary><pre>{escape(details(name, options, processes, state))}</pre></details>"
+    )
+
+
+def details(name: str, options: dict[str, Any], processes: Processes, state: State) -> str:
+    """Return the call that makes the model, how its fit ended, and its parameters."""
+    record, course = state.fitted, "Trained outside `fit`, so convergence is not tracked"
     if record.history:
         outcome = "Converged" if record.converged else "Not converged"
         count, bound = len(record.history), record.history[-1]["elbo"]
-        course = f"{outcome} after {count} iterations, ELBO {bound:.2f}"
-    else:
-        course = "Trained outside `fit`, so convergence is not tracked"
-    scale = record.variance_scale
-    widening = [f"Forecast variances are multiplied by {scale:.3g}"] if scale != 1 else []
-    outputs, inputs = (
-        ", ".join(map(str, names)) for names in (record.schema.outputs, record.schema.inputs)
-    )
+        course = f"{outcome} after {count} iterations, at a log evidence of {bound:.2f} or more"
+    lines = _parameter_lines(hyperparameters(processes, record))
     return "\n".join(
-        [
-            title,
-            f"{outputs} against {inputs}: {len(record.ids)} individuals, means on "
-            f"{len(state.inducing)} points",
-            f"{course}; mean certainty of membership {memberships.max(1).mean():.3f}",
-            *widening,
-            "",
-            clusters.to_string(index=False, float_format="{:.3f}".format, na_rep="-"),
-            "",
-            *_parameter_lines(hyperparameters(processes, record)),
-        ]
+        [describe(name, options), f"{course}; means on {len(state.inducing)} points", *lines]
     )
+
+
+def known_labels(processes: Processes) -> list[Any]:
+    return [] if processes.covariates is None else processes.covariates.learnt.labels
+
+
+def _paragraph(options: dict[str, Any], state: State) -> str:
+    return " ".join([overview(state), *assumptions(options, state), *cautions(state)])
 
 
 def _parameter_lines(table: pd.DataFrame) -> Iterator[str]:

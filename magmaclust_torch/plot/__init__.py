@@ -10,19 +10,24 @@ require("matplotlib", "plot", "Drawing")
 
 from .checks import flow, residuals  # noqa: E402
 from .cohorts import cohort, mean_processes, members, surface  # noqa: E402
+from .covariates import coefficients, membership  # noqa: E402
 from .diagnostics import calibration, history, selection  # noqa: E402
 from .forecasts import animate, clusters, forecast  # noqa: E402
+from .variation import modes  # noqa: E402
 
 __all__ = [
     "animate",
     "calibration",
     "clusters",
+    "coefficients",
     "cohort",
     "flow",
     "forecast",
     "history",
     "mean_processes",
     "members",
+    "membership",
+    "modes",
     "residuals",
     "selection",
     "surface",

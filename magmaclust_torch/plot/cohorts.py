@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patches import Patch
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
@@ -104,6 +105,10 @@ def members(
         panel.set_title(f"{_name(model, cluster)}\n{shown}{len(own):,} members", fontsize="medium")
     style.set_limits(panels[0], *values)
     style.label_left(panels)
+    band = Patch(
+        color=style.colour(0), alpha=0.25, lw=0, label=f"{100 * level:g}% band of the mean"
+    )
+    panels[0].legend(handles=[band], loc="upper left", fontsize="x-small", frameon=False)
     return ax
 
 
@@ -113,10 +118,7 @@ def surface(
     """Draw a cluster's mean over two inputs: as contours, or as a surface on 3D axes."""
     schema = model.state.fitted.schema
     index = style.output_index(schema, output, n_inputs=2)
-    if cluster not in range(model.n_clusters):
-        raise ValueError(
-            f"There is no cluster {cluster!r}. Choose from 0 to {model.n_clusters - 1}."
-        )
+    style.check_cluster(cluster, model.n_clusters)
     ax = style.axes(ax, (6.5, 5))
     first, second = np.meshgrid(_span(model, 0, 50), _span(model, 1, 50))
     mean = _at(model, np.column_stack([first.ravel(), second.ravel()]), index, 0.95)[0]

@@ -67,6 +67,11 @@ def output_index(schema: Schema, output: Hashable, n_inputs: int = 1) -> int:
     return 0 if output is None else int(schema.output_indices([output])[0])
 
 
+def check_cluster(cluster: int, count: int) -> None:
+    if cluster not in range(count):
+        raise ValueError(f"There is no cluster {cluster!r}. Choose from 0 to {count - 1}.")
+
+
 def position(x: np.ndarray, schema: Schema, column: int = 0) -> np.ndarray:
     """Return inputs as matplotlib's coordinates, whose dates are days too."""
     is_date = schema.kinds[column].startswith(DATE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
@@ -13,11 +14,13 @@ from .pool import Pool
 
 
 class Average(Forecast):
-    """The forecasts `members`, of the same rows, with these `weights`."""
+    """The forecasts `members`, of the same rows, with these `weights` and this `doubt`."""
 
-    def __init__(self, members: Sequence[Forecast], weights: Sequence[float]) -> None:
+    def __init__(self, members: Sequence[Forecast], weights: Sequence[float], doubt: float) -> None:
+        self.members = members = list(map(copy.copy, members))
+        for own in members:
+            own.mixture = own.mixture.widened(1.0, doubt)
         vars(self).update(vars(members[0]))
-        self.members = members
         shares = self.log_probabilities.new_tensor(weights).log()
         parts = zip(members, shares, strict=True)
         self.log_probabilities = torch.cat([own.log_probabilities + w for own, w in parts], 1)

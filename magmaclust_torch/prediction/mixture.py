@@ -153,8 +153,14 @@ class Mixture:
         vars(other)["cluster_moments"] = self.cluster_moments
         return other
 
-    def widened(self, scale: float) -> Mixture:
-        """Return these mixtures with `scale` times their variances."""
+    def widened(self, scale: float, doubt: float = 0.0) -> Mixture:
+        """Return these mixtures with `scale` times their variances.
+
+        A `doubt` about those variances makes the tails heavier: it adds to 1 / degrees of freedom.
+        """
+        if doubt and self.tails is not None:
+            degrees = 1 / (1 / self.tails.degrees + doubt)
+            return replace(self.widened(scale), tails=self.tails._replace(degrees=degrees))
         return replace(
             self, latent_variances=scale * self.latent_variances, noise=scale * self.noise
         )
@@ -219,7 +225,8 @@ class Mixture:
     ) -> Mixture:
         """Return other `tables`, with whatever has one entry for each row put through `move`."""
         tails = None if self.tails is None else Tails(*map(move, self.tails))
-        return Mixture(outcomes, move(self.output), *tables, tails=tails)  # type: ignore[misc]
+        log_weights, means, variances, noise = tables
+        return Mixture(outcomes, move(self.output), log_weights, means, variances, noise, tails)
 
     @cached_property
     def _by_scale(self) -> tuple[Tensor, ...]:

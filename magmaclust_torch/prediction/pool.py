@@ -95,8 +95,8 @@ class Pool(Mixture):
         ]
         return Pool(members, torch.stack([part.logsumexp(0) for part in parts]))
 
-    def widened(self, scale: float) -> Pool:
-        return Pool([own.widened(scale) for own in self.members], self.log_shares)
+    def widened(self, scale: float, doubt: float = 0.0) -> Pool:
+        return Pool([own.widened(scale, doubt) for own in self.members], self.log_shares)
 
     def with_known_errors(self, y: Tensor, variance: Tensor) -> Pool:
         return Pool([own.with_known_errors(y, variance) for own in self.members], self.log_shares)

@@ -149,7 +149,7 @@ class Covariates(nn.Module):
         return torch.from_numpy(np.column_stack([np.ones(len(ids)), matrix]))
 
     def known(self, tables: Sequence[pd.DataFrame], ids: pd.Index) -> Tensor | None:
-        """Return (M,) the known clusters, and -1 for the others; None if there is no such column."""
+        """Return (M,) the known clusters, and -1 for the others; None without such a column."""
         name = self.options.get("labels")
         if name is None or not any(name in table.columns for table in tables):
             return None

@@ -148,7 +148,8 @@ class Recipe:
         for name in {"weights", "labels"} & set(options):
             if not isinstance(options[name], str):
                 raise TypeError(
-                    f"`{name}` must name a column of the data, not be a {type(options[name]).__name__}."
+                    f"`{name}` must name a column of the data, not be a "
+                    f"{type(options[name]).__name__}."
                 )
         return Covariates(options, int(self.n_clusters)) if options else None
 

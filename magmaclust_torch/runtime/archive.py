@@ -22,7 +22,7 @@ FORMAT_VERSION = 4
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write tensors and plain values, atomically."""
-    with _atomic_write(path) as file:
+    with atomic_write(path) as file:
         torch.save({"format": _tag(kind), "version": FORMAT_VERSION, **content}, file)
 
 
@@ -65,7 +65,7 @@ def digest(*parts: Any) -> str:
 
 
 @contextmanager
-def _atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` only once it is completely written."""
     target = Path(path).resolve()
     if not target.parent.is_dir():

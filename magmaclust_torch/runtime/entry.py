@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from . import memory
+from . import memory, threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +29,7 @@ def entry(function: Function) -> Function:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
+            stack.enter_context(threads.limited())
             for kind in _autocasting():
                 stack.enter_context(torch.autocast(kind, enabled=False))
             # A rank that began again would fall out of step with the others.

@@ -11,7 +11,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        name = module.replace("_", "-")
         raise ImportError(
-            f"{purpose} needs {module}. Run `pip install {module.replace('_', '-')}`, or install magmaclust_torch "
-            f"with its extra [{extra}]."
+            f"{purpose} needs {name}. Run `pip install {name}`, or install magmaclust_torch with "
+            f"its extra [{extra}]."
         ) from error

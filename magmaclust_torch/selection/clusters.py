@@ -12,19 +12,22 @@ from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..diagnostics.classification import entropy, relative_entropy
 from ..runtime.checks import check_count
+from ..runtime.entry import entry
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.warn import warn
 from .counting import Counts, by_vbic, with_structure
 from .explanation import explain
-from .result import Fitter, Selection, announce
+from .fitter import Fitter, announce, n_labels
+from .result import Selection
 from .structure import CHOICES
 from .trials import Trial, Trials
 
-_USUAL = range(1, 7)
+_USUAL = 6
 _MOST = 30  # Past this, clusters are no summary of a cohort.
 _MEMBERS = 3  # The default range grows only while there are this many individuals for a cluster.
 
 
+@entry
 def select_n_clusters(
     data: Data,
     n_clusters: Iterable[int] | None = None,
@@ -56,7 +59,7 @@ def select_n_clusters(
         cluster, whether its clusters are `separate`, whether it `converged`, and its options.
     """
     cohort = as_panel(data).detached()
-    counts = _counts(n_clusters, len(cohort))
+    counts = _counts(n_clusters, len(cohort), n_labels(cohort, model_options))
     if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
         model_options = {"likelihood": None, "transform": None} | model_options
     fitter = Fitter(model_options, seed, device)
@@ -72,14 +75,14 @@ def select_n_clusters(
             f"there may be more. Pass a wider range, such as n_clusters=range(1, "
             f"{2 * chosen.n_clusters + 1})."
         )
-    announce(chosen.held)
+    announce(chosen.model, cohort, chosen.held)
     table = pd.DataFrame([_row(trial, chosen, fitter) for trial in rows])
     models = {trial.n_clusters: trial.model for trial in rows}
     return Selection(chosen.model, table, explain(chosen, rows, trials), models)
 
 
-def _counts(n_clusters: Any, size: int) -> Counts:
-    given = _USUAL if n_clusters is None else n_clusters
+def _counts(n_clusters: Any, size: int, fewest: int) -> Counts:
+    given = range(fewest, fewest + _USUAL) if n_clusters is None else n_clusters
     asked = list(given) if isinstance(given, Iterable) else []
     if not asked:
         raise ValueError(
@@ -88,7 +91,7 @@ def _counts(n_clusters: Any, size: int) -> Counts:
     for count in asked:
         check_count("n_clusters", count)
     # If none is possible, the fit says why.
-    tried = sorted({int(count) for count in asked if count <= size}) or [min(asked)]
+    tried = sorted({int(count) for count in asked if fewest <= count <= size}) or [min(asked)]
     return Counts(tried, min(_MOST, size // _MEMBERS) if n_clusters is None else 0)
 
 

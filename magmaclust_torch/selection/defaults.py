@@ -1,102 +1,124 @@
-"""The candidates that `select_model` tries when it is given none, and their order."""
+"""The candidates that `select_model` tries when it is given none.
+
+They are few, and unlike each other, since an average gains from members that err differently.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..data.panel import Panel
 from ..likelihoods.options import choices
-from .race import Candidate, Options, Race
+from .candidates import Candidate, Options
+from .fitter import n_labels
+from .readings import Values, as_options
 
-_VARYING_NOISE = " + varying(noise)"
-# The first kernel is neither smooth nor rough, and may fan out, so that no extra cluster and no
-# free parameter wins merely by making up for it.
-_START = {
-    "n_clusters": 1,
-    "mean_kernel": "rbf",
-    "individual_kernel": "varying(matern32)" + _VARYING_NOISE,
-    "mean_params": "shared",
-    "individual_params": "shared",
-}
-_INDIVIDUAL_KERNELS = (
-    "rbf",
-    "matern32",
-    "matern12",
-    "rbf + matern12",
-    "varying(rbf + matern12)" + _VARYING_NOISE,
+_NOISE = " + varying(noise)"
+_SHAPES = "shapes(rank=3) + "
+_OWN = {"n_clusters": 3, "individual_params": "cluster"}
+_UNTRANSFORMED = {"transform": None}
+_FIRST: tuple[Options, ...] = (
+    {"individual_kernel": "trend + varying(matern32)" + _NOISE},
+    {
+        "individual_kernel": "varying(constant + matern52 + matern12)" + _NOISE,
+        **_OWN,
+        "n_clusters": 4,
+    },
+    {"individual_kernel": "constant + varying(matern12)" + _NOISE, **_OWN},
+    {"individual_kernel": _SHAPES + "varying(matern32 + matern12)" + _NOISE},
+    {
+        "individual_kernel": "constant + varying(matern12)" + _NOISE,
+        **_OWN,
+        **_UNTRANSFORMED,
+        "individual_scale": False,
+    },
+    {"individual_kernel": "constant + matern12", "n_clusters": 6},
+    {
+        "individual_kernel": "varying(warped(rbf + matern12))" + _NOISE,
+        "mean_kernel": "warped(rbf)",
+        **_UNTRANSFORMED,
+    },
+    {"individual_kernel": "rbf", "n_clusters": 3, **_UNTRANSFORMED, "individual_scale": False},
 )
-_ROUGH_GRID = 256
-"""A rough mean needs a point at nearly every input, so it is tried on at most this many."""
-_FEW_CLUSTERS = 3  # Enough to show whether clusters help at all.
-_MORE_CLUSTERS = (4, 6, 9)  # Neighbouring numbers forecast too alike to tell apart.
-_MEMBERS_PER_CLUSTER = 8  # With fewer, a mean is mostly chance.
+_MEMBERS = 4  # For each cluster: with fewer, a mean is mostly chance.
+_MANY_CLUSTERS, _MANY_MEMBERS = 12, 20
+_CYCLE = 20  # The observations of an individual in which a cycle can show.
 
 
-def search(race: Race) -> None:
-    """Vary one choice at a time around the best model so far, those that matter most first."""
-    alone = [_structure(1, sharing) for sharing in ("shared", "integrated")]
-    _vary(race, _START, *alone, *(_structure(_FEW_CLUSTERS, s) for s in ("shared", "cluster")))
-    _add_clusters(race)
-    kernels = ({"individual_kernel": kernel} for kernel in _INDIVIDUAL_KERNELS)
-    _vary(race, _first(race.finishers), *kernels)
-    if not race.finishers:
-        return
+class Menu:
+    """The candidates for one cohort, under the options that the user has `fixed`."""
 
-    # Another kernel changes what is left for clusters and sharing to explain.
-    lowest = _first(race.finishers)
-    count = max(lowest["n_clusters"], _FEW_CLUSTERS)
-    several = [_structure(count, sharing) for sharing in ("shared", "cluster", "integrated")]
-    _vary(race, lowest, *alone, _structure(2, "cluster"), *several)
-    _add_clusters(race)
-    _shed_clusters(race)
+    def __init__(self, cohort: Panel, values: list[Values], fixed: Options) -> None:
+        self.cohort, self.values, self.fixed = cohort, values, fixed
+        self._offered: list[Options] = []
 
-    # The means seldom change much, so these are tried on the simplest of the ties alone.
-    means = [{"mean_kernel": "rbf + periodic"}, {"mean_params": "cluster"}]
-    if len(race.folds[0].training.grid) <= _ROUGH_GRID:
-        means.append({"mean_kernel": "matern32"})
-    _vary(race, _first(race.ranking), *means)
-    _shed_clusters(race)
+    def first(self) -> list[Options]:
+        return self._new(self._defaults(options) for options in _FIRST)
+
+    def second(self, ranked: list[Candidate]) -> list[Options]:
+        """Vary the best candidates: other outcomes, other numbers of clusters, and a cycle."""
+        return self._new(self._variations(ranked))
+
+    def _variations(self, ranked: list[Candidate]) -> Iterator[Options]:
+        best = ranked[0].options
+        simple = min(ranked, key=lambda own: own.options["n_clusters"]).options
+        for output, values in enumerate(self.values):
+            for reading in values.for_forecasts(ranked[0].meets_wild_values):
+                readings = [own.usual("learnt") for own in self.values]
+                readings[output] = reading
+                yield simple | as_options(readings)
+        # Clusters with parameters of their own are dear, and seldom gain from another number.
+        if (count := best["n_clusters"]) > 1 and best["individual_params"] == "shared":
+            yield best | {"n_clusters": 2 if count == 3 else 4}
+            if count == 3:
+                yield best | {"n_clusters": 5}
+            elif len(self.cohort) >= _MANY_CLUSTERS * _MANY_MEMBERS:
+                yield best | {"n_clusters": _MANY_CLUSTERS}
+        if np.median(self.cohort.lengths) >= _CYCLE:
+            yield simple | {"mean_kernel": "rbf + periodic"}
+
+    def _defaults(self, options: Options) -> Options:
+        readings = [own.usual(options.get("transform", "learnt")) for own in self.values]
+        usual = {"n_clusters": 1, "mean_kernel": "rbf", "individual_params": "shared"}
+        return usual | {"individual_scale": True} | options | as_options(readings)
+
+    def _new(self, wanted: Any) -> list[Options]:
+        count = len(self._offered)
+        for options in map(self._possible, wanted):
+            if not any(_are_same(options, other) for other in self._offered):
+                self._offered.append(options)
+        return self._offered[count:]
+
+    def _possible(self, options: Options) -> Options:
+        """Drop the choices that the user's, or the other choices, leave no room for."""
+        fixed, most = self.fixed, max(len(self.cohort) // _MEMBERS, 1)
+        options = options | {
+            "n_clusters": max(min(options["n_clusters"], most), n_labels(self.cohort, fixed))
+        }
+        outputs = choices((options | fixed)["likelihood"], None, None, None)
+        is_additive = all(own.is_additive for own in outputs)
+        if fixed.get("prior_mean") is not None or "transform" in fixed:  # They speak of one scale.
+            options["likelihood"] = None if not is_additive else options["likelihood"]
+            options["transform"], is_additive = None, is_additive or "likelihood" not in fixed
+        if "likelihood" in fixed and not is_additive:
+            options |= {"transform": None, "limits": None}
+        if "transform" in fixed or "limits" in fixed:
+            options["limits"] = None
+            options["transform"] = None if options["transform"] == "logit" else options["transform"]
+        own = options | fixed
+        if not is_additive or own["individual_params"] in ("individual", "integrated"):
+            options["individual_scale"] = False
+        if own["n_clusters"] == 1 and options["individual_params"] == "cluster":
+            options["individual_params"] = "shared"
+        if not any(choice.has_noise for choice in choices(own["likelihood"], None, None, None)):
+            options["individual_kernel"] = str(options["individual_kernel"]).removesuffix(_NOISE)
+        return options | fixed
 
 
-def _structure(n_clusters: int, sharing: str) -> Options:
-    return {"n_clusters": n_clusters, "individual_params": sharing}
-
-
-def _add_clusters(race: Race) -> None:
-    """Add clusters for as long as they win by more than a tie."""
-    for count in _MORE_CLUSTERS:
-        base, size = _first(race.ranking), len(race.folds[0].training)
-        if base["n_clusters"] < _FEW_CLUSTERS or count * _MEMBERS_PER_CLUSTER > size:
-            return
-        if count > base["n_clusters"]:
-            (tried,) = _vary(race, base, {"n_clusters": count})
-            if tried not in race.ranking[:1]:
-                return
-
-
-def _shed_clusters(race: Race) -> None:
-    """Drop clusters for as long as that ties."""
-    while (chosen := race.ranking[0]).options["n_clusters"] > 1:
-        _vary(race, chosen.options, {"n_clusters": chosen.options["n_clusters"] - 1})
-        if race.ranking[0] is chosen:
-            return
-
-
-def _first(candidates: list[Candidate]) -> Options:
-    return candidates[0].options if candidates else _START
-
-
-def _vary(race: Race, base: Options, *changes: Options) -> list[Candidate]:
-    fixed = race.fitter.fixed
-    return race.enter(_plain(base | change | fixed) | fixed for change in changes)
-
-
-def _plain(options: Options) -> Options:
-    """Drop the choices that the other options leave no room for."""
-    options = dict(options)
-    for name in ("mean_params", "individual_params"):
-        if options["n_clusters"] == 1 and options[name] == "cluster":
-            options[name] = "shared"
-    outputs = choices(
-        options.get("likelihood"), options.get("transform"), options.get("limits"), None
-    )
-    if not any(own.has_noise for own in outputs) and isinstance(options["individual_kernel"], str):
-        options["individual_kernel"] = options["individual_kernel"].removesuffix(_VARYING_NOISE)
-    return options
+def _are_same(first: Options, second: Options) -> bool:
+    plain = (str, int, float, tuple, list)
+    pairs = ((value, second[name]) for name, value in first.items())
+    return all(a is b or (isinstance(a, plain) and type(a) is type(b) and a == b) for a, b in pairs)

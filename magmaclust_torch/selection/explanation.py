@@ -6,25 +6,13 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
+from ..model.words import outcome_traits
 from .counting import TIE
-from .readings import Reading
 from .structure import MEANS, TRENDS, WANDERINGS
 from .trials import Trial, Trials
 
 # Kass and Raftery's (1995) grades of a log Bayes factor.
 _GRADES = ((5.0, "very strong"), (3.0, "strong"), (TIE, "moderate"))
-_FAMILIES = {
-    "student": "has occasional wild values (Student's errors)",
-    "poisson": "is a count (Poisson)",
-    "negative_binomial": "is a count that comes in bursts (negative binomial)",
-    "bernoulli": "is a yes or a no",
-    "ordinal": "is a scale of ordered levels",
-}
-_SCALES = {
-    "log": "is modelled on the log scale",
-    "logit": "is modelled as a share of its range",
-    "learnt": "is modelled on a power scale learnt from the data",
-}
 
 
 def explain(chosen: Trial, rows: list[Trial], trials: Trials) -> str:
@@ -59,7 +47,7 @@ def _other_counts(chosen: Trial, others: list[Trial]) -> Iterator[str]:
             verdict += "; nor are those separate groups"
         yield (
             f"The runner-up, {_clusters(rest[0].n_clusters)}, scores {abs(gap):.1f} "
-            f"{'lower' if gap >= 0 else 'higher'} (VBIC), which is {verdict}."
+            f"{'lower' if gap >= 0 else 'higher'}, which is {verdict}."
         )
     elif others and not full:
         yield "With more clusters, one stays empty."
@@ -78,7 +66,7 @@ def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
     if options.get("mean_kernel") in MEANS:
         yield MEANS[structure.mean_kernel]
     for name, reading in zip(chosen.cohort.schema.outputs, structure.readings, strict=True):
-        if traits := list(_traits(Reading(**trials.fitter.open(reading._asdict())))):
+        if traits := list(outcome_traits(**trials.fitter.open(reading._asdict()))):
             yield f"{name} {', and '.join(traits)}."
     for other in trials.ranked(chosen.n_clusters):
         changes = {
@@ -90,16 +78,6 @@ def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
             gap = chosen.score - other.score
             yield f"The next best description, with {_call(changes)}, scores {gap:.1f} lower."
             return
-
-
-def _traits(reading: Reading) -> Iterator[str]:
-    if reading.transform is not None:
-        yield _SCALES[reading.transform]
-    if reading.likelihood is not None:
-        yield _FAMILIES[reading.likelihood]
-    for name, limit in zip(("floor", "ceiling"), reading.limits or (None, None), strict=True):
-        if limit is not None:
-            yield f"has a {name} at {limit:g}"
 
 
 def _clusters(count: int) -> str:

@@ -2,28 +2,67 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
+import torch
 
 from ..data.panel import Panel
 from ..data.scales import measure
-from ..fitting.starts import by_level, evenly
+from ..fitting.parts import Parts
+from ..fitting.starts import by_level
+from ..inference.em import EM
+from ..model import MagmaClust
+from ..model.base import processes_of
+from ..prediction.forecast import Forecast
+from ..prediction.forecaster import Forecaster
+from ..prediction.queries import read_queries
+from ..prediction.result import Prediction
 from ..runtime.ranks import Ranks
 
 Holdout = Literal["last", "random"]
 
 _HELD_OUT = 0.4  # As in the paper's experiments.
-_FOLDS = 4  # Each model then trains on most of the cohort, in few fits.
-# Beyond these sizes a comparison gets slower, but hardly surer.
-_MAX_TRAINING, _MAX_SCORED = 300, 1000
-_MANY_OBSERVATIONS = 5000  # Past this, two folds are as sure as four.
+_FOLDS = 4  # The means then rest on most of the cohort, in few passes.
+_SETTLED = 1e-4  # Nats per observation, for the sites and scales beneath a fold's sums.
+_SITE_NATS = 1e-3  # Likewise for each held-out individual.
 
 
 class Fold(NamedTuple):
-    training: Panel
+    held_out: np.ndarray
+    """(M,) which individuals the means must not see."""
     observed: Panel
     targets: Panel
+
+
+@torch.no_grad()
+def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[Prediction]:
+    """Forecast each fold's targets with means and proportions from the other folds alone.
+
+    The sums are additive, so that takes no fit. The few hyper-parameters stay those of the model.
+    """
+    parts = Parts(processes_of(model).copy(), model.state, None)  # The model may yet be refitted.
+    if (rows := parts.rows_of(cohort)) is not None:
+        memberships = model.state.memberships[rows]
+    else:
+        memberships = Forecaster(*parts[:2], cohort, cohort.ids).classify().log_memberships.exp()
+    processes = parts.for_batch(cohort, None).processes
+    em = EM(cohort, processes, model.state.inducing, memberships, Ranks())
+    em.settle_locals(_SETTLED)
+    found, state = [], copy.copy(model.state)
+    for held_out, observed, targets in folds:
+        kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
+        state.store(em.evaluation.basis, em.evaluation.sums(kept))
+        forecaster = Forecaster(parts.processes, state, observed, observed.ids)
+        forecaster.tolerance = _SITE_NATS
+        made = Forecast(forecaster, read_queries(targets, cohort.schema), cohort.schema, True, 1.0)
+        found.append(Prediction(made))
+    return found
+
+
+def can_be_split(cohort: Panel) -> bool:
+    return bool((cohort.lengths > 1).sum() >= _FOLDS)
 
 
 def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
@@ -31,33 +70,34 @@ def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
     rng = np.random.default_rng(seed)
     order = by_level(cohort, measure(cohort, Ranks()))
     scorable = order[cohort.lengths[order] > 1]
-    if len(scorable) < _FOLDS:
+    if not can_be_split(cohort):
         raise ValueError(
             f"Cross-validation needs at least {_FOLDS} individuals with two or more observations; "
             f"there are {len(scorable)}. Use `select_n_clusters`."
         )
-    n_folds = _FOLDS if len(cohort.y) <= _MANY_OBSERVATIONS else 2
-    blocks = np.tile(np.arange(n_folds), (len(scorable) // n_folds + 1, 1))
+    blocks = np.tile(np.arange(_FOLDS), (len(scorable) // _FOLDS + 1, 1))
     fold_of = np.full(len(cohort), -1)
     fold_of[scorable] = rng.permuted(blocks, axis=1).ravel()[: len(scorable)]
 
+    is_target = held_out_rows(cohort, holdout, rng, order)
+
+    folds = []
+    for fold in range(_FOLDS):
+        scored = fold_of[cohort.owner] == fold
+        observed, targets = (np.flatnonzero(scored & side) for side in (~is_target, is_target))
+        folds.append(Fold(fold_of == fold, cohort.rows(observed), cohort.rows(targets)))
+    return folds
+
+
+def held_out_rows(
+    cohort: Panel, holdout: Holdout, rng: np.random.Generator, order: np.ndarray
+) -> np.ndarray:
+    """Return (T,) which rows are forecast; the individuals draw in this `order`."""
     # Rows are sorted by input, so the last ones are the latest.
     step = np.arange(len(cohort.y)) - cohort.starts[cohort.owner]
     if holdout == "random":
-        rank = np.argsort(order)[cohort.owner]
-        canonical = np.lexsort((step, rank))
         draws = np.empty(len(step))
-        draws[canonical] = rng.random(len(step))
+        draws[np.lexsort((step, np.argsort(order)[cohort.owner]))] = rng.random(len(step))
         step[np.lexsort((draws, cohort.owner))] = step.copy()
     kept = np.minimum(np.ceil((1 - _HELD_OUT) * cohort.lengths), cohort.lengths - 1)
-    is_target = step >= kept[cohort.owner]
-
-    folds = []
-    for fold in range(n_folds):
-        training = evenly(order[fold_of[order] != fold], _MAX_TRAINING)
-        scored = np.isin(cohort.owner, evenly(order[fold_of[order] == fold], _MAX_SCORED))
-        observed, targets = (np.flatnonzero(scored & side) for side in (~is_target, is_target))
-        folds.append(
-            Fold(cohort.individuals(training), cohort.rows(observed), cohort.rows(targets))
-        )
-    return folds
+    return step >= np.maximum(kept, 1)[cohort.owner]

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
 from ..likelihoods.options import Limits
 
 _FEW_LEVELS = 12  # Past this, a threshold for each level costs more than a smooth scale loses.
 _COARSE = 0.01  # A step, in standard deviations, above which a density is a poor probability.
 _PILE_SHARE, _PILE_SIZE = 0.01, 5  # The fewest ties at an end that can be a floor or a ceiling.
+_LARGE_PILE = 0.05
 _CLIFF = 0.5  # Of the next value's count: with fewer, the values only tail off.
 _WIDE_RATIO = 1.5  # Of the largest value to the least; below it, a logarithm is nearly a line.
+_FAR_ABOVE = 2.5  # Standard deviations above zero, from where no interval reaches it.
+_SKEWED = 0.5
 _WHOLES = (1.0, 100.0)  # Proportions and percentages.
 _FULL = 0.8  # Of such a whole: values that stay below never feel its ceiling.
 
@@ -50,6 +57,8 @@ class Values:
         # Past a rare level there may be others, which an ordinal model would later refuse.
         self._has_ends = min(counts[0], counts[-1]) >= _PILE_SIZE
         by_visit = pd.Series(y).groupby(visits).agg(["size", "nunique"])
+        self._end_shares = counts[[0, -1]] / len(y)
+        self._is_amount = _is_amount(y)
         self.is_pinned = bool(((by_visit["size"] >= _PILE_SIZE) & (by_visit["nunique"] == 1)).any())
 
     def first(self) -> Reading:
@@ -74,6 +83,50 @@ class Values:
         if low >= 0 and self.step <= 1 and (self.levels % 1 == 0).all() and high > 2 * low:
             readings += [Reading("poisson"), Reading("negative_binomial")]
         return readings
+
+    def usual(self, transform: str | None) -> Reading:
+        """Return a reading with Gaussian errors whose forecasts stay in the values' range."""
+        if len(self.levels) == 2:
+            return self.first()
+        # A limit with values on it makes a fit several times slower, so it must hold many.
+        ends = zip(self.piles or (None, None), self._end_shares, strict=True)
+        low, high = (end if share >= _LARGE_PILE else None for end, share in ends)
+        low = 0.0 if low is None and self._is_amount else low
+        return Reading(None, transform, None if low is high is None else (low, high))
+
+    def for_forecasts(self, is_wild: bool) -> list[Reading]:
+        """Return the readings that neither the usual one nor another of them includes."""
+        if len(self.levels) <= 2:
+            return []
+        usual = self.usual("learnt")
+        apart = {
+            "ordinal",
+            *["logit"] * self._is_amount,
+            *["negative_binomial"] * (0 in self.levels),
+        }
+        others = [own for own in self.others() if apart & {own.likelihood, own.transform}]
+        return [usual._replace(likelihood="student")] * is_wild + others
+
+
+def as_options(readings: Sequence[Reading]) -> dict[str, Any]:
+    """Return the arguments of `MagmaClust` for these readings of its outputs."""
+    columns = zip(Reading._fields, zip(*readings, strict=True), strict=True)
+    return {name: own[0] if len(set(own)) == 1 else list(own) for name, own in columns}
+
+
+def values_of(cohort: Panel) -> list[Values]:
+    """Return those of each output."""
+    y, output = to_numpy(cohort.y), cohort.output_index()
+    rows = (output == index for index in range(cohort.schema.n_outputs))
+    return [Values(y[own], cohort.grid_index[own]) for own in rows]
+
+
+def _is_amount(y: np.ndarray) -> bool:
+    """Whether the values show that they cannot be negative, beyond none happening to be."""
+    if y.min() < 0 or not y.std() > 0 or y.min() > _FAR_ABOVE * y.std():
+        return False
+    is_skewed = np.mean((y - y.mean()) ** 3) > _SKEWED * y.std() ** 3
+    return bool(is_skewed or (y % 1 == 0).all() or len(y) * ndtr(-y.mean() / y.std()) > _PILE_SIZE)
 
 
 def _step(levels: np.ndarray, counts: np.ndarray, spread: float) -> float:

@@ -1,22 +1,32 @@
-"""The outcome of a search, and how one candidate is fitted."""
+"""The outcome of a search."""
 
 from __future__ import annotations
 
-import copy
-import warnings
+import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import torch
 
-from ..data.panel import Panel
-from ..likelihoods.transforms import copyable
-from ..model import MagmaClust, coefficients
-from ..runtime.checks import read_seed
-from ..runtime.warn import warn
+from ..data.cohort import Data
+from ..diagnostics.reach import warn_of_doubts
+from ..model.magmaclust import MagmaClust, contents, forecast, restore
+from ..prediction.average import Average
+from ..prediction.result import Prediction
+from ..runtime.archive import PathLike, read_archive, write_archive
+from ..runtime.entry import entry
 
-FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+_SHOWN = [
+    "n_clusters",
+    "individual_kernel",
+    "transform",
+    "likelihood",
+    "crps",
+    "nlpd",
+    "weight",
+    "best",
+]
 
 
 @dataclass(frozen=True)
@@ -26,55 +36,94 @@ class Selection:
     Attributes:
         best: The chosen model, fitted on all the data.
         table: A row for each candidate; the column `best` marks the chosen one.
-        explanation: From `select_n_clusters`, what was chosen and how close the runner-up was.
+        explanation: What was chosen and why, in plain words.
         models: From `select_n_clusters`, the model of each row, by its number of clusters.
+        members: From `select_model`, the models that `predict` averages, each with its weight.
+        variance_scale: The factor on the variances of that average, in place of the members' own.
+        variance_doubt: What its tails gain, as an addition to 1 / their degrees of freedom.
     """
 
     best: MagmaClust
     table: pd.DataFrame
     explanation: str = ""
     models: dict[int, MagmaClust] | None = None
+    members: tuple[tuple[MagmaClust, float], ...] = ()
+    variance_scale: float = 1.0
+    variance_doubt: float = 0.0
+
+    @entry
+    @torch.no_grad()
+    def predict(self, observed: Data | None, at: Any, noise: bool = True) -> Prediction:
+        """Forecast as `MagmaClust.predict` does, with the weighted average of the `members`.
+
+        The forecast's clusters are those of all the members, one member after another. Without
+        members, it is that of `best`.
+        """
+        if not self.members:
+            return self.best.predict(observed, at, noise)
+        models, weights = zip(*self.members, strict=True)
+        made = [forecast(own, observed, at, noise, scale=self.variance_scale) for own in models]
+        average = Average(made, weights, self.variance_doubt).checked()
+        warn_of_doubts(average)
+        return Prediction(average)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Move all the models to a device, and return this selection."""
+        for model in self._distinct():
+            model.to(device)
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one file, from which `magmaclust_torch.load` reads `best` alone."""
+        distinct = self._distinct()
+        content = {
+            "others": [contents(model) for model in distinct[1:]],
+            "table": json.dumps(self.table.to_dict("list"), default=str),
+            "explanation": self.explanation,
+            "models": {k: distinct.index(own) for k, own in (self.models or {}).items()},
+            "members": [(distinct.index(own), weight) for own, weight in self.members],
+            "variance": (self.variance_scale, self.variance_doubt),
+        }
+        write_archive(path, "model", contents(self.best) | {"selection": content})
+
+    @classmethod
+    def load(cls, path: PathLike, **modules: Any) -> Selection:
+        """Read what `save` wrote; `modules` are as in `magmaclust_torch.load`.
+
+        The file of a single model gives a selection of that model alone.
+        """
+        content = read_archive(path, "model")
+        best = restore(content, path, modules, copied=True)
+        if (own := content.get("selection")) is None:
+            return as_selection(best)
+        try:
+            distinct = [
+                best,
+                *(restore(part, path, modules, copied=True) for part in own["others"]),
+            ]
+            return cls(
+                best,
+                pd.DataFrame(json.loads(own["table"])),
+                own["explanation"],
+                {count: distinct[j] for count, j in own["models"].items()} or None,
+                tuple((distinct[j], weight) for j, weight in own["members"]),
+                *own["variance"],
+            )
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(f"{path} is damaged: it lacks {error}. Save it anew.") from None
 
     def __repr__(self) -> str:
-        if not self.explanation:
-            return f"{self.table.to_string(index=False)}\n\n{self.best.summary()}"
-        table = self.table.loc[:, :"best"].to_string(index=False, float_format="{:.2f}".format)
-        return f"{self.explanation}\n\n{table}\n\n{self.best.summary()}"
+        table = self.table.loc[:, :"best"] if "vbic" in self.table else self.table.filter(_SHOWN)
+        text = table.to_string(index=False, float_format="{:.3f}".format, na_rep="-")
+        return f"{self.explanation}\n\n{text}\n\n{self.best.summary()}".lstrip()
+
+    def _distinct(self) -> list[MagmaClust]:
+        others = [*(self.models or {}).values(), *(model for model, _ in self.members)]
+        return list(dict.fromkeys([self.best, *others]))
 
 
-class Fitter:
-    """Builds and fits candidates. `options` are split into the model's and those of its fit."""
-
-    def __init__(
-        self, options: dict[str, Any], seed: int | None, device: torch.device | str | None
-    ) -> None:
-        self.fixed = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
-        self.settings = {name: value for name, value in options.items() if name in FIT_OPTIONS}
-        self.seed, self.device = read_seed(seed), device
-        self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
-
-    def open(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Return those of `options` that the user has not fixed."""
-        return {name: value for name, value in options.items() if name not in self.fixed}
-
-    def build(self, options: dict[str, Any]) -> MagmaClust:
-        """Return a model with its own copy of any modules, so that candidates do not share them."""
-        options = self.fixed | options
-        model = MagmaClust(
-            **copy.deepcopy(options | {"transform": copyable(options.get("transform"))})
-        )
-        return model if self.device is None else model.to(self.device)
-
-    def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
-        """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
-        settings = {"progress": False, **defaults, **self.settings}
-        with warnings.catch_warnings(record=True) as caught, coefficients.postponed():
-            warnings.simplefilter("always")
-            model.fit(cohort, seed=self.seed, **settings)
-        return [item.message for item in caught if isinstance(item.message, Warning)]
-
-
-def announce(held: list[Warning]) -> None:
-    """Release the chosen model's warnings."""
-    for warning in held:
-        warn(str(warning), type(warning))
+def as_selection(result: MagmaClust | Selection) -> Selection:
+    """Return a selection as it is, and a model as the selection of itself alone."""
+    if isinstance(result, Selection):
+        return result
+    return Selection(result, pd.DataFrame({"n_clusters": [result.n_clusters], "best": True}))

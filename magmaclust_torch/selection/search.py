@@ -3,23 +3,44 @@
 from __future__ import annotations
 
 import inspect
+import textwrap
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, get_args
 
+import numpy as np
+import pandas as pd
 import torch
 from sklearn.model_selection import ParameterGrid
+from tqdm.auto import tqdm
 
 from ..data.cohort import Data, as_panel
+from ..data.panel import Panel
+from ..data.scales import measure
+from ..fitting.starts import by_level, representative
+from ..metrics import Matched
 from ..model import MagmaClust
+from ..prediction.pool import Pool
+from ..runtime import workers
 from ..runtime.checks import check_choice
+from ..runtime.entry import entry
 from ..runtime.progress import Progress, progress_bar
-from .calibration import variance_scale
-from .defaults import search
+from ..runtime.ranks import Ranks
+from .calibration import calibrate, variance_scale
+from .candidates import ROUGH, Candidate, Judge, Options
+from .defaults import Menu
+from .fitter import Fitter, announce
 from .folds import Holdout, make_folds
-from .race import Options, Race
-from .result import Fitter, Selection, announce
+from .readings import values_of
+from .result import Selection
+from .stacking import ranking, stack
+
+# Beyond these sizes a comparison gets slower, but hardly surer.
+_ROWS, _FEWEST, _LONGEST = 4000, 60, 40
+_WORTH_SAMPLING = 1.25
 
 
+@entry
 def select_model(
     data: Data,
     holdout: Holdout = "last",
@@ -30,51 +51,135 @@ def select_model(
     device: torch.device | str | None = None,
     **model_options: Any,
 ) -> Selection:
-    """Choose a model by cross-validation over individuals, and fit it on all the data.
+    """Find the models that forecast best, and the weights with which to average them.
 
-    Each held-out individual has 40% of its points forecast from the rest; the score is their
-    NLPD. Candidates that fall behind are dropped early, and of two that tie the simpler wins.
-    If the winner's 95% intervals covered less than 95%, its `variance_scale` widens them.
+    Each candidate is fitted once. Every individual then has 40% of its points forecast from the
+    rest, under means that have not seen it. If 95% intervals covered less, they are widened.
 
     Args:
         data: The cohort.
         holdout: Which points to forecast: the "last" along the first input, or "random" ones,
             for gap filling.
         candidates: A list of dicts of `MagmaClust` arguments, or one dict of lists to combine in
-            every way. By default kernels, clusters and sharing are searched in turn.
+            every way. By default about ten are chosen from the data.
         seed: Seeds the folds and the fits.
         progress: As in `MagmaClust.fit`.
         device: Where to fit; by default the CPU.
         model_options: As in `select_n_clusters`; they are fixed, and so not searched.
 
     Returns:
-        The best model, and a table with each candidate's options, mean `nlpd`, `mse` and
-        `coverage` on the `folds` that it ran, its `lag` in NLPD behind the chosen one on those
-        folds with `lag_se`, and its `status`: complete, pruned, or why it failed.
+        A selection whose `predict` is the average, and whose `best` is the best single model. Its
+        table has each candidate's options; its held-out `crps`, `nlpd`, `mse` and `coverage`; its
+        `lag` in NLPD behind the best, with `lag_se`; its `weight`; and its `status`.
     """
     check_choice("holdout", holdout, get_args(Holdout))
     fitter = Fitter(model_options, seed, device)
     listed = None if candidates is None else _listed(candidates)
     cohort = as_panel(data).detached()
-    folds = make_folds(cohort, holdout, fitter.seed)
-    total = None if listed is None else len(listed)
-    with progress_bar(progress, desc="Comparing", total=total, unit=" models") as bar:
-        race = Race(folds, fitter, bar)
+    sample = _sample(cohort, fitter.seed)
+    judge = Judge(sample, make_folds(sample, holdout, fitter.seed), fitter)
+    with progress_bar(progress, desc="Comparing", total=0, unit=" models") as bar:
         if listed is None:
-            search(race)
+            menu = Menu(sample, values_of(cohort), fitter.fixed)
+            tried = _run(judge, menu.first(), device, bar)
+            tried += _run(judge, menu.second(ranking(tried)), device, bar)
         else:
-            race.enter(fitter.fixed | options for options in listed)
+            tried = _run(judge, [fitter.fixed | options for options in listed], device, bar)
+        best, weights = _finished(tried, partial(_finish, fitter, cohort, sample is cohort), device)
+        bar.refresh()
 
-    for chosen in race.ranking:
-        try:
-            held = fitter.fit(best := fitter.build(chosen.options), cohort, progress=progress)
-        except Exception as error:
-            chosen.status = f"failed on all the data: {type(error).__name__}: {error}"
-        else:
-            best.variance_scale = variance_scale(chosen.forecasts)
-            announce(held)
-            return Selection(best, race.table(chosen))
-    raise ValueError(f"Every candidate failed. The first {race.candidates[0].status}")
+    for candidate in {best, *weights}:
+        candidate.model.variance_scale = variance_scale(candidate.forecasts)
+    announce(best.model, cohort, best.held)
+    rows = [own.row(best) | {"weight": weights.get(own, 0.0), "best": own is best} for own in tried]
+    table = pd.DataFrame(rows).sort_values(
+        ["best", "weight", "crps"], ascending=[False, False, True], ignore_index=True
+    )
+    members = tuple((own.model, weight) for own, weight in weights.items())
+    load = sum(own.optimism * weight for own, weight in weights.items()) * sample.lengths.mean()
+    scale, doubt = calibrate(_pooled(weights), load)
+    explanation = _explain(len(tried), len(members), best, scale)
+    return Selection(best.model, table, explanation, None, members, scale, doubt)
+
+
+def _run(judge: Judge, wanted: list[Options], device: Any, bar: tqdm) -> list[Candidate]:
+    bar.total, found = (bar.total or 0) + len(wanted), []
+    for candidate in workers.each(judge, wanted, device):
+        found.append(candidate)
+        bar.update()
+    return found
+
+
+def _finished(
+    tried: list[Candidate], finish: Any, device: Any
+) -> tuple[Candidate, dict[Candidate, float]]:
+    """Return the best candidate and the members of the average, all fitted on the whole cohort."""
+    done: set[Candidate] = set()
+    while True:
+        group = ranking(tried)
+        weights = stack(group)
+        if not (wanted := [own for own in dict.fromkeys([group[0], *weights]) if own not in done]):
+            return group[0], weights
+        fits = workers.each(finish, [(own.model, own.held) for own in wanted], device)
+        for own, result in zip(wanted, fits, strict=True):
+            own.model, own.held, own.status = result
+        done.update(wanted)
+
+
+def _finish(
+    fitter: Fitter, cohort: Panel, is_whole: bool, fit: tuple[MagmaClust, list[Warning]]
+) -> tuple[MagmaClust, list[Warning], str]:
+    model, held = fit
+    try:
+        if not (is_whole and model.converged):
+            held = fitter.refit(model, cohort, tol=ROUGH["tol"])
+    except Exception as error:  # As for any candidate.
+        return model, [], f"failed on all the data: {type(error).__name__}: {error}"
+    return model, held, "complete"
+
+
+def _sample(cohort: Panel, seed: int) -> Panel:
+    """Return the cohort or, of a large one, some individuals with long series thinned."""
+    rows = np.minimum(cohort.lengths, _LONGEST).sum()
+    count = max(int(_ROWS * len(cohort) / rows), _FEWEST)
+    sample = cohort if len(cohort) <= _WORTH_SAMPLING * count else representative(cohort, count)
+    if sample.lengths.max() <= _WORTH_SAMPLING * _LONGEST:
+        return sample
+    # At irregular steps, so that neighbours and cycles both survive.
+    step = np.arange(len(sample.y)) - sample.starts[sample.owner]
+    draws = np.random.default_rng(seed).random(2 * sample.lengths.max())
+    chance = draws[
+        step
+        + np.argsort(by_level(sample, measure(sample, Ranks())))[sample.owner]
+        % sample.lengths.max()
+    ]
+    return sample.rows(
+        np.flatnonzero((chance * sample.lengths[sample.owner] < _LONGEST) | (step == 0))
+    )
+
+
+def _pooled(weights: dict[Candidate, float]) -> list[Matched]:
+    """Return the average's held-out forecasts."""
+    shares = torch.from_numpy(np.log(list(weights.values())))[:, None]
+    return [
+        Matched(fold[0].targets, Pool([own.own for own in fold], shares.expand(-1, len(fold[0].y))))
+        for fold in zip(*(own.forecasts for own in weights), strict=True)
+    ]
+
+
+def _explain(n_tried: int, n_members: int, best: Candidate, scale: float) -> str:
+    used = "the best of them" if n_members == 1 else f"a weighted average of {n_members} of them"
+    widened = f" Intervals were widened by {scale**0.5 - 1:.0%} to cover as stated." * (
+        scale > 1.02
+    )
+    count = best.model.n_clusters
+    text = (
+        f"{n_tried} models were compared by how well they forecast individuals whom they had not "
+        f"seen, and forecasts use {used}.{widened} The best single model has {count} "
+        f"cluster{'s' * (count > 1)}."
+    )
+    caution = " They were chosen for forecasting, and need not be real groups." * (count > 1)
+    return textwrap.fill(text + caution, 100)
 
 
 def _listed(candidates: Any) -> list[Options]:

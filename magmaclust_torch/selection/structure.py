@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .readings import Reading
+from .readings import Reading, as_options
 
 CHOICES = ("individual_kernel", "mean_kernel", "individual_params", *Reading._fields)
 """The arguments of `MagmaClust` that a structure decides."""
@@ -58,9 +58,7 @@ class Structure(NamedTuple):
             "mean_kernel": self.mean_kernel,
             "individual_params": self.individual_params,
         }
-        for name, values in zip(Reading._fields, zip(*self.readings, strict=True), strict=True):
-            options[name] = values[0] if len(set(values)) == 1 else list(values)
-        return options
+        return options | as_options(self.readings)
 
     def reading(self, output: int, reading: Reading) -> Structure:
         """Return this structure with another reading of one output."""

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..diagnostics.separation import separation
 from ..fitting.run import renumber
@@ -22,8 +21,8 @@ from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.residuals import Residuals, residuals
 from ..processes.slots import find_slots
-from .readings import Values
-from .result import Fitter
+from .fitter import Fitter
+from .readings import values_of
 from .rounding import rounding_correction
 from .structure import Structure
 
@@ -109,9 +108,7 @@ class Trials:
     def __init__(
         self, cohort: Panel, fitter: Fitter, bar: tqdm, by_probability: bool, size: int = 0
     ) -> None:
-        y, output = to_numpy(cohort.y), cohort.output_index()
-        rows = (output == index for index in range(cohort.schema.n_outputs))
-        self.values = [Values(y[own], cohort.grid_index[own]) for own in rows]
+        self.values = values_of(cohort)
         self.cohort = representative(cohort, size or len(cohort))
         self.fitter, self.bar, self.by_probability = fitter, bar, by_probability
         self.errors: list[Exception] = []

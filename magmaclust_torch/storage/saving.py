@@ -9,26 +9,24 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import nn
 
 from ..processes.recipe import describe_module
-from ..runtime.archive import PathLike, read_archive, write_archive
+from ..runtime.archive import PathLike
 from ..runtime.snapshot import all_or_nothing
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
-def save(model: nn.Module, options: dict[str, Any], dtype: torch.dtype, path: PathLike) -> None:
-    """Write a fitted model with the constructor's `options`."""
-    content = {
+def contents(model: nn.Module, options: dict[str, Any], dtype: torch.dtype) -> dict[str, Any]:
+    """Return what a file holds of a fitted model with the constructor's `options`."""
+    return {
         "options": options,
         "dtype": str(dtype).removeprefix("torch."),
         "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
         "state": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
     }
-    write_archive(path, "model", content)
 
 
-def restore(cls: Any, path: PathLike, given: dict[str, Any]) -> Any:
-    """Return the model of class `cls` in a file, built around the `given` modules."""
-    content = read_archive(path, "model")
+def restore(cls: Any, content: dict[str, Any], path: PathLike, given: dict[str, Any]) -> Any:
+    """Return the model of class `cls` in a file's `content`, built around the `given` modules."""
     try:
         options, dtype = dict(content["options"]), _DTYPES[content["dtype"]]
         state, frozen = dict(content["state"]), set(content["frozen"])

@@ -22,7 +22,8 @@ _NAMED = re.compile(rf"(?=.*{_MONTH})(?=.*\d{{4}}).*", re.I)
 _NAMED_SHORT = re.compile(rf"(?P<head>\d\d?[- ]{_MONTH}[a-z]*[- ])(?P<y>\d\d)", re.I)
 _DURATION = re.compile(r"-?\d+ days?,?( \+?\d+:\d\d:\d\d(\.\d+)?)?")
 _CLOCK = re.compile(
-    r"(?P<h>\d+)[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap])?(?(half)\.?m\.?)",
+    r"(?P<h>\d+)[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap])?(?(half)\.?m\.?)",
     re.IGNORECASE,
 )
 

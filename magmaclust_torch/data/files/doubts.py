@@ -92,13 +92,13 @@ def check_codes(name: Hashable, values: pd.Series, labels: dict[Any, str]) -> No
     if found:
         listed = ", ".join(f"{value:.10g}" for value in dict.fromkeys(found))
         warn(
-            f"Column {name!r} holds {listed}, which was read as a number but looks like a code for "
-            "a missing value. If it is one, list it in `na_values`."
+            f"Column {name!r} holds {listed}, which was read as a number but looks like a code "
+            "for a missing value. If it is one, list it in `na_values`."
         )
 
 
 def check_pooling(keys: pd.DataFrame, others: dict[Any, pd.Series]) -> None:
-    """Warn if one of the `others` splits what the ID and the inputs in `keys` take as one series."""
+    """Warn if one of the `others` splits what `keys`, the ID and inputs, take as one series."""
     keys = keys.reset_index(drop=True)
     repeats, codes = int(keys.duplicated().sum()), {}
     for name, column in others.items():

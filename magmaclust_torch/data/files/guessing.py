@@ -16,7 +16,8 @@ from .visits import parse_visit, stem_of
 from .wide import find_series
 
 _ID_NAME = re.compile(
-    r"(^| )(\w{0,7}id|subj\w*|patient|participant|person|individual|animal|mouse|rat|child|name|country)( |$)"
+    r"(^| )(\w{0,7}id|subj\w*|patient|participant|person|individual|"
+    r"animal|mouse|rat|child|name|country)( |$)"
 )
 _ROWS = 2000  # Enough to see which columns repeat.
 
@@ -118,8 +119,8 @@ def _guess(sheet: Sheet) -> dict[str, Any]:
     ]
     if not outputs:
         return {}
-    output = max(outputs, key=lambda j: (j not in times, counts[j]))
-    return {"id": names[owners[0]], "inputs": names[varying[0]], "output": names[output]}
+    measure = max(outputs, key=lambda j: (j not in times, counts[j]))
+    return {"id": names[owners[0]], "inputs": names[varying[0]], "output": names[measure]}
 
 
 def _switches(sheet: Sheet, position: int) -> int:

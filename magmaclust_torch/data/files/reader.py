@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...runtime.archive import PathLike
 from ...runtime.checks import check_choice
+from ...runtime.warn import recorded
 from ..cohort import Cohort
 from ..ids import id_parts, with_id
 from ..panel import read_frame
@@ -25,6 +26,10 @@ from .sheets import Sheet, as_text
 from .visits import parse_visit
 
 Layout = bool | Literal["rows", "columns"]
+
+
+class Excluding(list[Any]):
+    """In `where`, the values whose rows are dropped."""
 
 
 def read_cohort(
@@ -124,11 +129,11 @@ class Reader:
             if layout
             else [schema.id, *labels, *schema.inputs, *numbers]
         )
-        with naming(path):
+        with naming(path), recorded() as notes:
             sheet = self.open(path, wanted)
             if optional_flags and all(sheet.find(name) is None for name in schema.censored):
                 schema = replace(schema, censored=())
-            sheet = self._long(sheet, schema, layout, covariates or ())
+            sheet = self._long(sheet, schema, layout, covariates or (), notes)
             labels = [*id_columns(sheet, schema.id), *names(schema.output_id)]
             frame, sides = self.frame(
                 sheet, [*labels, *schema.censored], schema.inputs, numbers, covariates
@@ -148,7 +153,9 @@ class Reader:
             if schema.since_first:
                 frame = _since_first(frame, schema, measured)
             # Gaps are the norm in a wide table, and not worth a warning.
-            return Cohort(read_frame(frame[measured] if layout else frame, schema))
+            panel = read_frame(frame[measured] if layout else frame, schema)
+        panel.notes = tuple(notes)
+        return Cohort(panel)
 
     def open(self, path: PathLike, wanted: Sequence[Hashable]) -> Sheet:
         raw = Path(path).read_bytes()
@@ -199,7 +206,12 @@ class Reader:
         return pd.DataFrame(arrays, index=sheet.cells.index), sides
 
     def _long(
-        self, sheet: Sheet, schema: Schema, layout: Layout, covariates: Sequence[Hashable]
+        self,
+        sheet: Sheet,
+        schema: Schema,
+        layout: Layout,
+        covariates: Sequence[Hashable],
+        notes: list[str],
     ) -> Sheet:
         """Return the rows that are wanted, with one for each observation."""
         if layout == "columns":
@@ -213,7 +225,7 @@ class Reader:
                     'With wide="columns" there is one output and nothing else. Use the long form.'
                 )
             sheet = wide.by_columns(sheet, schema, [position_of(sheet, n) for n in schema.inputs])
-        sheet = self._filtered(sheet)
+        sheet = self._filtered(sheet, notes)
         if not layout:
             return sheet
         taken = [
@@ -229,11 +241,13 @@ class Reader:
         doubts.check_orientation(schema.id, ids)
         return wide.by_rows(sheet, schema, taken, [*covariates, *self.where])
 
-    def _filtered(self, sheet: Sheet) -> Sheet:
+    def _filtered(self, sheet: Sheet, notes: list[str]) -> Sheet:
         for name, wanted in self.where.items():
             position = position_of(sheet, name)
             cells = sheet.labelled(position)
-            if callable(wanted):
+            if isinstance(wanted, Excluding):
+                kept = ~values.matching(cells, wanted)
+            elif callable(wanted):
                 kept = np.array(
                     [bool(wanted("" if pd.isna(c) else as_text(c) or "")) for c in cells],
                     dtype=bool,
@@ -247,6 +261,7 @@ class Reader:
                     f"No row is left by `where` on column {name!r}. Choose among its values, such "
                     f"as {values.as_labels(cells).dropna().unique()[:12].tolist()}."
                 )
+            notes.append(f"A filter on {name!r} left out {(~kept).sum():,} of {len(kept):,} rows.")
             sheet = replace(sheet, cells=sheet.cells[kept])
         return sheet
 

@@ -96,7 +96,8 @@ def in_seconds(name: Any, cells: pd.Series) -> pd.Series:
     ]
     if all(re.fullmatch(r"\d+:\d\d", text) for text in timed):
         warn(
-            f"In column {name!r}, {timed[0]!r} was read as minutes and seconds. If it means hours and minutes, the results are in minutes."
+            f"In column {name!r}, {timed[0]!r} was read as minutes and seconds. If it means "
+            "hours and minutes, the results are in minutes."
         )
     values = [
         cell if value is None else value for cell, value in zip(distinct, seconds, strict=True)

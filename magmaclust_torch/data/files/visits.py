@@ -18,6 +18,7 @@ _UNITS = {
     "years": (365.25, "years?|yrs?|y|jahre?|ans?|años?"),
     "": (0.0, "visits?|vis|v|time ?points?|time|tp|t|waves?|sessions?|x"),
 }
+_BASELINE = "base ?-?line|basal|base|bl|bsl|pre-?(test|dose|treatment|op)?|birth|entry"
 _UNIT = "|".join(pattern for _, pattern in _UNITS.values())
 _START, _END = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # Where letters begin and end.
 _NUMBER = r"(?P<number>(?:(?<![^\W_])[-\u2212])?\d+(?:[.,]\d+)?)"
@@ -26,7 +27,7 @@ _PATTERNS = [
     for pattern in (
         rf"{_START}(?P<unit>{_UNIT})[ _.:#]*-??{_NUMBER}(?!\d)",
         rf"{_NUMBER}(?:st|nd|rd|th)?[ _-]*(?P<unit>{_UNIT}){_END}",
-        rf"{_START}(base ?-?line|basal|base|bl|bsl|pre-?(test|dose|treatment|op)?|birth|entry){_END}",
+        rf"{_START}({_BASELINE}){_END}",
         rf"{_NUMBER}(?=\D*$)",
     )
 ]

@@ -96,7 +96,8 @@ def by_columns(sheet: Sheet, schema: Schema, inputs: Sequence[int]) -> Sheet:
         name for name in names.values() if stem_of(name).startswith(("temp", "t 600", "cycle"))
     ]:
         warn(
-            f"The column {odd[0]!r} was read as an individual. If it is none, leave it out with `where`."
+            f"The column {odd[0]!r} was read as an individual. If it is none, leave it out with "
+            "`where`."
         )
     blocks = [
         pd.DataFrame(

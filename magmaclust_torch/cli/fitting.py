@@ -1,0 +1,134 @@
+"""The command that fits a model to a file."""
+
+from __future__ import annotations
+
+import itertools
+import shlex
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..data.cohort import as_panel
+from ..data.panel import Panel
+from ..data.schema import Schema
+from ..diagnostics.bands import band_frame
+from ..model import MagmaClust
+from ..model.base import processes_of
+from ..processes.covariates import ARGUMENTS
+from ..report import pictures
+from ..report.page import write_report
+from ..runtime.entry import entry
+from ..runtime.warn import recorded
+from ..selection.clusters import select_n_clusters
+from ..selection.result import Selection, as_selection
+from ..selection.search import select_model
+from .device import read_device
+from .inputs import covariate_names, read_data
+from .messages import in_flags
+from .results import check_free, draw, membership_frame, note, staged, write_table
+
+_RESULTS = (
+    "report.html",
+    "model.pt",
+    "memberships.csv",
+    "mean_processes.csv",
+    "coefficients.csv",
+    "selection.csv",
+    "clusters.png",
+    "clusters.svg",
+    "clusters.pdf",
+)
+_MODEL_OPTIONS = (
+    "mean_kernel",
+    "individual_kernel",
+    "mean_params",
+    "individual_params",
+    "inducing",
+    "individual_scale",
+    *ARGUMENTS,
+)
+_DEFAULT = (
+    "3 clusters was only a default, and not chosen from the data. Pass --clusters auto to find out "
+    "how many there are."
+)
+
+
+def fit(arguments: Namespace) -> None:
+    folder = Path(arguments.out)
+    check_free(folder, _RESULTS, arguments.force, [arguments.data])
+    device = read_device(arguments.device)
+    cohort = as_panel(read_data(arguments, Schema(), covariate_names(vars(arguments))))
+    with recorded() as doubts:
+        result = _fit(arguments, cohort, device)
+    defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto)
+    cohort.notes = tuple(map(in_flags, cohort.notes))
+    with staged(folder) as scratch:
+        _write(result, cohort, scratch, arguments.figures)
+        command, notes = (
+            shlex.join(["magmaclust", *arguments.words]),
+            [*defaulted, *map(in_flags, doubts)],
+        )
+        write_report(
+            result,
+            cohort,
+            scratch / "report.html",
+            holdout=arguments.holdout,
+            command=command,
+            notes=notes,
+        )
+        written = [name for name in _RESULTS if (scratch / name).exists()]
+    for name in set(_RESULTS) - set(written):  # Left by an earlier fit, which --force replaces.
+        (folder / name).unlink(missing_ok=True)
+    print(*filter(None, [result.explanation, result.best.summary(), *defaulted]), sep="\n\n")
+    note(f"Wrote {', '.join(written)} to {folder}", arguments.quiet)
+
+
+@entry
+def _write(result: Selection, cohort: Panel, folder: Path, figures: str) -> None:
+    model = result.best
+    (result if result.explanation else model).save(folder / "model.pt")
+    write_table(membership_frame(model.memberships()), folder / "memberships.csv")
+    write_table(_mean_frame(model, cohort), folder / "mean_processes.csv")
+    if model.state.fitted.coefficients:
+        write_table(model.coefficients(), folder / "coefficients.csv")
+    if result.explanation:
+        write_table(result.table, folder / "selection.csv")
+    drawings = pictures.means(model, cohort) or [lambda plot, ax: plot.history(model, ax=ax)]
+    draw(folder / f"clusters.{figures}", drawings)
+
+
+def _fit(arguments: Namespace, cohort: Panel, device: torch.device) -> Selection:
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = {name: given[name] for name in _MODEL_OPTIONS if name in given}
+    settings: dict[str, Any] = {name: given[name] for name in ("max_iter", "tol") if name in given}
+    if options.get("inducing") == "exact":
+        options["inducing"] = None
+    for name in {"likelihood", "transform", "limits"} & set(given):
+        values = [None if value == "none" else value for value in given[name]]
+        options[name] = values if len(values) > 1 else values[0]
+    if isinstance(arguments.clusters, int):
+        options["n_clusters"] = arguments.clusters
+    settings |= {"seed": arguments.seed, "progress": not arguments.quiet}
+    if arguments.auto:
+        return select_model(cohort, arguments.holdout, device=device, **settings, **options)
+    if arguments.clusters == "auto":
+        return select_n_clusters(cohort, device=device, **settings, **options)
+    return as_selection(MagmaClust(**options).to(device).fit(cohort, **settings))
+
+
+def _mean_frame(model: MagmaClust, cohort: Panel) -> pd.DataFrame:
+    """Return the mean processes on a regular grid or, with many inputs, at the inducing points."""
+    schema, span = model.state.fitted.schema, model.state.fitted.span
+    x = model.state.inducing.cpu().numpy()
+    if schema.n_inputs <= 2:
+        axes = [
+            np.unique(np.linspace(low, high, 201 if schema.n_inputs == 1 else 31))
+            for low, high in span
+        ]
+        outputs = [np.arange(schema.n_outputs)] if schema.n_outputs > 1 else []
+        x = np.array(list(itertools.product(*axes, *outputs)))
+    return band_frame(processes_of(model), model.state, cohort, torch.from_numpy(x), 0.95)

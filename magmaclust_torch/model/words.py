@@ -1,0 +1,142 @@
+"""What a fitted model says, in the plain words that its summary and its report share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.arrays import to_numpy
+from ..diagnostics.classification import by_cluster
+from ..inference.state import EMPTY, State
+
+CLEAR = 0.8
+"""The probability from which an individual's cluster counts as clear."""
+
+# Of the least of the clusters' average probabilities; Nagin (2005) asks for 0.7.
+_VERDICTS = (
+    (0.9, "The clusters are easy to tell apart."),
+    (0.7, "The clusters overlap somewhat."),
+    (0.0, "The clusters overlap so much that an individual's cluster says little."),
+)
+_FAMILIES = {
+    "student": "has occasional wild values (Student's errors)",
+    "poisson": "is a count (Poisson)",
+    "negative_binomial": "is a count that comes in bursts (negative binomial)",
+    "bernoulli": "is a yes or a no",
+    "ordinal": "is a scale of ordered levels",
+}
+_SCALES = {
+    "sqrt": "is modelled on the square-root scale",
+    "log": "is modelled on the log scale",
+    "logit": "is modelled as a share of its range",
+    "learnt": "is modelled on a power scale learnt from the data",
+}
+_COVARIATES = {
+    "membership": "The chance of each cluster depends on {}.",
+    "effects": "The values are shifted by {}.",
+    "cluster_effects": "Each cluster responds in its own way to {}.",
+    "weights": "Individuals are weighted by {}.",
+    "labels": "Where {} gives an individual's cluster, that is held fixed.",
+}
+
+
+def overview(state: State) -> str:
+    """Say what was fitted, and how clearly it sorts the individuals."""
+    schema, count = state.fitted.schema, len(state.counts)
+    data = (
+        f"The model describes {listed(schema.outputs)} against {listed(schema.inputs)} in "
+        f"{round(float(state.counts.sum())):,} individuals."
+    )
+    if count == 1:
+        return f"{data} It takes them as one cluster, around one typical curve."
+    memberships = to_numpy(state.memberships)
+    sorted_into = f"{data} It sorts them into {count} clusters, each with its own typical curve."
+    if not len(memberships):
+        return sorted_into
+    surest = memberships.max(1)
+    least = by_cluster(memberships, to_numpy(state.sums.proportions))["average_probability"].min()
+    verdict = next(text for floor, text in _VERDICTS if least >= floor)
+    return (
+        f"{sorted_into} On average, an individual belongs to its likeliest cluster with a "
+        f"probability of {percent(surest.mean())}, and for {percent((surest >= CLEAR).mean())} of "
+        f"them that probability is {CLEAR:.0%} or more. {verdict}"
+    )
+
+
+def cluster_table(state: State, labels: list[Any]) -> pd.DataFrame:
+    """Return a row of text for each cluster; `labels` are the known names of the first ones."""
+    table = by_cluster(to_numpy(state.memberships), to_numpy(state.sums.proportions))
+    columns = {
+        "Cluster": table.index,
+        "Members": table["size"].map("{:,}".format),
+        "Share": table["proportion"].map(percent),
+        "Certainty": table["average_probability"].map(percent),
+    }
+    if labels and labels != list(table.index):
+        columns["Label"] = [*map(str, labels), *["-"] * (len(table) - len(labels))]
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
+def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
+    """Say what the model takes into account beyond the paper's."""
+    for place, name in enumerate(state.fitted.schema.outputs):
+        own = {
+            key: _for_output(key, options.get(key), place)
+            for key in ("likelihood", "transform", "limits")
+        }
+        if traits := list(outcome_traits(**own)):
+            yield f"{name} {', and '.join(traits)}."
+    if options.get("individual_scale"):
+        yield "Some individuals vary more than others."
+    yield from (text.format(options[key]) for key, text in _COVARIATES.items() if key in options)
+    if (scale := state.fitted.variance_scale) != 1:
+        yield f"Forecast variances are multiplied by {scale:.3g}, to keep the intervals honest."
+
+
+def cautions(state: State) -> Iterator[str]:
+    """Say what is wrong with the fit itself."""
+    if state.fitted.history and not state.fitted.converged:
+        yield "The fit was stopped before it had settled, so these results may still change."
+    if empty := np.flatnonzero(to_numpy(state.counts) < EMPTY).tolist():
+        yield f"Nobody is in cluster {listed(empty, 'or')}: the data support fewer clusters."
+
+
+def outcome_traits(
+    likelihood: Any = None, transform: Any = None, limits: Any = None
+) -> Iterator[str]:
+    """Yield what the options of one output say of it."""
+    if transform is not None:
+        yield _SCALES.get(str(transform), "is modelled on a transformed scale")
+    if str(likelihood) in _FAMILIES:
+        yield _FAMILIES[likelihood]
+    for name, limit in zip(("floor", "ceiling"), limits or (None, None), strict=True):
+        if limit is not None:
+            yield f"has a {name} at {limit:g}"
+
+
+def percent(share: float) -> str:
+    """Never round a doubt away."""
+    if np.isnan(share):
+        return "-"
+    return (
+        "over 99%"
+        if 0.995 <= share < 1 - 1e-9
+        else "under 1%"
+        if 1e-9 < share < 0.005
+        else f"{share:.0%}"
+    )
+
+
+def listed(names: Any, last: str = "and") -> str:
+    *others, final = map(str, names)
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def _for_output(key: str, value: Any, place: int) -> Any:
+    is_list = isinstance(value, list) and (
+        key != "limits" or any(isinstance(v, list) for v in value)
+    )
+    return value[place] if is_list else value

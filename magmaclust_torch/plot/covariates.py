@@ -1,0 +1,122 @@
+"""What covariates do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+
+from ..data.arrays import to_numpy
+from ..data.cohort import Data, as_panel
+from ..data.covariates import all_rows, fixed_column
+from ..data.ids import from_json
+from ..fitting.starts import evenly
+from ..model import MagmaClust
+from ..model.base import processes_of
+from . import style
+
+_TITLES = {
+    "membership": "Log odds of a cluster, against cluster 0",
+    "effects": "Shift of the output",
+    "cluster_effects": "Shift of the output",
+}
+_AVERAGED = 300  # Individuals over whose other covariates a probability is averaged.
+_STEPS = 60
+
+
+def coefficients(
+    model: MagmaClust,
+    data: Data | None = None,
+    *,
+    parts: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a forest plot: each coefficient with its 95% interval.
+
+    Log odds and shifts of the output have a panel each, as `ax.child_axes`. `parts` picks among
+    "membership", "effects" and "cluster_effects"; `data` is as in `MagmaClust.coefficients`.
+    """
+    _covariates(model, None)
+    table = model.coefficients(data)
+    table = table[
+        table["part"].isin(set(_TITLES) & set(parts or _TITLES)) & (table["term"] != "Intercept")
+    ]
+    if table.empty:
+        raise ValueError(f"There are no coefficients of {parts or list(_TITLES)} to draw.")
+    groups = [own for _, own in table.groupby(table["part"].map(_TITLES), sort=False)]
+    ax, top = style.axes(ax, (7.5, 0.3 * len(table) + 1.1 * len(groups))), 1.0
+    ax.set_axis_off()
+    row = 1 / (len(table) + 3.5 * len(groups) - 2.5)
+    for own in groups:
+        height = row * (len(own) + 1)
+        _forest(style.axes(ax.inset_axes((0, top - height, 1, height))), own)
+        top -= height + 2.5 * row
+    return ax
+
+
+def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None = None) -> Axes:
+    """Draw each cluster's probability against a `covariate`, before any measurement.
+
+    It is averaged over the other covariates of the individuals in `data`.
+    """
+    covariates, cohort = _covariates(model, covariate), as_panel(data, model.state.fitted.schema)
+    names, tables = covariates.terms["membership"].columns, all_rows(cohort)
+    people = pd.concat([fixed_column(tables, n, cohort.ids, "membership") for n in names], axis=1)
+    covariates.traits(tables, cohort.ids)  # For its checks.
+    levels = covariates.learnt.designs["membership"].levels.get(covariate)
+    seen = people[covariate].dropna()
+    if levels is None and seen.nunique() > 2:
+        values = list(np.linspace(float(seen.min()), float(seen.max()), _STEPS))
+    else:
+        values = sorted(seen.unique()) if levels is None else list(map(from_json, levels))
+    sample = people.iloc[evenly(np.arange(len(people)), _AVERAGED)]
+    grid = pd.concat([sample.assign(**{covariate: value}) for value in values], ignore_index=True)
+    with torch.no_grad():
+        shares = covariates.log_weights(covariates.traits([grid], grid.index), None).exp()
+    shares, ax = to_numpy(shares).reshape(len(values), len(sample), -1).mean(1), style.axes(ax)
+    is_curve, width = len(values) == _STEPS and levels is None, 0.8 / model.n_clusters
+    for cluster, own in enumerate(shares.T):
+        look: dict[str, Any] = {"color": style.colour(cluster), "label": f"Cluster {cluster}"}
+        if is_curve:
+            ax.plot(values, own, lw=2.2, **look)
+        else:
+            ax.bar(np.arange(len(values)) - 0.4 + (cluster + 0.5) * width, own, width, **look)
+    if is_curve:
+        ax.plot(sample[covariate], np.full(len(sample), 0.015), "|", color=style.GREY, alpha=0.5)
+    else:
+        ax.set_xticks(range(len(values)), list(map(str, values)), parse_math=False)
+    ax.set(ylim=(0, 1), ylabel="Probability of the cluster")
+    ax.set_xlabel(covariate, parse_math=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
+    return ax
+
+
+def _covariates(model: MagmaClust, name: str | None) -> Any:
+    _ = model.state.fitted
+    covariates = processes_of(model).covariates
+    if covariates is None or not covariates.terms:
+        raise ValueError("The model has no covariates. Fit it with `membership` or `effects`.")
+    known = covariates.terms["membership"].columns if "membership" in covariates.terms else ()
+    if name is not None and name not in known:
+        raise ValueError(f"{name!r} is not in the model's `membership`. Choose from {list(known)}.")
+    return covariates
+
+
+def _forest(ax: Axes, table: pd.DataFrame) -> None:
+    table = table.iloc[np.argsort(pd.factorize(table["term"])[0], kind="stable")]
+    names = []
+    for place, row in enumerate(table.itertuples()):
+        is_shared = pd.isna(row.cluster)
+        colour = style.INK if is_shared else style.colour(int(row.cluster))
+        ax.plot([row.lower, row.upper], [place, place], color=colour, lw=2)
+        ax.plot(row.estimate, place, "o", color=colour)
+        names.append(row.term if is_shared else f"{row.term}, cluster {row.cluster}")
+    ax.axvline(0, color=style.GREY, lw=1, ls="--", zorder=0)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    is_latent = "scale" in table and table["scale"].iloc[0] == "latent"
+    scale = ", on the latent scale" * is_latent
+    ax.set(ylim=(len(names), -1), xlabel=f"{_TITLES[table['part'].iloc[0]]}{scale} (95% interval)")

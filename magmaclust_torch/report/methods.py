@@ -1,0 +1,66 @@
+"""A paragraph on the method that could go into a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .. import __version__
+from ..data.panel import Panel
+from ..model.base import options_of
+from ..model.words import assumptions, listed
+from ..selection.result import Selection
+
+_SHARING = {
+    "shared": "were shared by all clusters",
+    "cluster": "were estimated for each cluster",
+    "individual": "were estimated for each individual",
+    "integrated": "were estimated for each individual",
+}
+
+
+def methods(result: Selection, cohort: Panel) -> str:
+    """Return the paragraph."""
+    return " ".join(_sentences(result, cohort))
+
+
+def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
+    model, schema, table = result.best, cohort.schema, result.table
+    options, count = options_of(model), result.best.n_clusters
+    mean, own = (
+        name["module"] if isinstance(name, dict) else name
+        for name in (options["mean_kernel"], options["individual_kernel"])
+    )
+    yield (
+        f"We modelled {listed(schema.outputs)} against {listed(schema.inputs)} ({len(cohort.y):,} "
+        f"measurements of {len(cohort):,} individuals) with MagmaClust, a mixture of Gaussian "
+        "processes (Leroy, Latouche, Guedj and Gey, Journal of Machine Learning Research 24, "
+        f"2023), as implemented in magmaclust_torch {__version__}."
+    )
+    yield (
+        f"Each individual's curve was its cluster's mean curve (covariance \u201c{mean}\u201d) "
+        f"plus a departure of its own (covariance \u201c{own}\u201d), whose parameters "
+        f"{_SHARING[options['individual_params']]}."
+    )
+    yield from assumptions(options, model.state)
+    yield "The model was fitted by variational expectation-maximisation."
+    if "vbic" in table and len(table) > 1:
+        rule = " among the solutions whose clusters were separate groups" * (
+            "individual_kernel" in table
+        )
+        yield (
+            f"We compared {table['n_clusters'].min()} to {table['n_clusters'].max()} clusters, and "
+            f"chose {count} by the variational Bayesian information criterion{rule}."
+        )
+    elif "crps" in table:
+        yield (
+            f"It was the best of {len(table)} models at forecasting held-out measurements, by the "
+            f"continuous ranked probability score and the log density, and had {count} "
+            f"cluster{'s' * (count > 1)}."
+        )
+    else:
+        yield f"The number of clusters, {count}, was set in advance."
+    if count > 1:
+        yield (
+            "Individuals were assigned to their likeliest cluster. The bands of the mean curves, "
+            "and any standard errors, allow for the uncertainty of these assignments."
+        )

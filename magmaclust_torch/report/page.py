@@ -1,0 +1,86 @@
+"""The sections, put into the template."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Sequence
+from importlib import metadata, resources
+from pathlib import Path
+
+import jinja2
+
+from .. import __version__
+from ..data.cohort import Data, as_panel
+from ..model import MagmaClust
+from ..model.base import options_of, processes_of
+from ..model.summary import describe, details
+from ..model.words import assumptions, cautions, listed, overview
+from ..runtime.archive import PathLike, atomic_write
+from ..runtime.checks import check_choice
+from ..runtime.entry import entry
+from ..runtime.warn import held_back
+from ..selection.folds import Holdout
+from ..selection.result import Selection, as_selection
+from . import sections
+from .methods import methods
+
+_LIBRARIES = ("torch", "gpytorch", "numpy", "pandas")
+
+
+@entry
+def write_report(
+    result: MagmaClust | Selection,
+    data: Data,
+    path: PathLike = "report.html",
+    *,
+    holdout: Holdout = "last",
+    command: str | None = None,
+    notes: Sequence[str] = (),
+) -> Path:
+    """Write one HTML file that explains a fit in plain words, works offline and prints well.
+
+    It names individuals and draws their measurements, so it is as sensitive as the data.
+
+    Args:
+        result: A fitted model, or the result of either search.
+        data: The cohort that it was fitted to.
+        path: The file to write.
+        holdout: Which points are forecast for the figures of accuracy, as in `select_model`.
+        command: What reproduces the fit; by default the model's own arguments.
+        notes: Further warnings for the reader.
+    """
+    check_choice("holdout", holdout, ("last", "random"))
+    result = as_selection(result)
+    model, options = result.best, options_of(result.best)
+    state, name = model.state, type(model).__name__
+    cohort = processes_of(model).read(as_panel(data, state.fitted.schema).detached(), False)
+    with held_back() as held:
+        content = {
+            "data": sections.data(cohort),
+            "clusters": sections.clusters(result, cohort),
+            "people": sections.people(model, cohort),
+            "covariates": sections.covariates(model, cohort),
+            "forecasts": sections.forecasts(result, cohort, holdout),
+        }
+    doubts = [*cautions(state), *notes, *(str(own) for own in held if type(own) is UserWarning)]
+    versions = {"magmaclust_torch": __version__, "Python": platform.python_version()}
+    text = _template().render(
+        content,
+        title=f"{listed(cohort.schema.outputs)} against {listed(cohort.schema.inputs)}",
+        overview=overview(state),
+        assumptions=" ".join(assumptions(options, state)),
+        warnings=[doubt for doubt in dict.fromkeys(doubts) if doubt not in cohort.notes],
+        methods=methods(result, cohort),
+        command=command or f"mc.{describe(name, options)}.fit(data)",
+        versions=versions | {library: metadata.version(library) for library in _LIBRARIES},
+        details=details(name, options, processes_of(model), state),
+    )
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="xmlcharrefreplace"))
+    return Path(path)
+
+
+def _template() -> jinja2.Template:
+    text = resources.files(__package__).joinpath("template.html").read_text(encoding="utf-8")
+    options = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
+    return jinja2.Environment(undefined=jinja2.StrictUndefined, **options).from_string(text)  # type: ignore[arg-type]

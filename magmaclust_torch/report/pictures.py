@@ -1,0 +1,107 @@
+"""Figures without a screen, for the report and the commands."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.panel import Panel
+from ..model import MagmaClust
+from ..model.base import processes_of
+from ..prediction.result import Prediction
+
+Drawing = Callable[[Any, Any], Any]
+"""Takes the module `plot` and the axes to draw on."""
+
+_DPI = 100
+_MOST_OUTPUTS = 6
+
+
+def figure(drawings: Sequence[Drawing], size: tuple[float, float], columns: int = 3) -> Any:
+    """Return a figure with a panel of this `size` for each drawing. It needs matplotlib."""
+    from .. import plot  # First, for its message if matplotlib is missing.
+
+    from matplotlib.figure import Figure  # isort: skip
+
+    columns = min(len(drawings), columns)
+    rows = -(-len(drawings) // columns)
+    made = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    for place, drawing in enumerate(drawings, start=1):
+        drawing(plot, made.add_subplot(rows, columns, place))
+    return made
+
+
+def embedded(
+    drawings: Sequence[Drawing], size: tuple[float, float], columns: int = 3
+) -> str | None:
+    """Return a figure as a data URL, or None without matplotlib."""
+    try:
+        made = figure(drawings, size, columns)
+    except ImportError:
+        return None
+    made.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def means(model: MagmaClust, cohort: Panel) -> list[Drawing]:
+    """Return the clusters' means: curves over the data, or surfaces; nothing for more inputs."""
+
+    def curves(output: Hashable) -> Drawing:
+        return lambda plot, ax: plot.mean_processes(model, cohort, output=output, ax=ax)
+
+    def surface(cluster: int) -> Drawing:
+        return lambda plot, ax: plot.surface(model, cluster, ax=ax)
+
+    schema = model.state.fitted.schema
+    if schema.n_inputs == 1:
+        return list(map(curves, schema.outputs))
+    return list(map(surface, range(model.n_clusters))) if schema.n_inputs == 2 else []
+
+
+def members(model: MagmaClust, cohort: Panel) -> list[str]:
+    """Return, for each output, each cluster's curve over its members."""
+    schema, count = model.state.fitted.schema, model.n_clusters
+    if schema.n_inputs != 1 or count == 1:
+        drawings = means(model, cohort)[: max(_MOST_OUTPUTS, count)]
+        size = (9, 4.5) if len(drawings) == 1 else (4.5, 3.6)
+        return list(filter(None, [embedded(drawings, size, 2)])) if drawings else []
+    rows = -(-count // (3 if count < 7 else 4))
+    found = (
+        embedded(
+            [lambda plot, ax, own=name: plot.members(model, cohort, output=own, ax=ax)],
+            (9, 0.5 + 2.9 * rows),
+        )
+        for name in schema.outputs[:_MOST_OUTPUTS]
+    )
+    return list(filter(None, found))
+
+
+def forecasts(prediction: Prediction, ids: Sequence[Hashable], **options: Any) -> list[Drawing]:
+    """Return the forecast of each of these individuals."""
+
+    def band(id: Hashable) -> Drawing:
+        def draw(plot: Any, ax: Any) -> None:
+            plot.forecast(prediction, id, ax=ax, **options)
+            ax.get_legend().set_visible(id == ids[0])
+
+        return draw
+
+    return list(map(band, ids))
+
+
+def along(model: MagmaClust, cohort: Panel) -> Any:
+    """Return where to draw forecasts: on a fine grid, unless covariates are unknown there."""
+    covariates, schema = processes_of(model).covariates, model.state.fitted.schema
+    if covariates is not None:
+        used = {name for part in covariates.shifts for name in covariates.terms[part].columns}
+        if not used <= {*covariates.learnt.fixed, *schema.inputs}:
+            return cohort
+    spans = (cohort.grid[cohort.grid_index[cohort.owner == own], 0] for own in range(len(cohort)))
+    x = np.concatenate([np.linspace(span.min(), span.max(), 50) for span in spans])
+    frame = schema.decode(np.c_[x, np.zeros(len(x))])
+    frame.insert(0, schema.id, cohort.ids.repeat(50))
+    return frame

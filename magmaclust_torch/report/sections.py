@@ -1,0 +1,238 @@
+"""What each section of the report says. Everything is plain text, which the template escapes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..diagnostics.classification import as_fitted, diagnose
+from ..fitting.starts import evenly, representative
+from ..metrics import inside, match
+from ..model import MagmaClust
+from ..model.base import processes_of
+from ..model.summary import known_labels
+from ..model.words import CLEAR, cluster_table, listed, percent
+from ..prediction.baselines import plain_forecasts
+from ..prediction.forecaster import Forecaster
+from ..prediction.result import forecast_of
+from ..processes.covariates import FORMULAS
+from ..runtime.warn import held_back
+from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
+from ..selection.result import Selection
+from . import pictures
+
+Section = dict[str, Any]
+
+_LISTED = 600  # Individuals named; the rest are in the table of memberships.
+_DOUBTFUL, _UNUSUAL = 15, 15  # Rows of those two tables.
+_TESTED = 3000  # Of a larger cohort, the individuals furthest from any cluster are tested.
+_SCORED = 600  # Individuals enough for a figure of accuracy.
+_EXAMPLES = 4
+
+
+def data(cohort: Panel) -> Section:
+    schema, y = cohort.schema, to_numpy(cohort.y)
+    ends = schema.decode(np.array([cohort.grid.min(0), cohort.grid.max(0)]))
+    rows = [
+        ("Individuals", f"{len(cohort):,}, told apart by {schema.id}"),
+        ("Measurements", f"{len(y):,}"),
+        (
+            "For each individual",
+            f"{cohort.lengths.min()} to {cohort.lengths.max()}, "
+            f"typically {np.median(cohort.lengths):.0f}",
+        ),
+        *((name, " to ".join(map(number, ends[name]))) for name in schema.inputs),
+    ]
+    for place, name in enumerate(schema.outputs):
+        if len(own := y[cohort.output_index() == place]):
+            rows.append((name, f"{number(own.min())} to {number(own.max())}"))
+    if cohort.censoring is not None:
+        rows.append(("Known only as a limit", f"{int((cohort.censoring != 0).sum()):,}"))
+    return {"rows": rows, "notes": cohort.notes}
+
+
+def clusters(result: Selection, cohort: Panel) -> Section:
+    model, table = result.best, result.table
+    state = model.state
+    diagnose(
+        to_numpy(state.memberships), to_numpy(state.sums.proportions), float(state.counts.sum())
+    )
+    choices = None
+    if "vbic" in table:
+        gaps = table["vbic"] - table.loc[table["best"], "vbic"].item()
+        choices = pd.DataFrame(
+            {
+                "Clusters": [
+                    f"{k} (chosen)" if best else k
+                    for k, best in zip(table["n_clusters"], table["best"], strict=True)
+                ],
+                "Score, against the chosen": gaps.map("{:+.1f}".format),
+                "Separate groups": np.where(
+                    table["n_clusters"] == 1, "-", np.where(table["separate"], "yes", "no")
+                ),
+                "Smallest cluster": table["smallest"].map(percent),
+            }
+        )
+    return {
+        "count": model.n_clusters,
+        "explanation": " ".join(result.explanation.split()),
+        "choices": choices,
+        "table": cluster_table(state, known_labels(processes_of(model))),
+        "pictures": pictures.members(model, cohort),
+        "has_covariates": processes_of(model).covariates is not None,
+    }
+
+
+@torch.no_grad()
+def people(model: MagmaClust, cohort: Panel) -> Section:
+    found = Forecaster(processes_of(model), model.state, cohort, cohort.ids).classify()
+    memberships = as_fitted(found, model.state)
+    labels, surest, ids = memberships.argmax(1), memberships.max(1), cohort.ids
+    each = max(_LISTED // model.n_clusters, 1) if len(cohort) > _LISTED else _LISTED
+    rosters = []
+    for cluster in range(model.n_clusters if model.n_clusters > 1 else 0):
+        own = np.flatnonzero(labels == cluster)
+        names = [f"{ids[row]}{'*' * int(surest[row] < CLEAR)}" for row in own[:each]]
+        rosters.append({"cluster": cluster, "names": names, "more": len(own) - len(names)})
+    rows = np.argsort(surest, kind="stable")[: min(int((surest < CLEAR).sum()), _DOUBTFUL)]
+    order = np.argsort(-memberships[rows], axis=1)[:, :2]
+    doubtful = pd.DataFrame({str(ids.name): ids[rows]})
+    for name, own in zip(("Likeliest", "Next"), order.T, strict=False):
+        doubtful.insert(
+            doubtful.shape[1],
+            name,
+            [
+                f"cluster {k} ({percent(p)})"
+                for k, p in zip(own, memberships[rows, own], strict=True)
+            ],
+            allow_duplicates=True,
+        )
+
+    far = np.argsort(-to_numpy(found.distances)[:-1] / cohort.lengths, kind="stable")[:_TESTED]
+    tested = model.outliers(cohort.individuals(far), 0.05 * len(far) / len(cohort))
+    strangers, values = (
+        own[own["outlier"]].sort_values("p_value") for own in vars(tested).values()
+    )
+    shown = values.iloc[:_UNUSUAL].drop(columns=["residual", "p_value", "outlier"])
+    return {
+        "rosters": rosters,
+        "doubtful": doubtful,
+        "strangers": strangers.index[: _LISTED // 10].tolist(),
+        "n_strangers": len(strangers),
+        "values": shown.rename(columns={"expected": "Expected"}).map(number),
+        "n_values": len(values),
+        "n_tested": len(far) if len(far) < len(cohort) else None,
+    }
+
+
+def covariates(model: MagmaClust, cohort: Panel) -> Section | None:
+    own = processes_of(model).covariates
+    if own is None or not own.terms:
+        return None
+    given = None if model.state.fitted.coefficients else cohort
+    table = model.coefficients(given)
+    table = table[table["part"].isin(FORMULAS) & (table["term"] != "Intercept")]
+    if table.empty:
+        return None
+    values = table[["estimate", "lower", "upper"]]
+    is_odds = (table["part"] == "membership").to_numpy()
+    values = values.mask(np.c_[is_odds, is_odds, is_odds], np.exp(values.clip(upper=700))).map(
+        lambda v: number(v, 3)
+    )
+    shown = pd.DataFrame(
+        {
+            "Term": table["term"],
+            "Cluster": table["cluster"].astype("string").fillna("all"),
+            "Measure": np.where(is_odds, "odds ratio", "shift"),
+            "Estimate": values["estimate"],
+            "95% interval": values["lower"] + " to " + values["upper"],
+            "Clear effect": np.where(table["lower"] * table["upper"] > 0, "yes", "no"),
+        }
+    )
+    names = own.terms["membership"].columns[:4] if is_odds.any() else ()
+    forest = pictures.embedded(
+        [lambda plot, ax: plot.coefficients(model, given, ax=ax)],
+        (9, min(0.28 * len(table) + 2, 12)),
+    )
+    drawings = [
+        lambda plot, ax, name=name: plot.membership(model, cohort, name, ax=ax) for name in names
+    ]
+    shares = pictures.embedded(drawings, (4.5, 3), 2) if names else None
+    return {
+        "table": shown,
+        "forest": forest,
+        "shares": shares,
+        "has_odds": is_odds.any(),
+        "has_shifts": not is_odds.all(),
+        "is_latent": "scale" in table,
+    }
+
+
+@torch.no_grad()
+def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | None:
+    model, sample = result.best, representative(cohort, _SCORED)
+    if not can_be_split(sample):
+        return None
+    folds, parts = make_folds(sample, holdout, 0), []
+    for prediction, fold in zip(cross_validate(model, sample, folds), folds, strict=True):
+        matched = match(prediction, fold.targets)
+        guesses = {"model": matched.mixture.mean} | plain_forecasts(
+            forecast_of(prediction).forecaster, matched.targets
+        )
+        errors = {name: np.sqrt(matched.squared_errors(guess)) for name, guess in guesses.items()}
+        scores = pd.DataFrame(
+            errors | {"covered": inside(*matched.widened(model.variance_scale).ranks, 0.95)}
+        )
+        parts.append(scores.groupby([matched.targets.output_index(), matched.targets.owner]).mean())
+    means = pd.concat(parts).groupby(level=0).mean()
+    table = pd.DataFrame(
+        {
+            "Measure": [str(cohort.schema.outputs[place]) for place in means.index],
+            "This model": means["model"].map(lambda v: number(v, 3)),
+            "Repeating the last value": means["last"].map(lambda v: number(v, 3)),
+            "The cohort's average": means["mean"].map(lambda v: number(v, 3)),
+            "Inside the 95% interval": means["covered"].map(percent),
+        }
+    )
+    worse = [
+        cohort.schema.outputs[j]
+        for j in means.index[means["model"] >= means[["last", "mean"]].min(axis=1)]
+    ]
+    return {
+        "table": table,
+        "is_last": holdout == "last",
+        "n_individuals": sum(len(fold.targets) for fold in folds),
+        "worse": listed(worse) if worse else None,
+        "is_overconfident": means["covered"].min() < 0.9,
+        "is_averaged": len(result.members) > 1,
+        "picture": _examples(result, sample, folds[0]),
+    }
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """Round for a reader, and never to an exponent in the usual range."""
+    if not isinstance(value, float):
+        return str(value).removesuffix(" 00:00:00")
+    if value and not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    return np.format_float_positional(
+        value, max(digits, len(f"{abs(value):.0f}")), fractional=False, trim="-"
+    )
+
+
+def _examples(result: Selection, sample: Panel, fold: Any) -> str | None:
+    if sample.schema.n_inputs != 1:
+        return None
+    lengths = fold.observed.lengths
+    ids = fold.observed.ids[evenly(np.flatnonzero(lengths >= np.median(lengths)), _EXAMPLES)]
+    observed, targets, whole = (
+        own.individuals(own.ids.get_indexer(ids)) for own in (fold.observed, fold.targets, sample)
+    )
+    with held_back():  # Of unusual individuals, which the report lists anyway.
+        prediction = result.predict(observed, pictures.along(result.best, whole))
+    return pictures.embedded(pictures.forecasts(prediction, ids, targets=targets), (4.5, 3), 2)

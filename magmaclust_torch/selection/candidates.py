@@ -1,0 +1,167 @@
+"""One model of a forecasting search: fitted once, and scored on held-out individuals."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from ..data.arrays import to_numpy
+from ..data.panel import Panel
+from ..metrics import Matched, inside, match
+from ..model import MagmaClust
+from ..model.base import processes_of
+from ..model.magmaclust import n_parameters
+from ..model.summary import MAIN_OPTIONS
+from ..processes.recipe import describe_module
+from .fitter import Fitter
+from .folds import Fold, cross_validate
+
+Options = dict[str, Any]
+
+ROUGH = {"n_init": 1, "tol": 5e-4, "max_iter": 20}
+"""Settings of a fit whose forecasts no longer change."""
+
+_FAR_TAIL = 5e-4
+# The CRPS is summed over cells on either side of the target that widen geometrically, in units of a
+# typical step. That suits a forecast of any width, and is the same for every candidate.
+_EDGES = np.r_[0, np.geomspace(0.03, 100, 15)]
+_MIDDLES = np.r_[_EDGES[1] / 2, np.sqrt(_EDGES[1:-1] * _EDGES[2:])]
+
+
+@dataclass(eq=False)
+class Candidate:
+    """T held-out targets, over all folds."""
+
+    options: Options
+    status: str = "complete"
+    model: Any = None
+    held: list[Warning] = field(default_factory=list)
+    forecasts: list[Matched] = field(default_factory=list)
+    errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(cells, T) whose squares add up to each target's CRPS."""
+    log_density: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    seconds: float = 0.0
+    optimism: float = 0.0
+    """The nats per target by which hyper-parameters, which saw the targets, flatter it."""
+
+    @property
+    def measure(self) -> tuple[Any, ...]:
+        """Candidates with the same measure have densities that can be compared and averaged."""
+        outcomes = processes_of(self.model).individual.outcomes
+        return tuple(
+            (family.name if family.is_discrete else "", warp.limits) for family, warp in outcomes
+        )
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        starts = np.cumsum([0, *(len(fold.targets) for fold in self.forecasts)])
+        return np.concatenate(
+            [f.targets.owner + s for f, s in zip(self.forecasts, starts, strict=False)]
+        )
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(T,) weights that average over an individual's targets, and then over individuals."""
+        sizes = np.bincount(self.owner)
+        return 1 / (sizes[self.owner] * len(sizes))
+
+    @property
+    def crps(self) -> float:
+        return float(np.square(self.errors).sum(0) @ self.shares)
+
+    @property
+    def meets_wild_values(self) -> bool:
+        """Whether far more targets lie in its far tails than it expects."""
+        lower, upper = np.hstack([fold.ranks for fold in self.forecasts])
+        count = ((upper < _FAR_TAIL) | (lower > 1 - _FAR_TAIL)).sum()
+        return bool(count > 2 + 8 * _FAR_TAIL * len(lower))
+
+    @torch.no_grad()
+    def row(self, chosen: Candidate) -> dict[str, Any]:
+        """Return its row of the table."""
+        defaults = inspect.signature(MagmaClust).parameters
+        values = {name: defaults[name].default for name in MAIN_OPTIONS} | self.options
+        row = {k: describe_module(v) if isinstance(v, nn.Module) else v for k, v in values.items()}
+        if self.forecasts:
+            lags = np.bincount(self.owner, chosen.log_density - self.log_density) / np.bincount(
+                self.owner
+            )
+            errors = [fold.squared_errors(fold.mixture.mean) for fold in self.forecasts]
+            row |= {
+                "crps": self.crps,
+                "nlpd": -self.log_density @ self.shares,
+                "lag": lags.mean(),
+                "lag_se": lags.std() / np.sqrt(max(len(lags) - 1, 1)),
+                "mse": np.concatenate(errors) @ self.shares,
+                "coverage": np.concatenate([inside(*f.ranks, 0.95) for f in self.forecasts])
+                @ self.shares,
+            }
+        size = 0 if self.model is None else n_parameters(self.model)
+        return row | {
+            "folds": len(self.forecasts),
+            "n_parameters": size,
+            "seconds": self.seconds,
+            "status": self.status,
+        }
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Fits and scores candidates on one cohort."""
+
+    cohort: Panel
+    folds: list[Fold]
+    fitter: Fitter
+
+    def __call__(self, options: Options) -> Candidate:
+        began = time.perf_counter()
+        try:
+            candidate = self._scored(options)
+        except Exception as error:  # A user's kernel may raise anything.
+            candidate = Candidate(options, f"failed: {type(error).__name__}: {error}")
+        candidate.seconds = time.perf_counter() - began
+        return candidate
+
+    def _scored(self, options: Options) -> Candidate:
+        held = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
+        made = zip(cross_validate(model, self.cohort, self.folds), self.folds, strict=True)
+        forecasts = [match(prediction, fold.targets) for prediction, fold in made]
+        with torch.no_grad():
+            densities = [f.mixture.log_prob(f.y, f.targets.censoring).numpy() for f in forecasts]
+            errors = np.hstack([self._errors(fold) for fold in forecasts])
+        if not (
+            np.isfinite(log_density := np.concatenate(densities)).all()
+            and np.isfinite(errors).all()
+        ):
+            raise FloatingPointError("a held-out density is not finite")
+        optimism = sum(process.n_learnt(1) for process in processes_of(model)) / len(self.cohort.y)
+        return Candidate(
+            options, "complete", model, held, forecasts, errors, log_density, 0.0, optimism
+        )
+
+    def _errors(self, fold: Matched) -> np.ndarray:
+        unit = self._units[fold.targets.output_index()]
+        gaps, sides = np.r_[-_MIDDLES, _MIDDLES][:, None], fold.targets.censoring
+        errors = fold.mixture.cdf(fold.y + torch.from_numpy(gaps * unit)).numpy() - (gaps > 0)
+        if sides is not None:  # Nothing is known of the side on which a censored value lies.
+            errors = errors * (sides.numpy() != np.sign(gaps))
+        # With several outputs, each counts in its own units.
+        widths = np.tile(np.diff(_EDGES), 2)[:, None] * (unit if len(self._units) == 1 else 1)
+        return errors * np.sqrt(widths)
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        """(O,) the mean change from one observation to the next."""
+        y, output = pd.Series(to_numpy(self.cohort.y)), self.cohort.output_index()
+        steps = y.groupby([self.cohort.owner, output]).diff().abs().groupby(output).mean()
+        return (
+            steps.where(steps > 0, y.groupby(output).std()).where(lambda s: s > 0, 1.0).to_numpy()
+        )

@@ -1,0 +1,81 @@
+"""How one candidate of a search is built and fitted."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+
+from ..data.panel import Panel
+from ..fitting.parts import Parts
+from ..fitting.run import renumber
+from ..likelihoods.transforms import copyable
+from ..model import MagmaClust, coefficients
+from ..model.base import processes_of
+from ..prediction.forecaster import Forecaster
+from ..processes import initial
+from ..runtime.checks import read_seed
+from ..runtime.ranks import Ranks
+from ..runtime.snapshot import grad_mode
+from ..runtime.warn import held_back, warn
+
+FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+
+
+class Fitter:
+    """Builds and fits candidates. `options` are split into the model's and those of its fit."""
+
+    def __init__(
+        self, options: dict[str, Any], seed: int | None, device: torch.device | str | None
+    ) -> None:
+        self.fixed = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
+        self.settings = {name: value for name, value in options.items() if name in FIT_OPTIONS}
+        self.seed, self.device = read_seed(seed), device
+        self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
+
+    def open(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return those of `options` that the user has not fixed."""
+        return {name: value for name, value in options.items() if name not in self.fixed}
+
+    def build(self, options: dict[str, Any]) -> MagmaClust:
+        """Return a model with its own copy of any modules, so that candidates do not share them."""
+        options = self.fixed | options
+        model = MagmaClust(
+            **copy.deepcopy(options | {"transform": copyable(options.get("transform"))})
+        )
+        return model if self.device is None else model.to(self.device)
+
+    def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
+        """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
+        settings = {"progress": False, **defaults, **self.settings}
+        with held_back() as held, coefficients.postponed():
+            model.fit(cohort, seed=self.seed, **settings)
+        return held
+
+    def refit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
+        """Go on from a fitted model's parameters and clusters, on this cohort."""
+        processes = processes_of(model)
+        with torch.no_grad():
+            found = Forecaster(processes, model.state, cohort, cohort.ids).classify()
+        with initial.kept(processes):
+            held = self.fit(model, cohort, init=found.log_memberships.exp(), **defaults)
+        renumber(processes, model.state)
+        return held
+
+
+def announce(model: MagmaClust, cohort: Panel, held: list[Warning]) -> None:
+    """Work out the chosen model's standard errors, and release its warnings."""
+    if model.converged:
+        with grad_mode(True):
+            coefficients.estimate(Parts(processes_of(model), model.state, None), cohort, Ranks())
+    for warning in held:
+        warn(str(warning), type(warning))
+
+
+def n_labels(cohort: Panel, options: dict[str, Any]) -> int:
+    """Return the fewest clusters that any known labels allow."""
+    name, columns = options.get("labels"), cohort.columns
+    if columns is None or not isinstance(name, str) or name not in columns:
+        return 1
+    return max(columns[name].nunique(), 1)
