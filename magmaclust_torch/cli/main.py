@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 from .arguments import parse
 from .messages import tell, with_proposal
+
+_YOUNG_OBJECTS = 100_000  # Between two collections; Python's own 700 is for small programs.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        from . import commands
+        commands = _commands(is_own_process=argv is None)
 
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
@@ -32,3 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("magmaclust: interrupted.", file=sys.stderr)
         return 130
     return 0
+
+
+def _commands(is_own_process: bool) -> ModuleType:
+    """Import the commands. Collecting garbage among all those modules would take a second."""
+    if is_own_process:
+        gc.set_threshold(_YOUNG_OBJECTS)
+    from . import commands
+
+    if is_own_process:
+        gc.freeze()
+    return commands

@@ -33,6 +33,7 @@ def step_size(size: int, n_seen: int) -> float:
 class Blend(EM):
     """EM on a batch whose sums are weighted and added to those of a state."""
 
+    first_order = True
     rate = old_weight = new_weight = 1.0
 
     def __init__(self, model: Parts, batch: Panel, ranks: Ranks) -> None:

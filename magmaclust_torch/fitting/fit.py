@@ -34,7 +34,9 @@ _REGROUPING_LIMIT = 3000  # Individuals past which a subsample is enough to comp
 
 
 class Fit(EM):
-    """EM on a cohort, with parameters started from it and equal memberships."""
+    """EM on a cohort, with equal memberships and, unless it `goes_on`, parameters started from it."""
+
+    first_order = True
 
     def __init__(
         self,
@@ -43,10 +45,11 @@ class Fit(EM):
         inducing: Inducing,
         settings: Settings,
         ranks: Ranks,
+        goes_on: bool = False,
     ) -> None:
         self.processes, self.settings, self.ranks = processes, settings, ranks
         outcomes = processes.individual.outcomes
-        for process in processes:
+        for process in () if goes_on else processes:
             initial.reset(process)
         outcomes.start(cohort, ranks, processes.device)
         self.cohort = outcomes.read(cohort, processes.device)
@@ -56,7 +59,8 @@ class Fit(EM):
             processes.covariates.start(rough, self.scales, ranks)
         self.points = InducingPoints(inducing, cohort, processes.mean, ranks)
         keep_heap_warm()
-        initial.start(processes, self.scales)
+        if not goes_on:
+            initial.start(processes, self.scales)
         if ranks.size > 1:  # Networks may have been drawn at random on each rank.
             for values in (p.detach() for process in processes for p in process.parameters()):
                 values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))

@@ -31,6 +31,7 @@ NEGLIGIBLE, TOLERATED = 1e-5, 2e-3
 
 _CANDIDATES = 1024  # Twice the cap, and still quick to pivot.
 _NUMERICAL_RANK = 1e-9  # Ten times the jitter, below which a point adds nothing.
+_NEARLY_WHOLE = 2.5
 _GROWTH = 1.5  # Each enlargement costs a pass, so there should be few.
 _WORTH_DROPPING = 0.8  # Keeping more than this share saves less than the new layout costs.
 
@@ -67,9 +68,10 @@ class InducingPoints:
             points = pool(ranks.concatenate(points))[0]
         else:
             points = cover(cohort.grid, max(_CANDIDATES, 2 * self.budget), ranks)
-            # A grid is also small if one individual's matrix is about as large.
-            longest = int(ranks.gather(cohort.lengths.max()).max())
-            small = max(EXACT_GRID, min(2 * longest, CAP - 1)) if self.automatic else self.budget
+            # A grid is also small if the matrix of a typical observation's owner is about as large.
+            squares, rows = ranks.add([np.square(cohort.lengths).sum(), len(cohort.y)])
+            near = min(_NEARLY_WHOLE * squares / rows, CAP - 1)
+            small = max(EXACT_GRID, near) if self.automatic else self.budget
             self.adaptive = len(points) > small
         self.check_size(self.budget if self.adaptive else len(points))
         self.candidates = torch.from_numpy(points).to(self.device)

@@ -19,7 +19,7 @@ _START_ITERATIONS = 20  # A start need only find the clusters; the whole model d
 def iterate(fit: Fit, init: Tensor | None, max_iter: int) -> Iterator[None]:
     """Run variational EM, and yield after each iteration. None of them lowers the bound."""
     fit.has_init = init is not None
-    if not fit.history:
+    if not fit.history and not fit.is_warm:
         _start(fit, init, optimise=max_iter > 0)
     while not fit.converged and len(fit.history) < max_iter:
         before = fit.score()

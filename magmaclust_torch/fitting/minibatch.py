@@ -27,6 +27,8 @@ _SWEEPS, _TOLERANCE = 40, 1e-6  # For a batch's sites; in nats per observation.
 class _Batch(Blend):
     """EM on a batch under the model's q(mu), which the batch does not change."""
 
+    first_order = False
+
     def __init__(
         self, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
     ) -> None:

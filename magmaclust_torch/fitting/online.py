@@ -22,6 +22,7 @@ from .settings import Settings
 
 _STEPS = 2  # The move is damped, so more would be wasted.
 _TOLERANCE = 1e-5  # Nats per observation; a tenth of the default of `fit`.
+_SHORT, _LONGEST_PERIOD = 0.15, 8  # A share of the way, and a number of batches.
 _KNOWN_ROUNDS = 3  # Of the M-step, which then has no change of memberships to follow.
 
 
@@ -107,7 +108,9 @@ def _step(em: Blend, n_total: int, classify: bool) -> None:
     # The state is taken before the move, but the move must still see the former one.
     blended, weighted = State(), em.new_weight * em.n_observations
     blended.store(em.evaluation.basis, em.total(), em.memberships)
-    MStep(em.processes, weighted, em.new_weight * size)(
-        em, _STEPS, _TOLERANCE * weighted, damping=em.rate
-    )
+    # Once steps are short, a longer one after every few batches does as well.
+    period = min(max(int(_SHORT / em.rate), 1), _LONGEST_PERIOD)
+    if state.fitted.n_seen // size % period == 0:
+        step = MStep(em.processes, weighted, em.new_weight * size)
+        step(em, _STEPS, _TOLERANCE * weighted, damping=period * em.rate)
     state.load_state_dict(blended.state_dict())

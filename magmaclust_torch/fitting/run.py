@@ -11,15 +11,21 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..data.arrays import to_numpy
+from ..data.panel import Panel
 from ..inference.state import EMPTY, State
+from ..prediction.forecaster import Forecaster
 from ..processes import initial
 from ..processes.processes import Processes
 from ..runtime.progress import Progress, progress_bar
+from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
 from .checkpoint import Checkpoint
 from .fit import Fit
 from .loop import iterate
+from .moves import MOVES
+from .parts import Parts
+from .settings import Settings
 
 
 def run(
@@ -62,6 +68,24 @@ def run(
         state.keep(fit, history=fit.history, converged=fit.converged)
     _finish(fit.processes, state, init)
     return stopped
+
+
+def go_on(model: Parts, cohort: Panel, settings: Settings, max_iter: int) -> None:
+    """Carry a fitted model over to this cohort, of which it may have seen only a sample."""
+    processes, state, inducing = model
+    fit = Fit(cohort, processes, inducing, settings, Ranks(), goes_on=True)
+    with torch.no_grad():
+        if processes.covariates is not None:
+            processes.covariates.start_logit(state.sums.proportions)
+        found = Forecaster(processes, state, cohort, cohort.ids).classify()
+    if processes.individual.per_individual:
+        processes.individual.set_offsets(found.offsets)  # type: ignore[arg-type]
+    elif fit.log_scales is not None:
+        fit.log_scales = found.offsets
+    fit.assign(found.log_memberships.exp())
+    fit.points.adapt(fit)
+    fit.is_warm, fit.tried = True, [move.__name__ for move in MOVES]
+    report(fit, state, run(fit, None, max_iter, state, Snapshot()))
 
 
 def _finish(processes: Processes, state: State, init: Tensor | None) -> None:

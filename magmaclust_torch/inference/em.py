@@ -28,6 +28,9 @@ class EM:
     q(mu) and the proportions are always the best for the memberships, so they need no state.
     """
 
+    first_order = False
+    """Whether only the first derivatives in the parameters will be asked for."""
+
     def __init__(
         self,
         cohort: Panel,
@@ -108,7 +111,12 @@ class EM:
     def layout(self) -> Layout:
         if self._layout is None:
             self._layout = Layout(
-                self.cohort, self.processes, self.inducing, self.ranks, self.sites is not None
+                self.cohort,
+                self.processes,
+                self.inducing,
+                self.ranks,
+                self.sites is not None,
+                self.first_order,
             )
         return self._layout
 

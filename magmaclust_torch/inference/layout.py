@@ -8,13 +8,14 @@ from torch import Tensor
 from ..data.batching import make_chunks
 from ..data.panel import Panel
 from ..processes.processes import Processes
-from ..runtime import memory
+from ..runtime import memory, threads
 from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
 from .footprint import SMALL_BASIS, footprint
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
+_LANES, _THREADED = 16, 200_000  # With fewer entries, threads only wait for each other.
 _PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
 _FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
@@ -29,6 +30,7 @@ class Layout:
         inducing: Tensor,
         ranks: Ranks,
         has_sites: bool = False,
+        first_order: bool = False,
     ) -> None:
         self.cohort, self.processes, self.inducing, self.ranks = cohort, processes, inducing, ranks
         device, rank, size = processes.device, len(inducing), len(cohort.grid)
@@ -68,6 +70,16 @@ class Layout:
         """Whether factorisations and their graph are kept; if not, chunks are streamed."""
         self.all_resident = not ranks.add(not self.resident)
         """The same on every rank, for whatever decides the number of passes."""
+        count = min(
+            len(self.chunks), _LANES, entries // (size if self.kind is Gridded else rank) ** 2
+        )
+        count = max(count, 1) if device.type == "cpu" and entries > _THREADED else 1
+        self.lanes = [range(lane, len(self.chunks), count) for lane in range(count)]
+        """Runs of chunks with a sum each. They do not depend on the threads, so nor do results."""
+        self.is_threaded = count > 1
+        self.is_piecewise = not self.resident or (first_order and self.is_threaded)
+        """Whether gradients go back through each chunk by itself, which allows no second ones."""
+        threads.suit(max(rank, int(cohort.lengths.max())))
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
             on_grid and size <= min(points, _FEATURE_TABLE_LIMIT)

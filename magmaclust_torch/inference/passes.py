@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import nullcontext
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,12 +14,13 @@ from torch import Tensor
 
 from ..data.batching import Chunk
 from ..processes.sharing import Process
+from ..runtime import threads
 from ..runtime.linalg import identity_like
 from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
 from .layout import Layout
 from .posterior import Basis
 from .sites import Sites, pseudo_data, put
-from .streaming import with_gradient
+from .streaming import pull_back, with_gradient
 from .sums import Sums
 
 
@@ -42,7 +45,22 @@ class Evaluation:
             )
         if layout.kernel_tables and not self.individual.per_individual:
             self.tables[self.individual] = self.individual.covariance(grid, grid)
-        self.kept = [self.evidence(chunk) for chunk in layout.chunks] if layout.resident else None
+        self._shared = [self.basis.factor, *self.tables.values()]
+        self._leaves = self._shared
+        """What chunks read in their place, if gradients go back through each chunk by itself."""
+        if layout.is_piecewise:
+            self._leaves = [tensor.detach().requires_grad_() for tensor in self._shared]
+        self._basis = copy.copy(self.basis)
+        self._basis.factor, self._tables = (
+            self._leaves[0],
+            dict(zip(self.tables, self._leaves[1:], strict=True)),
+        )
+        # Modules whose parameters are swapped during a call serve one thread at a time.
+        is_plain = all(process.is_reentrant for process in layout.processes)
+        self._lock: Any = nullcontext() if is_plain else threading.Lock()
+        self.kept = None
+        if layout.resident:
+            self.kept = threads.each(self.evidence, layout.chunks, layout.is_threaded)
 
     def sums(self, memberships: Tensor) -> Sums:
         """Return the differentiable sums for `memberships` (M, K)."""
@@ -84,7 +102,7 @@ class Evaluation:
         """Return (M,) each individual's term of the bound, at its best memberships."""
         moments, table = self._moments(sums), _with_empty_place(log_weights)
         result = torch.zeros_like(table[0])
-        for evidence in self.kept or map(self.evidence, self.layout.chunks):
+        for evidence in self._along(range(len(self.layout.chunks))):
             places = evidence.members
             result[places] = evidence.log_joint(*moments, table[:, places]).logsumexp(0)
         return result[:-1]
@@ -94,11 +112,15 @@ class Evaluation:
         """Return (M, 1) the individuals' best log scales, under the posterior that `sums` give."""
         assert self.log_scales is not None
         moments, result = self._moments(sums), self.log_scales.clone()
-        for evidence in self.kept or map(self.evidence, self.layout.chunks):
-            own = evidence.members[:, 0]
-            squares = (memberships[own].T[..., None] * evidence.squares(*moments)).sum(0)
-            squares = squares * self.log_scales[own].exp()
-            result[own] = self.individual.scale.posterior(squares, evidence.data.n_exact).log()
+
+        def rescale(lane: range) -> None:
+            for evidence in self._along(lane):
+                own = evidence.members[:, 0]
+                squares = (memberships[own].T[..., None] * evidence.squares(*moments)).sum(0)
+                squares = squares * result[own].exp()
+                result[own] = self.individual.scale.posterior(squares, evidence.data.n_exact).log()
+
+        threads.each(rescale, self.layout.lanes, self.layout.is_threaded)
         return result
 
     def _locator(self, moments: tuple[Tensor, Tensor]) -> Callable[[Evidence], None]:
@@ -121,45 +143,56 @@ class Evaluation:
 
         `updates` first change the evidence, or fill in a chunk's columns of the table.
         """
-        total = None
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.kept is not None):
-            for evidence in self.kept or map(self.evidence, self.layout.chunks):
+
+        def add(lane: range) -> Sums:
+            total: Any = None
+            for evidence in self._along(lane):
                 with torch.no_grad():
                     for update in updates:
                         update(evidence)
                 total = evidence.sums(table[:, evidence.members], total)
-        assert total is not None
-        if self.kept is None:
-            tables = [self.basis.factor, *self.tables.values()]
-            total = with_gradient(
-                total, partial(self._again, table), tables, self.layout.processes.trainable()
-            )
-        return Sums(*self.layout.ranks.total(*self._whiten(total)))
+            return total
 
-    def _again(self, table: Tensor, shared: Sequence[Tensor]) -> Iterator[Sums]:
-        twin = copy.copy(self)
-        twin.basis = copy.copy(self.basis)
-        twin.basis.factor, *tables = shared
-        twin.tables = dict(zip(self.tables, tables, strict=True))
-        for evidence in map(twin.evidence, self.layout.chunks):
-            yield evidence.sums(table[:, evidence.members])
+        layout = self.layout
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not layout.is_piecewise):
+            total = reduce(Sums.plus, threads.each(add, layout.lanes, layout.is_threaded))
+        if layout.is_piecewise:
+            parameters = layout.processes.trainable()
+            backward = partial(self._backward, table, parameters)
+            total = with_gradient(total, backward, [*self._shared, *parameters])
+        return Sums(*layout.ranks.total(*self._whiten(total)))
+
+    def _backward(
+        self, table: Tensor, parameters: list[Tensor], slopes: Sequence[Tensor]
+    ) -> list[Tensor]:
+        def pull(lane: range) -> list[Tensor]:
+            parts = (evidence.sums(table[:, evidence.members]) for evidence in self._along(lane))
+            return pull_back(parts, slopes, [*self._leaves, *parameters])
+
+        found = threads.each(pull, self.layout.lanes, self.layout.is_threaded)
+        return [reduce(torch.add, column) for column in zip(*found, strict=True)]
+
+    def _along(self, lane: range) -> Iterator[Evidence]:
+        kept, chunks = self.kept, self.layout.chunks
+        return (self.evidence(chunks[j]) if kept is None else kept[j] for j in lane)
 
     def evidence(self, chunk: Chunk) -> Evidence:
         chunk, size = chunk.to(self.layout.processes.device), len(self.layout.grid)
-        data, offsets = pseudo_data(self.individual, chunk, self.sites, self.log_scales)
         pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else None
-        terms = (
-            data,
-            self._blocks(self.individual, chunk, pairs, offsets),
-            self.mean.prior(chunk.x, chunk.design),
-        )
+        is_gridded = self.layout.kind is Gridded
+        with self._lock:
+            data, offsets = pseudo_data(self.individual, chunk, self.sites, self.log_scales)
+            own = self._blocks(self.individual, chunk, pairs, offsets)
+            terms = [data, own, self.mean.prior(chunk.x, chunk.design)]
+            if not is_gridded:
+                features = self._features(chunk)
+                terms.append(self._blocks(self.mean, chunk, pairs))
         evidence: Evidence
-        if pairs is not None and self.layout.kind is Gridded:
+        if pairs is not None and is_gridded:
             evidence = Gridded(size, pairs, chunk, *terms)
         else:
             kind = Projected if self.layout.kind is Projected else Factored
-            spread = self._blocks(self.mean, chunk, pairs)
-            evidence = kind(self._features(chunk), chunk, *terms, spread)
+            evidence = kind(features, chunk, *terms)
         if offsets is not None and self.individual.scale is not None:
             evidence.add(self.individual.scale.correction(offsets.exp(), data.n_exact))
         return evidence
@@ -174,15 +207,15 @@ class Evaluation:
         """Return a process's covariances (1 or K, P, n, n), from its table if it has one."""
         if pairs is None or process not in self.tables:
             return process.covariance(chunk.x, chunk.x, offsets)
-        blocks = pick(self.tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
+        blocks = pick(self._tables[process], pairs).unflatten(1, (*chunk.x.shape[:2], -1))
         if offsets is None:
             return blocks
         return blocks * (offsets.exp() / self.individual.scale.typical)[..., None].to(blocks)
 
     def _features(self, chunk: Chunk) -> Tensor:
         if "features" not in self.tables:
-            return self.basis.features(chunk.x)
-        features = self.tables["features"].index_select(1, chunk.grid_index.flatten())
+            return self._basis.features(chunk.x)
+        features = self._tables["features"].index_select(1, chunk.grid_index.flatten())
         return features.unflatten(1, chunk.grid_index.shape)
 
     def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:

@@ -53,10 +53,8 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         return kernel.forward(x1, x2, diag=diag)
     if kernel.ard_num_dims not in (None, x1.shape[-1]):  # It would broadcast without a word.
         raise RuntimeError(f"it expects {kernel.ard_num_dims} inputs, and gets {x1.shape[-1]}")
-    if kind is kernels.RBFKernel and x1.shape[-1] == 1 and not diag:
-        # The default kernel, in a third of the operations that serve any number of inputs.
-        rate = -0.5 / kernel.lengthscale.square()
-        return ((x1 - x2.mT).square().to(rate.dtype) * rate).exp()
+    if kind in (kernels.RBFKernel, kernels.MaternKernel) and x1.shape[-1] == 1 and not diag:
+        return _on_a_line(kernel, (x1 - x2.mT).to(kernel.raw_lengthscale.dtype))
     if kind in _STATIONARY:
         # The kernel cannot tell, and inputs like 1.7e9 keep their digits.
         origin = x1.detach()[..., :1, :]
@@ -65,6 +63,19 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
     if diag and values.ndim == x1.ndim:  # Some kernels ignore `diag`.
         return values.diagonal(dim1=-2, dim2=-1)
     return values
+
+
+def _on_a_line(kernel: Kernel, gap: Tensor) -> Tensor:
+    """The usual kernels, in a third of the operations that serve any number of inputs."""
+    if type(kernel) is kernels.RBFKernel:
+        return (gap.square() * (-0.5 / kernel.lengthscale.square())).exp()
+    exponent = gap.abs() * (-((2 * kernel.nu) ** 0.5) / kernel.lengthscale)
+    if kernel.nu == 0.5:
+        return exponent.exp()
+    factor = 1 - exponent
+    return exponent.exp() * (
+        factor if kernel.nu == 1.5 else factor.addcmul(exponent, exponent, value=1 / 3)
+    )
 
 
 def _cast(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,6 +22,7 @@ _DEGREES_SHIFT = 4.2  # So that a raw 0 stands for 5, which is robust and not ex
 # and a coarser set for moments.
 _PRECISIONS = np.arange(3.5, -28, -0.7)
 _FEW_PRECISIONS = _PRECISIONS[1:21:2].copy()
+_UNDERFLOW = 25.0  # Past this, erfc is zero in float64, and its exponent alone goes on.
 
 
 class Gaussian(Family):
@@ -41,7 +42,10 @@ class Gaussian(Family):
         return log_normal(u, g, noise)
 
     def log_tail(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
-        return self.marginal_log_tail(u, side, g, torch.zeros_like(noise), noise)
+        # Several times faster than `log_ndtr`, and as exact wherever a fit can tell.
+        z = (u - g) * (side * (2 * noise).rsqrt())
+        near = z.clamp_max(_UNDERFLOW)
+        return near.erfc().log().addcmul(z - near, z + near, value=-1) - math.log(2)
 
     def response(self, g: Tensor) -> Tensor:
         return g
@@ -63,8 +67,8 @@ class Gaussian(Family):
         self, u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
     ) -> Tensor:
         log_weights, noises = self._scales_like(noise, u, mean)
-        z = side * (mean - u) / (variance + noises).sqrt()
-        return (log_weights + torch.special.log_ndtr(z)).logsumexp(0)
+        tails = torch.special.log_ndtr(side * (mean - u) / (variance + noises).sqrt())
+        return tails[0] if len(tails) == 1 else (log_weights + tails).logsumexp(0)
 
     def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return mean, variance + noise
@@ -102,6 +106,9 @@ class Student(Gaussian):
             torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - (math.pi * nu * noise).log() / 2
         )
         return constant - (nu + 1) / 2 * torch.log1p((u - g).square() * (1 / (nu * noise)))
+
+    def log_tail(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        return self.marginal_log_tail(u, side, g, torch.zeros_like(noise), noise)
 
     def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
         half = self.degrees_of_freedom.detach() / 2

@@ -168,6 +168,10 @@ def options_of(model: ModelBase) -> dict[str, Any]:
     return model._recipe.describe() | {"inducing": model._inducing}  # noqa: SLF001
 
 
+def parts_of(model: ModelBase) -> Parts:
+    return model._parts  # noqa: SLF001
+
+
 def processes_of(model: ModelBase) -> Processes:
     return Processes(model.mean_process, model.individual_process)
 

@@ -21,7 +21,7 @@ from ..inference.layout import check_lengths
 from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.processes import Processes
-from ..runtime import memory
+from ..runtime import memory, threads
 from .conditioning import Conditioned, noise_at, positive_variance, prior_variance
 from .evidence import TOLERANCE
 from .integration import Node, average, posterior_nodes, under_prior
@@ -210,6 +210,7 @@ class Forecaster:
             return
         capacity = memory.chunk_capacity(self.device)
         rank = len(self.posterior.basis.inducing)
+        threads.suit(max(rank, int(self.cohort.lengths.max())))
         has_sites = self.process.outcomes.need_sites(self.cohort.censoring is not None)
         share = share and self.offsets is None and not has_sites
         peak = footprint(self.processes, rank, width, has_sites)

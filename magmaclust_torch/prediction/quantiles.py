@@ -41,11 +41,14 @@ def quantile(family: Family, p: float, *mixture: Tensor, tame: bool = False) -> 
 
 def cdf(family: Family, u: Tensor, *mixture: Tensor) -> Tensor:
     """Map u (..., R) to the probability of u or below."""
-    if isinstance(family, Gaussian | Discrete):
-        log_weights, *latent = mixture
-        tails = family.marginal_log_tail(u[..., None, :], u.new_tensor(-1.0), *latent)
-        total = (log_weights + tails).exp().sum(-2).clamp_max(1)
-        return total * (u >= 0) if family.is_discrete else total
+    log_weights, mean, variance, noise = mixture
+    if isinstance(family, Gaussian):
+        log_shares, noises = family.scales(noise)
+        z = (mean - u[..., None, None, :]) * (2 * (variance + noises)).rsqrt()
+        return (z.erfc() * (log_weights + log_shares).exp()).sum((-3, -2)).div(2).clamp_max(1)
+    if isinstance(family, Discrete):
+        tails = family.marginal_log_tail(u[..., None, :], u.new_tensor(-1.0), mean, variance, noise)
+        return (log_weights + tails).exp().sum(-2).clamp_max(1) * (u >= 0)
     values, shares = _empirical(family, *mixture)
     places = torch.searchsorted(values, u.reshape(-1, u.shape[-1]).T.contiguous(), right=True)
     return torch.nn.functional.pad(shares, (1, 0)).gather(1, places).T.reshape(u.shape)

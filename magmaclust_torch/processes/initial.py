@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -118,18 +117,6 @@ def remember(processes: Processes) -> None:
         for slot in process.slots:
             if slot.name in process.started:
                 process.started[slot.name] = slot.parameter.detach().clone()
-
-
-@contextmanager
-def kept(processes: Processes) -> Iterator[None]:
-    """Let one fit go on from the present values, as if the user had set them."""
-    ours = [dict(process.started) for process in processes]
-    for process in processes:
-        process.started.clear()
-    yield
-    for process, started in zip(processes, ours, strict=True):
-        process.started.update(started)
-    remember(processes)
 
 
 @torch.no_grad()

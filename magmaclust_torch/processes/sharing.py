@@ -95,6 +95,12 @@ class Process(Unlisted, gpytorch.Module):
         """Whether individuals have parameters of their own at present."""
         return self.sharing == "individual" and self.offsets is not None and len(self.offsets) > 0
 
+    @property
+    def is_reentrant(self) -> bool:
+        """Whether a call leaves the modules alone, so that threads may make theirs at once."""
+        is_swapped = self.per_cluster or self.per_individual or bool(self._moody)
+        return not is_swapped and self.dispersion.dtype == torch.float64
+
     def covariance(self, x1: Tensor, x2: Tensor, offsets: Tensor | None = None) -> Tensor:
         """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
         return self._evaluate(lambda a, b: dense(self.kernel, a, b), x1, x2, offsets=offsets)

@@ -1,14 +1,24 @@
-"""Threads inside an operation: off while the package works, and afterwards as they were."""
+"""Threads across chunks. Inside an operation on small matrices they would only spin."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import cache, lru_cache
+from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+_LARGE = 512  # The side of a matrix from which one operation keeps several threads busy.
 _CALLERS: ContextVar[int | None] = ContextVar("callers", default=None)
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def available() -> int:
@@ -17,14 +27,68 @@ def available() -> int:
 
 
 @contextmanager
-def limited(count: int = 1) -> Iterator[None]:
-    """Let each operation use `count` threads."""
-    former, token = torch.get_num_threads(), _CALLERS.set(available())
-    try:
-        if count != former:
-            torch.set_num_threads(count)
+def limited() -> Iterator[None]:
+    """Give each operation one thread, and afterwards put the settings back as they were."""
+    if _CALLERS.get() is not None or (former := torch.get_num_threads()) == 1:
         yield
+        return
+    token = _CALLERS.set(former)
+    torch.set_num_threads(1)
+    try:
+        with _other_libraries():
+            yield
     finally:
         _CALLERS.reset(token)
-        if count != former:
-            torch.set_num_threads(former)
+        torch.set_num_threads(former)
+
+
+def suit(side: int) -> None:
+    """Give operations all the threads again if their matrices are this large."""
+    if side >= _LARGE and (count := _CALLERS.get()) is not None:
+        torch.set_num_threads(count)
+
+
+def each(
+    function: Callable[[Item], Result], items: Sequence[Item], is_worthwhile: bool
+) -> list[Result]:
+    """Return `function` of each item, under the present grad mode."""
+    count = min(available(), len(items))
+    if not is_worthwhile or count == 1 or (_CALLERS.get() and torch.get_num_threads() > 1):
+        return list(map(function, items))
+    with_gradient = torch.is_grad_enabled()
+
+    def call(item: Item) -> Result:
+        with torch.set_grad_enabled(with_gradient):
+            return function(item)
+
+    with limited():
+        pool = _pool(available(), os.getpid())
+        futures = [pool.submit(copy_context().run, call, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        finally:  # After an error or Ctrl-C, no thread may still be at the model.
+            wait([future for future in futures if not future.cancel()])
+
+
+@lru_cache(maxsize=1)
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Threads are kept, since each warms its own buffers. A forked `process` has none of them."""
+    return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+
+
+@contextmanager
+def _other_libraries() -> Iterator[None]:
+    """Limit NumPy and scikit-learn. Their settings are the process's, so one caller holds them."""
+    if not _ONE_AT_A_TIME.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1):
+            yield
+    finally:
+        _ONE_AT_A_TIME.release()
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()

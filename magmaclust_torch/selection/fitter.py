@@ -8,19 +8,18 @@ from typing import Any
 import torch
 
 from ..data.panel import Panel
-from ..fitting.parts import Parts
-from ..fitting.run import renumber
+from ..fitting.run import go_on
+from ..fitting.settings import Settings
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, coefficients
-from ..model.base import processes_of
-from ..prediction.forecaster import Forecaster
-from ..processes import initial
+from ..model.base import parts_of
 from ..runtime.checks import read_seed
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import grad_mode
 from ..runtime.warn import held_back, warn
 
 FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+_MAX_ITERATIONS = 100  # As in `fit`.
 
 
 class Fitter:
@@ -53,14 +52,12 @@ class Fitter:
             model.fit(cohort, seed=self.seed, **settings)
         return held
 
-    def refit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
+    def refit(self, model: MagmaClust, cohort: Panel, tol: float) -> list[Warning]:
         """Go on from a fitted model's parameters and clusters, on this cohort."""
-        processes = processes_of(model)
-        with torch.no_grad():
-            found = Forecaster(processes, model.state, cohort, cohort.ids).classify()
-        with initial.kept(processes):
-            held = self.fit(model, cohort, init=found.log_memberships.exp(), **defaults)
-        renumber(processes, model.state)
+        given = self.settings
+        settings = Settings.checked(given.get("tol", tol), 1, self.seed, given.get("optimizer"))
+        with held_back() as held, grad_mode(True):
+            go_on(parts_of(model), cohort, settings, given.get("max_iter", _MAX_ITERATIONS))
         return held
 
 
@@ -68,7 +65,7 @@ def announce(model: MagmaClust, cohort: Panel, held: list[Warning]) -> None:
     """Work out the chosen model's standard errors, and release its warnings."""
     if model.converged:
         with grad_mode(True):
-            coefficients.estimate(Parts(processes_of(model), model.state, None), cohort, Ranks())
+            coefficients.estimate(parts_of(model), cohort, Ranks())
     for warning in held:
         warn(str(warning), type(warning))
 

@@ -25,8 +25,8 @@ Holdout = Literal["last", "random"]
 
 _HELD_OUT = 0.4  # As in the paper's experiments.
 _FOLDS = 4  # The means then rest on most of the cohort, in few passes.
-_SETTLED = 1e-4  # Nats per observation, for the sites and scales beneath a fold's sums.
-_SITE_NATS = 1e-3  # Likewise for each held-out individual.
+_SETTLED = 3e-4  # Nats per observation, for the sites and scales beneath a fold's sums.
+_SITE_NATS = 1e-2  # Likewise for each held-out individual.
 
 
 class Fold(NamedTuple):

@@ -27,7 +27,7 @@ from ..runtime.entry import entry
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.ranks import Ranks
 from .calibration import calibrate, variance_scale
-from .candidates import ROUGH, Candidate, Judge, Options
+from .candidates import Candidate, Judge, Options
 from .defaults import Menu
 from .fitter import Fitter, announce
 from .folds import Holdout, make_folds
@@ -36,8 +36,9 @@ from .result import Selection
 from .stacking import ranking, stack
 
 # Beyond these sizes a comparison gets slower, but hardly surer.
-_ROWS, _FEWEST, _LONGEST = 4000, 60, 40
+_ROWS, _FEWEST, _LONGEST = 3000, 60, 40
 _WORTH_SAMPLING = 1.25
+_TOLERANCE = 1e-3  # Of the last fit, which starts near its end.
 
 
 @entry
@@ -132,7 +133,7 @@ def _finish(
     model, held = fit
     try:
         if not (is_whole and model.converged):
-            held = fitter.refit(model, cohort, tol=ROUGH["tol"])
+            held = fitter.refit(model, cohort, _TOLERANCE)
     except Exception as error:  # As for any candidate.
         return model, [], f"failed on all the data: {type(error).__name__}: {error}"
     return model, held, "complete"
