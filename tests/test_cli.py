@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 
@@ -40,6 +41,7 @@ def test_fit_and_predict_give_the_librarys_results(run, tmp_path, fitted, parts)
     assert out.strip() == mc.load("a/b/model.pt").summary()
     assert "Fitting" in err
     assert {path.name for path in files(tmp_path / "a")} == {
+        "report.html",
         "model.pt",
         "memberships.csv",
         "mean_processes.csv",
@@ -80,6 +82,14 @@ def test_choices_dates_and_several_outputs(run, parts):
     assert run("fit", "dates.csv", "--auto", *fixed, "--out", "searched")[0] == 0
     assert pd.read_csv("searched/selection.csv")["individual_kernel"].nunique() > 3
     assert (
+        run("predict", "searched/model.pt", "dates.csv", "--at", "2024-02-01", "--out", "all.csv")[
+            0
+        ]
+        == 0
+    )
+    average = mc.Selection.load("searched/model.pt").predict(frame, [pd.Timestamp("2024-02-01")])
+    close(pd.read_csv("all.csv")["Upper"], average.to_frame()["Upper"])
+    assert (
         run(
             "fit",
             "dates.csv",
@@ -112,7 +122,46 @@ def test_choices_dates_and_several_outputs(run, parts):
     assert len(forecasts) == 30 * 3 * 2 * 2
 
 
-def test_bad_input_gives_one_line_and_touches_nothing(run, tmp_path):
+def test_classify_evaluate_and_other_formats(run, tmp_path, fitted, parts):
+    status, out, _ = run("fit", "train.csv", "--out", "a", "--figures", "svg", *COLUMNS)
+    assert status == 0
+    assert "3 clusters was only a default" in out
+    assert "<svg" in (tmp_path / "a" / "clusters.svg").read_text()
+    model = mc.load("a/model.pt")
+    assert run("classify", "a/model.pt", "new.csv", "--out", "c.xlsx")[0] == 0
+    found = pd.read_excel("c.xlsx", index_col="who", engine="openpyxl")
+    close(found.loc["'@x", [0, 1, 2]], model.memberships(parts[1]).loc[31])
+    expected = mc.evaluate(model.predict(*parts[1:]), parts[2])
+    _, out, _ = run(
+        "evaluate", "a/model.pt", "new.csv", "--targets", "targets.csv", "--out", "e.parquet"
+    )
+    close(pd.read_parquet("e.parquet")["crps"].mean(), expected["crps"].mean())
+    assert f"{expected['skill_last'].mean():.4g}" in out
+    assert "were in the training data" in run("evaluate", "a/model.pt", "train.csv")[2]
+    _, _, err = run(
+        "predict", "a/model.pt", "new.csv", "--at", "0:99:3", "--out", "f.tsv", "--plot", "f.pdf"
+    )
+    assert "far outside the training range" in err
+    assert (tmp_path / "f.pdf").read_bytes().startswith(b"%PDF")
+    assert pd.read_csv("f.tsv", sep="\t").shape == (6 * 34, 6)
+
+
+def test_the_proposed_command_works_and_its_ids_carry_over(run, parts):
+    frame = parts[0].rename(columns={"Input": "Day", "Output": "kg", "ID": "patient"})
+    frame.assign(arm=frame["patient"] % 2, patient=frame["patient"] // 2).to_csv(
+        "arms.csv", index=False
+    )
+    _, _, err = run("fit", "arms.csv", "--clusters", "1", "--out", "a")
+    words = shlex.split(err.partition("This will probably work: magmaclust")[2])
+    assert words[-6:] == ["--id", "patient", "--input", "Day", "--output", "kg"]
+    status, _, err = run(*words, "--id", "arm", "--since-first", "--where", "patient!=0")
+    assert status == 0
+    out = run("classify", "a/model.pt", "arms.csv")[1]
+    assert out.split()[:4] == ["patient/arm", "Cluster", "0", "0/1"]
+
+
+def test_bad_input_gives_one_line_and_touches_nothing(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("magmaclust_torch.cli.inputs._MAX_ROWS", 5_000_000)
     fit = ["fit", "train.csv", "--quiet", *COLUMNS]
     assert run(*fit, "--clusters", "2", "--out", "done") == (
         0,
@@ -135,6 +184,14 @@ def test_bad_input_gives_one_line_and_touches_nothing(run, tmp_path):
         ([*fit, "--out", "done", "--force", "--seed", "-1"], "--seed"),
         ([*predict, "20:10:1"], "START:STOP:STEP"),
         ([*predict, "1:2:0"], "START:STOP:STEP"),
+        (
+            [*predict[:2], "train.csv", *predict[3:], "0:9:1e-4", "--by-cluster"],
+            "30 individuals make",
+        ),
+        ([*predict, "1", "--out", "./new.csv", "--force"], "is an input of this command"),
+        ([*predict, "1", "--out", "done/model.pt", "--force"], "cannot be written as .pt"),
+        ([*predict, "1", "--plot", "f.gif"], "End --plot in"),
+        ([*fit, "--out", "x", "--effects", "open(kg)"], "of --effects"),
         ([*predict, "1", "--level", "95"], "--level"),
         (["predict", "train.csv", *predict[2:], "1"], "not a model"),
         ([], "required"),

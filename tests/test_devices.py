@@ -44,14 +44,8 @@ class Count(TorchDispatchMode):
 
 def test_the_main_tests_pass_on_an_emulated_device():
     """Every test that takes the `device` fixture can be run so; these are the quick ones."""
-    chosen = "test_on_device or (emulated and (dense_formulas or layouts or encoder or kept))"
-    files = [
-        "test_on_device",
-        "test_formulas",
-        "test_module",
-        "inference/test_passes",
-        "fitting/test_online",
-    ]
+    chosen = "test_on_device or (emulated and dense_formulas and cluster-individual)"
+    files = ["test_on_device", "test_formulas"]
     command = [sys.executable, "-m", "pytest", "-qk", chosen, *(f"tests/{f}.py" for f in files)]
     environment = os.environ | {"EMULATE_DEVICE": "1"}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)

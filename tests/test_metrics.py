@@ -11,7 +11,7 @@ def test_scores_equal_their_definitions(fitted, parts):
     _, observed, targets = parts
     prediction = fitted.predict(observed[::6], targets)
     scores = mc.evaluate(prediction, targets[::-1], level=0.6)
-    assert list(scores) == ["mse", "nlpd", "crps", "coverage", "wcic"]
+    assert list(scores) == ["mse", "nlpd", "crps", "coverage", "wcic", "skill_last", "skill_mean"]
 
     mixture, table = prediction.to_frame(0.6), prediction.to_frame(0.6, by_cluster=True)
     weights, means, variances, lower, upper = (
@@ -26,9 +26,26 @@ def test_scores_equal_their_definitions(fitted, parts):
         coverage=(mixture["Lower"] <= y) & (y <= mixture["Upper"]),
         wcic=(weights * ((lower <= y[:, None]) & (y[:, None] <= upper))).sum(1),
     )
-    close(scores, expected.groupby("ID").mean(), 2e-3)
+    close(scores.loc[:, :"wcic"], expected.groupby("ID").mean(), 2e-3)
     assert not np.allclose(scores["coverage"], scores["wcic"])
     close(-prediction.log_prob(y), expected["nlpd"])
+
+
+def test_skill_is_the_share_of_a_plain_forecasts_error_that_is_removed(fitted, parts):
+    _, observed, targets = parts
+    scores = mc.evaluate(fitted.predict(observed, targets), targets).mean()
+    last = targets["ID"].map(observed.groupby("ID")["Output"].last())
+    for name, guess in (("last", last), ("mean", fitted.predict(None, targets).mean.numpy())):
+        close(
+            scores[f"skill_{name}"], 1 - scores["mse"] / ((targets["Output"] - guess) ** 2).mean()
+        )
+    unmeasured = mc.evaluate(fitted.predict(None, targets), targets).mean()
+    close(unmeasured[["skill_last", "skill_mean"]], 0)
+
+
+def test_a_forecast_far_from_the_training_inputs_brings_a_warning(fitted):
+    with pytest.warns(UserWarning, match="reaches Input = 365, far outside the training range"):
+        fitted.predict(None, [5.0, 365.0])
 
 
 def test_a_target_without_a_forecast_is_an_error(fitted, parts):

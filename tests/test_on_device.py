@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import magmaclust_torch as mc
-from benchmarks import families
+from benchmarks import families, trials
 from magmaclust_torch.cli.main import main
 from magmaclust_torch.inference.footprint import footprint
 from magmaclust_torch.model.base import processes_of
@@ -56,6 +56,7 @@ def everything(name, options, device, folder):
     [
         ("learnt", {"mean_kernel": "warped(rbf)", "individual_params": "cluster"}),
         ("ordinal", {"individual_kernel": "trend"}),
+        ("limits", {"individual_kernel": "shapes(rank=2)", "individual_scale": True}),
     ],
 )
 def test_results_are_those_of_the_cpu(name, options, other, tmp_path):
@@ -68,6 +69,21 @@ def test_a_search_and_its_diagnostics(other):
     ours, theirs = (mc.select_n_clusters(frame, [2], device=d, **fixed) for d in (other, "cpu"))
     close(ours.table["vbic"], theirs.table["vbic"], 1e-4)
     close(*(own.best.diagnostics(frame, 1).clusters["jaccard"] for own in (ours, theirs)))
+
+
+def test_covariates_and_an_average(other):
+    frame = trials.simulate(16, slope=2.0).eval("w = 1 + ID % 2")
+    frame["known"] = frame["Cluster"].where(frame["ID"] < 5)
+    options = trials.OPTIONS | {"n_clusters": 2, "weights": "w", "labels": "known", "tol": 0.1}
+    results = []
+    for device in (other, "cpu"):
+        found = mc.select_model(frame, candidates={"transform": [None]}, device=device, **options)
+        tables = found.best.coefficients()[:6], found.best.compare(frame, "later")
+        scores = mc.evaluate(found.predict(frame[::2], frame), frame)
+        results.append(
+            np.r_[scores.mean(), *(own[["estimate", "se"]].to_numpy().ravel() for own in tables)]
+        )
+    close(*results, 1e-3)
 
 
 def test_priors_with_vector_parameters_move_with_the_model(other):

@@ -36,7 +36,7 @@ def read_tensors(
     blocks = {"Input": x, "Output": y}
     if noise_variance is not None:
         blocks["Variance"] = _as_columns(noise_variance, "noise_variance")
-    others = {name: _plain(values) for name, values in dict(covariates or {}).items()}
+    others = {name: _plain(values) for name, values in _named(covariates).items()}
     sizes = {name: len(values) for name, values in (others | labels | blocks).items()}
     if len(set(sizes.values())) > 1 or any(getattr(v, "ndim", 1) != 1 for v in labels.values()):
         raise ValueError(
@@ -100,9 +100,7 @@ def read_padded(
 
     given = {"x": x, "y": y, "noise_variance": noise_variance, "censored": censored}
     x, y, *rest = map(real, given.values(), given)
-    others = {
-        name: _plain(values, present.shape) for name, values in dict(covariates or {}).items()
-    }
+    others = {name: _plain(values, present.shape) for name, values in _named(covariates).items()}
     rows = {
         name: own[cells // length if len(own) == size else cells] for name, own in others.items()
     }
@@ -127,6 +125,12 @@ def refuse_padded(x: Any, y: Any, ids: Any) -> None:
             f"observation. {_PADDED} For one visit each with so many inputs and outputs, use "
             "Cohort.from_frame."
         )
+
+
+def _named(covariates: Any) -> dict[str, Any]:
+    if covariates is not None and not hasattr(covariates, "keys"):
+        raise TypeError('`covariates` must give each column a name, as in {"age": ages}.')
+    return {} if covariates is None else dict(covariates)
 
 
 def _plain(values: Any, padded: tuple[int, ...] | None = None) -> Any:

@@ -16,6 +16,9 @@ from .candidates import Candidate
 
 _MOST, _LEAST_WEIGHT = 4, 0.05  # Further or lighter members cost time, and change nothing.
 _TIE = 0.02  # In the sum of two scores in nats: within it, the simpler model is the better.
+# The clusters were formed with the held-out individuals among them. In trials with honest refits,
+# that flattered each cluster by about this many nats, over the number of individuals.
+_PER_CLUSTER = 0.6
 _EM_STEPS = 100
 
 
@@ -46,7 +49,8 @@ def stack(group: list[Candidate]) -> dict[Candidate, float]:
 def _loss(candidate: Candidate) -> float:
     """A forecast that is e times as wide loses one nat of each score."""
     nlpd = -float(candidate.log_density @ candidate.shares)
-    return float(np.log(candidate.crps + 1e-300)) + nlpd + 2 * candidate.optimism
+    grouping = _PER_CLUSTER * candidate.model.n_clusters / (candidate.owner.max() + 1)
+    return float(np.log(candidate.crps + 1e-300) + nlpd + 2 * (candidate.optimism + grouping))
 
 
 def _by_crps(group: list[Candidate]) -> tuple[np.ndarray, float]:

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 import magmaclust_torch as mc
-from benchmarks import families
+from benchmarks import families, trials
 
 from ..support import SHARINGS, truth
 
@@ -27,6 +27,15 @@ OUTCOMES = [
     {"likelihood": "student", "transform": "learnt"},
     {"limits": (None, 9)},
 ]
+
+
+COVARIATES = trials.OPTIONS | {"effects": "site + cr(later, df=2)", "weights": "w"}
+
+
+def trial():
+    """One with a site that only the second rank knows."""
+    frame = trials.simulate(60, slope=1.0).eval("w = 1 + ID % 3")
+    return frame.assign(site=np.where(frame["ID"] > 40, "c", np.where(frame["ID"] % 2, "a", "b")))
 
 
 def scores():
@@ -88,6 +97,10 @@ def main(rank, port, folder):
     results["counts"] = describe(
         mc.MagmaClust(2, likelihood="poisson").fit(share(frame, rank), process_group=group)
     )
+
+    model = mc.MagmaClust(2, **COVARIATES)
+    model.fit(share(trial(), rank), init=truth(trial()), process_group=group)
+    results["covariates"] = model.coefficients()
 
     all_reduce, sent = dist.all_reduce, []
     dist.all_reduce = lambda tensor, **options: (

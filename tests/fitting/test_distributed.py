@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 
 from ..support import close, truth, two_ranks
-from .rank import CASES, OUTCOMES, cohort, describe, scores
+from .rank import CASES, COVARIATES, OUTCOMES, cohort, describe, scores, trial
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +33,12 @@ def test_other_outcomes_give_the_result_of_one_process(ranks, index):
         for name in ("means", "elbo", "vbic"):
             close(rank["outcome", index][name], expected[name], 1e-5)
     close(ranks[0]["counts"]["means"], ranks[1]["counts"]["means"], 1e-12)
+
+
+def test_covariates_give_the_result_of_one_process(ranks):
+    expected = mc.MagmaClust(2, **COVARIATES).fit(trial(), init=truth(trial())).coefficients()
+    for rank in ranks:
+        close(*(table[["estimate", "se"]][:11] for table in (rank["covariates"], expected)), 2e-3)
 
 
 def test_ranks_find_a_start_together(ranks):

@@ -65,5 +65,6 @@ ZOO = {
     "subclass": scaled(Cauchy),
     "unbatched": scaled(Unbatched),
     "deep": Deep,
+    "shapes": lambda: mc.ShapesKernel(1, num_dims=2),
     "varying": lambda: mc.VaryingScaleKernel(k.ScaleKernel(k.RBFKernel()), num_dims=2),
 }

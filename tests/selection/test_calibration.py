@@ -5,7 +5,7 @@ import pytest
 
 import magmaclust_torch as mc
 from magmaclust_torch.metrics import match
-from magmaclust_torch.selection.calibration import variance_scale
+from magmaclust_torch.selection.calibration import calibrate, variance_scale
 
 from ..support import close, long_frame, split
 
@@ -47,6 +47,18 @@ def test_the_scale_of_gaussian_errors_is_found(fitted, true, known, expected):
     targets = mc.Cohort.from_frame(frame, noise_variance="Known")
     found = variance_scale([match(fitted.predict(None, frame).most_probable(), targets)])
     assert found == pytest.approx(expected, rel=0.06 if true in (1, 3) else 0)
+
+
+def test_heavy_tails_are_mended_without_widening_the_centre():
+    rng, x = np.random.default_rng(0), np.arange(4.0)
+    model = mc.MagmaClust(1, individual_kernel="constant", individual_scale=True)
+    model.fit(long_frame(x, rng.normal(size=(300, 4))))
+    targets = long_frame(x, rng.standard_t(5, (2000, 4)))
+    matched = match(model.predict(None, targets), targets)
+    scale, doubt = calibrate([matched], 0.0)
+    assert scale < 1.3 < 1.55 < variance_scale([matched])
+    for level in (0.5, 0.95):
+        assert matched.widened(scale, doubt).covered(level).mean() == pytest.approx(level, abs=0.03)
 
 
 def test_select_model_mends_the_intervals_of_a_model_that_is_too_sure():

@@ -1,12 +1,16 @@
+import copy
+
 import gpytorch
 import numpy as np
 import pytest
 
 import magmaclust_torch as mc
 from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.selection.folds import make_folds
+from magmaclust_torch.selection.defaults import Menu
+from magmaclust_torch.selection.folds import cross_validate, make_folds
+from magmaclust_torch.selection.readings import values_of
 
-from ..support import labels, long_frame
+from ..support import close, labels, long_frame, split
 
 
 @pytest.mark.parametrize("holdout", ["last", "random"])
@@ -14,8 +18,8 @@ def test_folds_keep_individuals_apart_and_score_each_once(holdout):
     frame = mc.simulate(21, n_points=10).drop(range(1, 10))
     folds = make_folds(as_panel(frame), holdout, 0)
     assert sorted(name for fold in folds for name in fold.targets.ids) == list(range(2, 22))
-    for training, observed, targets in folds:
-        assert sorted([*training.ids, *targets.ids]) == list(range(1, 22))
+    for held_out, observed, targets in folds:
+        assert (np.flatnonzero(held_out) + 1).tolist() == list(targets.ids)
         assert set(observed.lengths) == {6}
         assert set(targets.lengths) == {4}
         assert not set(observed.y.tolist()) & set(targets.y.tolist())
@@ -23,44 +27,71 @@ def test_folds_keep_individuals_apart_and_score_each_once(holdout):
         assert bool(later.all()) == (holdout == "last")
 
 
+def test_a_fold_is_forecast_as_by_a_model_that_never_had_it(fitted, parts):
+    cohort = as_panel(parts[0])
+    held_out, observed, targets = (folds := make_folds(cohort, "last", 0))[0]
+    rest = copy.deepcopy(fitted).requires_grad_(False)
+    rest.fit(cohort.individuals(np.flatnonzero(~held_out)), init=fitted.memberships())
+    found = cross_validate(fitted, cohort, folds)[0]
+    close(found.mean, rest.predict(observed, targets).mean, 0.01)
+    assert abs(found.mean - fitted.predict(observed, targets).mean).max() > 0.1
+
+
 def test_the_default_search_finds_clusters_and_a_rough_kernel():
     rng, x = np.random.default_rng(0), np.arange(12.0)
-    walks = rng.normal(0, 0.5, (48, 12)).cumsum(1)
-    result = mc.select_model(long_frame(x, walks + np.outer(np.arange(48) % 2, 4 * np.sin(x))))
+    walks = rng.normal(0, 0.5, (248, 12)).cumsum(1) + np.outer(np.arange(248) % 2, 4 * np.sin(x))
+    training, *new = split(long_frame(x, walks), 48, 8)
+    result = mc.select_model(training)
     chosen = result.table.iloc[0]
     assert chosen["best"]
-    assert chosen["n_clusters"] == result.best.n_clusters == 2
+    assert chosen["n_clusters"] == result.best.n_clusters > 1
     found = labels(result.best)
     assert not set(found[::2]) & set(found[1::2])
     assert "matern" in chosen["individual_kernel"]
-    assert len(result.best.memberships()) == 48
-    pruned = result.table[result.table["status"] == "pruned"]
-    assert len(pruned) > 3
-    assert (pruned["folds"] < chosen["folds"]).all()
-    alone = result.table[result.table["n_clusters"] == 1]
-    assert "cluster" not in {*alone["mean_params"], *alone["individual_params"]}
+    assert set(result.table["status"]) == {"complete"}
+    assert result.table["weight"].sum() == pytest.approx(1)
+    scores = mc.evaluate(result.predict(*new), new[1]).mean()
+    assert scores["crps"] < 1.15 * np.mean(0.5 * np.sqrt(np.arange(1, 5) / np.pi))  # The ideal.
+    assert 0.92 < scores["coverage"] < 0.99
 
 
-def test_the_default_search_gives_unequal_individuals_their_own_parameters():
+def test_amounts_are_never_forecast_below_zero_and_counts_are_tried():
     rng = np.random.default_rng(0)
-    walks = rng.normal(size=(32, 20)).cumsum(1) * rng.lognormal(0, 1.2, (32, 1))
-    likelihood = gpytorch.likelihoods.GaussianLikelihood()
-    table = mc.select_model(
-        long_frame(np.arange(20.0), walks), n_clusters=1, mean_kernel="rbf", likelihood=likelihood
-    ).table
-    assert table["individual_params"][0] == "integrated"
-    assert set(table["status"]) == {"complete", "pruned"}
-    assert set(table["n_clusters"]) == {1}
-
-
-def test_poor_candidates_drop_out_early_whatever_their_order(parts):
-    candidates = [{"n_clusters": 1}, {"n_clusters": 2}]
-    first, second = (
-        mc.select_model(parts[0], candidates=order).table.drop(columns="seconds")
-        for order in (candidates, candidates[::-1])
+    counts = rng.poisson(rng.lognormal(0.5, 1, (40, 1)), (40, 5))
+    result = mc.select_model(
+        frame := long_frame(np.arange(5.0), counts), n_clusters=1, individual_kernel="constant"
     )
-    assert first.equals(second)
-    assert first["status"].tolist() == ["complete", "pruned"]
+    assert "negative_binomial" in set(result.table["likelihood"])
+    for own in (result, result.best):
+        assert own.predict(frame, [5.0]).to_frame(0.999)["Lower"].min() == 0
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"likelihood": "poisson"},
+        {"likelihood": gpytorch.likelihoods.GaussianLikelihood()},
+        {"individual_params": "integrated"},
+        {"transform": "log"},
+        {"prior_mean": 3.0},
+        {"limits": (0, 50)},
+    ],
+    ids=lambda fixed: next(iter(fixed)),
+)
+def test_every_default_candidate_goes_with_what_is_fixed(fixed):
+    cohort = as_panel(long_frame(np.arange(5.0), np.random.default_rng(0).poisson(3, (30, 5)) + 1))
+    for options in Menu(cohort, values_of(cohort), fixed).first():
+        assert options | fixed == options
+        assert "not fitted" in repr(mc.MagmaClust(**options))
+
+
+def test_a_large_cohort_is_compared_on_a_sample_and_then_fitted_whole():
+    frame = mc.simulate(500, 2, 10)
+    options = {"n_clusters": 2, "individual_params": "cluster", "individual_scale": True}
+    best = mc.select_model(frame, candidates=[options]).best
+    assert len(best.memberships()) == 500
+    assert best.converged
+    assert best.vbic() > mc.MagmaClust(**options).fit(frame).vbic() - 0.005 * len(frame)
 
 
 def test_given_candidates_ties_and_failures(parts, capsys):

@@ -150,7 +150,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, line, option, 
         ("ID,Input,Output\n1,2,3,5\n2,3,4,5\n".replace("\n2,", "\n1,"), "Line 2 has 4 fields"),
         ("ID,Input,Output\nann,2,3,5\nbob,3,4,5\n", "Line 2 has 4 fields"),
         ('ID,Input,Output\n"1,2,3\n1,3,4\n', "Line 2.*quotation"),
-        ("ID,Input,Output\n1,2,3\n1,3,<0.5\n", "'<0.5' on line 3"),
+        ("ID,Input,Output\n1,2,3\n1,3,<LOD\n", "'<LOD' on line 3"),
         ("ID;Input;Output\n1;2;3,5\n1;3;4.5\n", "not a number with the decimal mark"),
         ("ID,Input,Output\n1,13/01/2024,3\n1,01/13/2024,4\n", "not a date like the others"),
         ("ID,Input,Output\n1,13/01/55,3\n", "unclear about its year"),
@@ -203,6 +203,6 @@ def test_parquet_and_xlsx(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="Choose one with `sheet`"):
         mc.read_cohort(tmp_path / "data.xlsx")
     assert rows(mc.read_cohort(tmp_path / "data.xlsx", sheet="More")) == EXPECTED[:1]
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"pip install openpyxl.*\[xlsx\]"):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(ImportError, match=r"pip install python-calamine.*\[xlsx\]"):
         mc.read_cohort(tmp_path / "data.xlsx")
