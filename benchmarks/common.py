@@ -1,7 +1,6 @@
 """What the benchmarks share."""
 
 import argparse
-import copy
 import multiprocessing
 import time
 import warnings
@@ -57,20 +56,13 @@ def fit(
         )
 
 
-def scores(model: mc.MagmaClust, frame: pd.DataFrame) -> pd.DataFrame:
+def scores(model: mc.MagmaClust | mc.Selection, frame: pd.DataFrame) -> pd.DataFrame:
     targets = rows(frame, "target")
     return mc.evaluate(model.predict(rows(frame, "observed"), targets), targets)
 
 
 def select(training: pd.DataFrame, holdout: str, device: str) -> tuple[float, mc.Selection]:
     return timed(lambda: mc.select_model(training, holdout, device=device, progress=False))
-
-
-def widening(model: mc.MagmaClust, frame: pd.DataFrame) -> str:
-    """Return the model's `variance_scale`, and in brackets what it would cover without."""
-    plain = copy.deepcopy(model)
-    plain.variance_scale = 1.0
-    return f"{model.variance_scale:.2f} ({100 * scores(plain, frame)['coverage'].mean():.1f})"
 
 
 def timed(function: Callable[[], Any], runs: int = 1) -> tuple[float, Any]:

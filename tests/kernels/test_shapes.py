@@ -42,7 +42,7 @@ def test_the_covariance_is_learnt_and_levels_off(model):
 def test_thirty_individuals_are_not_overfitted(model):
     training, *new = split(cohort(330, seed=1), 30, 7)
     few, stationary = (
-        mc.MagmaClust(1, individual_kernel=k).fit(training) for k in ("shapes(rank=4)", "rbf")
+        mc.MagmaClust(1, individual_kernel=k).fit(training) for k in ("shapes", "rbf")
     )
     best, found, usual = (mc.evaluate(own(*new), new[1]).mean() for own in (model, few, stationary))
     assert found["nlpd"] < min(best["nlpd"] + 0.15, usual["nlpd"] - 0.2)

@@ -62,7 +62,7 @@ def check_ids(name: Hashable, ids: pd.Series, encoding: str | None) -> None:
         )
     seen: dict[str, str] = {}
     for text in texts:
-        if (other := seen.setdefault(key(text).replace(" ", ""), text)) != text:
+        if (other := seen.setdefault(key(text).replace(" ", "").rstrip("."), text)) != text:
             warn(
                 f"Column {name!r} has both {other!r} and {text!r}, which were read as different. "
                 "If they are the same, spell them alike."
