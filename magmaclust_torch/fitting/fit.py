@@ -34,7 +34,7 @@ _REGROUPING_LIMIT = 3000  # Individuals past which a subsample is enough to comp
 
 
 class Fit(EM):
-    """EM on a cohort, with equal memberships and, unless it `goes_on`, parameters started from it."""
+    """EM on a cohort, with equal memberships and, unless it `goes_on`, new starting values."""
 
     first_order = True
 

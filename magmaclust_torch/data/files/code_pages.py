@@ -51,6 +51,7 @@ _SIGNS = "°µ±€£§²³×«»“”\u2018„…©®™‰½¼ºª№\u3000�
 _ODD, _SWITCH = 10.0, 4.0  # For what no text has, and for a word in another language than the rest.
 _WORD = re.compile(rb"[^\x00-\x26\x28-\x2c\x2e-\x3f]+")
 _MOST_WORDS = 200
+_TIE = 0.8  # For each character.
 
 
 def likeliest(raw: bytes, expected: Sequence[str]) -> str:
@@ -61,7 +62,20 @@ def likeliest(raw: bytes, expected: Sequence[str]) -> str:
         page for page, text in texts.items() if all(w in text[:100_000].casefold() for w in wanted)
     ]
     words = [word for word in dict.fromkeys(_WORD.findall(raw[:2_000_000])) if not word.isascii()]
-    return min(named or texts, key=lambda page: _PAGES[page] + _cost(words[:_MOST_WORDS], page))
+    words = words[:_MOST_WORDS]
+    costs = {page: _PAGES[page] + _cost(words, page) for page in named or texts}
+    best, *others = sorted(costs, key=costs.__getitem__)
+    # Two-byte pages overlap so much that the wrong one gives other real characters.
+    size = sum(byte > 0x7F for word in words for byte in word) / 2
+    if (
+        best in _COMMON
+        and others[:1]
+        and others[0] in _COMMON
+        and costs[others[0]] - costs[best] < _TIE * size
+    ):
+        readings = (f"{words[0].decode(page, 'replace')!r} ({page})" for page in (best, others[0]))
+        raise ValueError(f"Its text may be {' or '.join(readings)}. Give its `encoding`.")
+    return best
 
 
 def _decoded(raw: bytes, page: str) -> str | None:

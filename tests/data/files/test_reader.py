@@ -168,6 +168,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, line, option, 
         ("ID,Input,Output\nZoë,2,3\nZoë,3,3\n".encode() + b"\xe9,1,1", "line 4 is not"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "Save it as"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
+        ("ID,Input,Output\n좝돋빳,1,2\n".encode("cp949"), "cp936.*cp949.*`encoding`"),
         (b"PAR1 cut short", "damaged Parquet"),
     ],
 )
