@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := tests/data tests/inference tests/prediction tests/processes tests/test_formulas.py \
+	tests/test_metrics.py tests/covariates/test_estimates.py tests/selection/test_average.py
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint docs pictures
 
 demo: .venv/ready
 	$(BIN)/magmaclust demo
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+quick: .venv/ready
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(QUICK)
+
+docs: .venv/ready
+	$(BIN)/mkdocs build
+
+pictures: .venv/ready
+	$(BIN)/python docs/pages.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .

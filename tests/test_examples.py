@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 
@@ -10,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import magmaclust_torch as mc
-from magmaclust_torch.cli.main import main
+from docs import pages
 
 from .support import ROOT, free_port
 
@@ -75,16 +74,17 @@ def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        for command in re.findall(r"^magmaclust (.*)", code, re.MULTILINE):
-            assert main(shlex.split(command, comments=True)) == 0
     plt.close("all")
-    assert "mc" in namespace
+    assert "mc" in pages.run(page)
+
+
+def test_the_notebook_and_the_reference_are_up_to_date():
+    assert (pages.DOCS / "tutorial.ipynb").read_text() == pages.notebook(pages.DOCS / "tutorial.md")
+    text = (pages.DOCS / "reference.md").read_text()
+    names = {*mc.__all__, *mc.plot.__all__} - {"plot"}
+    assert names <= set(re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE))
 
 
 def test_the_manual_names_everything_public_and_its_links_hold():

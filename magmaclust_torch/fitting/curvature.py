@@ -19,7 +19,8 @@ _RESPONSE = 2e-5  # Of a move's own cost in nats: the gain at which the rest has
 _STEP, _LONGEST = 0.2, 0.05  # In standard errors, and in free coordinates.
 _VAGUE = 0.01  # A prior precision, so that a parameter with no effect does no harm to the others.
 _CLIMBS, _STEPS, _LEAST_GAIN = 12, 10, 2e-3
-_NEWTON_SHARES = (1.0, 0.3)
+_NEWTON_STEPS, _NEWTON_SHARES = 6, (1.0, 0.3)
+_AT_TOP = 0.02  # Nats: the gain of a step of a fifth of a standard error.
 
 
 class Profile:
@@ -36,8 +37,24 @@ class Profile:
         self.n_logits = processes.n_clusters - 1 if em.cohort.traits is None else 0
         self.origin = em.inducing.new_zeros(len(self.index) + self.n_logits)
 
-    def climb(self) -> None:
-        """Go on from a converged fit, whose tolerance is coarse beside a standard error."""
+    def finish(self) -> Tensor:
+        """Go to the maximum, and return the covariance (p, p) there.
+
+        A fit's tolerance is coarse beside a standard error, and EM crawls along a ridge, such as
+        that between the mean process and an effect of time. Newton's steps follow it.
+        """
+        for _ in range(_NEWTON_STEPS):
+            self._climb()
+            self.anchor()
+            covariance, step = self.covariance()
+            before = self.em.score()
+            self._try_step(step)
+            self.anchor()
+            if not self.em.score() - before > _AT_TOP:
+                break
+        return covariance
+
+    def _climb(self) -> None:
         em = self.em
         self._settle(_LEAST_GAIN / 100)
         for _ in range(_CLIMBS):
@@ -89,7 +106,7 @@ class Profile:
             covariance = root @ self._meat(torch.stack(scores, 1) @ root) @ root.T
         return covariance, newton
 
-    def try_step(self, step: Tensor) -> None:
+    def _try_step(self, step: Tensor) -> None:
         """Take this step, or part of it, if that raises the bound."""
         before = self.em.score()
         for share in _NEWTON_SHARES:

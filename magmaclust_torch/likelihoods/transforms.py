@@ -22,7 +22,10 @@ UNLIMITED = (-math.inf, math.inf)
 # half the share of ties there: as it vanishes, the density of those values grows without limit.
 _LEAST_SHIFT = 0.01
 _KNEE = 0.1  # Of the shift: below, the learnt map is a line, so that it takes every number.
-_MARGIN = 0.5  # Of that height: the line begins at most this far under the data.
+# The line begins at most `margin` of that height under the data, and has at least this slope: were
+# it nearly flat, its inverse would fling values away. Files of format version 3 have neither rule.
+_LINE = {"margin": 0.5, "least_slope": 1.0}
+_LINE_OF_VERSION_3 = {"margin": math.inf, "least_slope": 0.0}
 _BISECTIONS, _REACH = 60, 50.0  # Of a response, whose latent values are of order 1.
 
 
@@ -177,6 +180,17 @@ class Learnt(Warp):
         self.seen = Float64Buffers(
             typical=torch.ones(()), height=torch.ones(()), least_shift=torch.ones(())
         )
+        self.line = _constants(_LINE)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}raw_power" in state_dict:
+            former = _constants(_LINE_OF_VERSION_3).state_dict(prefix=f"{prefix}line.")
+            state_dict.update(former | state_dict)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("line", _constants(_LINE_OF_VERSION_3))
 
     def start(self, y: Tensor, ranks: Ranks) -> None:
         least = ranks.gather(float(torch.cat([y, y.new_tensor([1e300])]).min())).min()
@@ -189,38 +203,33 @@ class Learnt(Warp):
         super().start(y, ranks)
 
     def to_latent(self, y: Tensor) -> Tensor:
-        power, unit, knee = self._shape(y)
+        power, unit, knee, slope = self._shape(y)
         ratio = 1 + (y - self.seen.typical) / unit
         above = torch.expm1(power * ratio.maximum(knee).log()) / power
-        return self.seen.typical + unit * (above + (ratio - knee).clamp_max(0) * _line(knee, power))
+        return self.seen.typical + unit * (above + (ratio - knee).clamp_max(0) * slope)
 
     def from_latent(self, g: Tensor) -> Tensor:
-        power, unit, knee = self._shape(g)
+        power, unit, knee, slope = self._shape(g)
         z, bend = (g - self.seen.typical) / unit, torch.expm1(power * knee.log()) / power
         above = (torch.log1p(power * z.maximum(bend)) / power).exp()
-        return self.seen.typical + unit * (above - 1 + (z - bend).clamp_max(0) / _line(knee, power))
+        return self.seen.typical + unit * (above - 1 + (z - bend).clamp_max(0) / slope)
 
     def log_slope(self, y: Tensor) -> Tensor:
-        power, unit, knee = self._shape(y)
+        power, unit, knee, slope = self._shape(y)
         ratio = 1 + (y - self.seen.typical) / unit
-        return ((power - 1) * ratio.maximum(knee).log()).where(
-            ratio >= knee, _line(knee, power).log()
-        )
+        return ((power - 1) * ratio.maximum(knee).log()).where(ratio >= knee, slope.log())
 
-    def _shape(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the power, a typical value's height above the origin, and the knee in those."""
+    def _shape(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the power, a typical height above the origin, the knee, and the slope under it."""
         power = self.raw_power_constraint.transform(self.raw_power).to(like)
         shift = self.raw_shift_constraint.transform(self.raw_shift).to(like) + self.seen.least_shift
-        return (
-            power,
-            self.seen.height * (1 + shift),
-            (_KNEE * shift).maximum(shift - _MARGIN) / (1 + shift),
-        )
+        knee = (_KNEE * shift).maximum(shift - self.line.margin) / (1 + shift)
+        slope = (knee ** (power - 1)).maximum(self.line.least_slope)
+        return power, self.seen.height * (1 + shift), knee, slope
 
 
-def _line(knee: Tensor, power: Tensor) -> Tensor:
-    """Return the slope under the knee. Were it nearly flat, its inverse would fling values away."""
-    return knee ** (power - 1).clamp_max(0)
+def _constants(values: dict[str, float]) -> Float64Buffers:
+    return Float64Buffers(**{name: torch.tensor(value) for name, value in values.items()})
 
 
 class TorchTransform(Warp):

@@ -56,12 +56,7 @@ def estimate(model: Parts, cohort: Panel, ranks: Ranks) -> None:
         return
     record = state.fitted
     profile = Profile(em := EM(cohort, processes, state.inducing, state.memberships, ranks))
-    profile.climb()
-    profile.anchor()
-    covariance, step = profile.covariance()
-    profile.try_step(step)
-    profile.anchor()
-    rows = _with_intervals(profile, to_numpy(covariance))
+    rows = _with_intervals(profile, to_numpy(profile.finish()))
     em.log_weights = None
     history = [*record.history[:-1], record.history[-1] | {"elbo": em.score()}]
     state.keep(em, history=history, converged=record.converged)

@@ -286,7 +286,9 @@ class Covariates(nn.Module):
         own = np.eye(len(scales.y_spread))[output]
         both = np.hstack([design, own, own * t[:, None], own * t[:, None] ** 2])
         y = (to_numpy(latent.y) - scales.y_mean[output]) / units
-        found = np.linalg.lstsq(ranks.add(both.T @ both), ranks.add(both.T @ y), rcond=1e-10)[0]
+        gram, trend = ranks.add(both.T @ both), np.arange(design.shape[1], both.shape[1])
+        gram[trend, trend] *= 1 + 1e-6  # What both could explain goes to the effects.
+        found = np.linalg.lstsq(gram, ranks.add(both.T @ y), rcond=1e-10)[0]
         between = np.square(np.add.reduceat(design, latent.starts)) / latent.lengths[:, None]
         within = 1 - ranks.add(between.sum(0)) / (ranks.add(np.square(design).sum(0)) + 1e-12)
         ends = np.cumsum([0, *(len(self.columns(part)) * own.shape[1] for part in self.shifts)])

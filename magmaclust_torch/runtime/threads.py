@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _LARGE = 512  # The side of a matrix from which one operation keeps several threads busy.
 _CALLERS: ContextVar[int | None] = ContextVar("callers", default=None)

@@ -47,6 +47,15 @@ def test_one_cluster_is_generalised_least_squares(trial):
     close(table["se"] / np.sqrt(covariance.diagonal()[:3]), 1, 0.01)
 
 
+def test_an_effect_of_time_is_not_shared_with_the_mean_process():
+    rng, x = np.random.default_rng(0), np.linspace(0, 2, 8)
+    y = 50 + 30 * x - 6 * x**2 + rng.normal(size=(60, 1)) + rng.normal(size=(60, 8))
+    model = mc.MagmaClust(1, "linear", "constant", effects="Input").fit(long_frame(x, y))
+    slope = model.coefficients().iloc[0]
+    assert slope["estimate"] == pytest.approx(np.polyfit(x, y.mean(0), 1)[0], abs=0.02)
+    assert slope["se"] < 0.3
+
+
 def test_known_clusters_give_a_plain_logistic_regression(trial):
     fitted = mc.MagmaClust(2, individual_kernel="constant", membership="age", labels="Cluster").fit(
         trial

@@ -82,7 +82,8 @@ def test_amplitude_and_noise_follow_the_input():
     noisy, latent = (model.predict(None, x, noise=flag).variance.numpy() for flag in (True, False))
     np.testing.assert_allclose(np.sqrt(latent), amplitude, rtol=0.15)
     np.testing.assert_allclose(np.sqrt(noisy - latent), noise, rtol=0.15)
-    assert model.predict(None, [1e4]).variance < 30 * noisy.max()
+    with pytest.warns(UserWarning, match="outside"):
+        assert model.predict(None, [1e4]).variance < 30 * noisy.max()
     with torch.no_grad():  # Both also work as plain GPyTorch modules.
         inputs = torch.from_numpy(x)
         prior = MultivariateNormal(0 * inputs, model.individual_kernel(inputs))

@@ -66,6 +66,7 @@ def test_every_sharing(name, options):
     assert len(model.memberships()) == 46
 
 
+@pytest.mark.filterwarnings("ignore:The forecast reaches")
 @pytest.mark.parametrize("name", families.FAMILIES)
 def test_float32_saving_and_range(name, tmp_path):
     training, observed, targets = cohort(name)
