@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.arrays import take
-from ..likelihoods.additive import student_scales
+from ..likelihoods.additive import Gaussian, student_scales
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import along_first
@@ -23,6 +23,7 @@ from .quantiles import cdf, output_cdf, quantile
 
 _BLOCK = 600  # Rows times clusters at a time, since an integral has some hundred nodes for each.
 _GAUSSIAN_BLOCK = 4000  # Likewise where only moments are integrals.
+_CLOSED_BLOCK = 200_000  # Likewise where nothing is.
 _STEPS = np.arange(2.25, -7, -1.5)  # Of a scale's log precision; a 99% interval is right to 1%.
 _LEAST_REACH = 8.0  # Over the degrees of freedom: the excess variance that any limit allows.
 
@@ -109,7 +110,7 @@ class Mixture:
     def quantile(self, p: float) -> Tensor:
         """Return (R,) the least values whose probability of it or below is at least `p`."""
         return self.on_host().each(
-            lambda own, *mixture: own.decode(quantile(own.family, p, *mixture))
+            lambda own, *mixture: own.decode(quantile(own.family, p, *mixture)), of_ranks=True
         )
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +123,7 @@ class Mixture:
 
     def cdf(self, y: Tensor) -> Tensor:
         """Map any numbers y (..., R) to the probability of y or below."""
-        return self.each(output_cdf, y)
+        return self.each(output_cdf, y, of_ranks=True)
 
     def crps(self, y: Tensor, censoring: Tensor | None) -> Tensor:
         """Return (R,) the continuous ranked probability score of y."""
@@ -144,7 +145,7 @@ class Mixture:
             return lower * (sides >= 0), upper.masked_fill(sides > 0, 1.0)
 
         with torch.no_grad():
-            lower, upper = self.on_host().each(both, y, censoring)
+            lower, upper = self.on_host().each(both, y, censoring, of_ranks=True)
         return lower.numpy(), upper.numpy()
 
     def weighted(self, log_weights: Tensor) -> Mixture:
@@ -187,16 +188,21 @@ class Mixture:
         tables = (log_weights.log_softmax(0), *latent)
         return self._with(outcomes, tables, lambda column: column.detach().cpu())
 
-    def each(self, function: Callable[..., Any], *values: Tensor | None) -> Any:
+    def each(
+        self, function: Callable[..., Any], *values: Tensor | None, of_ranks: bool = False
+    ) -> Any:
         """Call `function(outcome, *values, log weights, means, variances, noise)` on all rows.
 
-        With `tails`, the four tables have a row for each scale and cluster, (J * K, R).
+        With `tails`, the four tables have a row for each scale and cluster, (J * K, R). A
+        function `of_ranks` needs only the distribution function, and so no Gaussian integral.
         """
         terms, size = (*values, *self._by_scale), len(self.output)
         repeats = len(self._by_scale[0]) * max(
             [1, *(v.numel() // size for v in values if v is not None)]
         )
         block = _GAUSSIAN_BLOCK if not self.outcomes.need_sites(False) else _BLOCK
+        if of_ranks and all(isinstance(family, Gaussian) for family, _ in self.outcomes):
+            block = _CLOSED_BLOCK
         step = size if self.outcomes.is_plain else max(block // repeats, 1)
         parts = [
             self.outcomes.map(
