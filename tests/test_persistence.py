@@ -128,7 +128,7 @@ def test_a_failed_save_keeps_the_former_file(fitted, path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["v1_plain", "v1_rich", "v2_integrated", "v3_ordinal", "v3_student"]
+    "name", ["v1_plain", "v1_rich", "v2_integrated", "v3_ordinal", "v3_student", "v4_shapes"]
 )
 def test_every_released_format_still_loads(name):
     folder = ROOT / "tests" / "fixtures"

@@ -95,6 +95,13 @@ def test_a_large_cohort_is_sampled_and_says_so(fitted):
     assert ax.get_title("right") == "400 of 10,000 individuals"
 
 
+def test_a_mean_is_not_drawn_far_past_its_members():
+    frame = mc.simulate(40, n_clusters=2, seed=5).query("Cluster == 0 or Input < 5")
+    panels = mc.plot.members(mc.MagmaClust(2).fit(frame), frame).child_axes
+    short, long = sorted(panel.lines[-1].get_xdata().max() for panel in panels)
+    assert 4.5 < short < 5.6 < 9 < long
+
+
 def test_members_and_residuals(fitted, parts):
     at, panels = (
         np.linspace(*fitted.state.fitted.span[0], 300),

@@ -56,6 +56,8 @@ def overview(state: State) -> str:
     sorted_into = f"{data} It sorts them into {count} clusters, each with its own typical curve."
     if not len(memberships):
         return sorted_into
+    if len(np.unique(memberships.argmax(1))) == 1:
+        return f"{data} It was given {count} clusters, but puts everybody in one."
     surest = memberships.max(1)
     least = by_cluster(memberships, to_numpy(state.sums.proportions))["average_probability"].min()
     verdict = next(text for floor, text in _VERDICTS if least >= floor)

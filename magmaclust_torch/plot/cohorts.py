@@ -26,6 +26,7 @@ from . import style
 _MAX_INDIVIDUALS = 400
 """More curves than this only make a blot."""
 _MAX_MEMBERS = 150  # Likewise in a panel.
+_BEYOND = 0.05  # Of the range of inputs: how far past its members a panel's mean goes.
 
 
 def cohort(
@@ -87,7 +88,8 @@ def members(
 ) -> Axes:
     """Draw a panel for each cluster: the individuals for whom it is the likeliest, and its mean.
 
-    The panels divide `ax`, and are its `child_axes`. The bands are as in `mean_processes`.
+    The panels divide `ax`, and are its `child_axes`. The bands are as in `mean_processes`. A mean
+    ends soon after its members' inputs do, since only the prior would draw it further.
     """
     schema = model.state.fitted.schema
     index, series = style.output_index(schema, output), as_panel(data, schema)
@@ -99,10 +101,11 @@ def members(
         if len(own):
             drawn = series.individuals(evenly(own, _MAX_MEMBERS))
             values.append(_draw_series(panel, drawn, None, index, strength=0.9))
-        means.draw(panel, cluster)
+            means.draw(panel, cluster, within=series.individuals(own).grid[:, 0])
         style.label(panel, schema, index)
         shown = f"{_MAX_MEMBERS} of " if len(own) > _MAX_MEMBERS else ""
-        panel.set_title(f"{_name(model, cluster)}\n{shown}{len(own):,} members", fontsize="medium")
+        count = f"{shown}{len(own):,} member{'s' * (len(own) != 1)}"
+        panel.set_title(f"{_name(model, cluster)}\n{count}", fontsize="medium")
     style.set_limits(panels[0], *values)
     style.label_left(panels)
     band = Patch(
@@ -151,15 +154,21 @@ class _Means:
             x = np.unique(to_numpy(read_queries(at, schema).x)[:, 0])
         training = series if series and stands_for_training(series, model.state) else None
         self.mean, _, *self.limits = _at(model, x[:, None], index, level, training)
+        self.inputs = x
         self.x, self.caption = style.position(x, schema), f"{100 * level:g}% bands"
         if training is None and model.n_clusters > 1:
             self.caption += ", if memberships were known"
 
-    def draw(self, ax: Axes, cluster: int, name: str | None = None) -> None:
-        colour, (lower, upper) = style.colour(cluster), (ends[cluster] for ends in self.limits)
-        ax.fill_between(self.x, lower, upper, color=colour, alpha=0.25, lw=0, zorder=2)
-        ax.plot(self.x, self.mean[cluster], color="white", lw=4, alpha=0.8, zorder=3)
-        ax.plot(self.x, self.mean[cluster], color=colour, lw=2.2, label=name, zorder=4)
+    def draw(
+        self, ax: Axes, cluster: int, name: str | None = None, within: np.ndarray | None = None
+    ) -> None:
+        within, margin = self.inputs if within is None else within, _BEYOND * np.ptp(self.inputs)
+        shown = (within.min() - margin <= self.inputs) & (self.inputs <= within.max() + margin)
+        mean, lower, upper = (own[cluster, shown] for own in (self.mean, *self.limits))
+        x, colour = self.x[shown], style.colour(cluster)
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, zorder=2)
+        ax.plot(x, mean, color="white", lw=4, alpha=0.8, zorder=3)
+        ax.plot(x, mean, color=colour, lw=2.2, label=name, zorder=4)
 
 
 def _labels(model: MagmaClust, series: Panel) -> np.ndarray:

@@ -38,19 +38,19 @@ _EXAMPLES = 4
 def data(cohort: Panel) -> Section:
     schema, y = cohort.schema, to_numpy(cohort.y)
     ends = schema.decode(np.array([cohort.grid.min(0), cohort.grid.max(0)]))
+    fewest, typical, most = np.quantile(cohort.lengths, [0, 0.5, 1], method="lower").tolist()
     rows = [
         ("Individuals", f"{len(cohort):,}, told apart by {schema.id}"),
         ("Measurements", f"{len(y):,}"),
         (
             "For each individual",
-            f"{cohort.lengths.min()} to {cohort.lengths.max()}, "
-            f"typically {np.median(cohort.lengths):.0f}",
+            f"{fewest} to {most}, typically {typical}" if fewest < most else most,
         ),
-        *((name, " to ".join(map(number, ends[name]))) for name in schema.inputs),
+        *((name, _span(*ends[name])) for name in schema.inputs),
     ]
     for place, name in enumerate(schema.outputs):
         if len(own := y[cohort.output_index() == place]):
-            rows.append((name, f"{number(own.min())} to {number(own.max())}"))
+            rows.append((name, _span(own.min(), own.max())))
     if cohort.censoring is not None:
         rows.append(("Known only as a limit", f"{int((cohort.censoring != 0).sum()):,}"))
     return {"rows": rows, "notes": cohort.notes}
@@ -119,6 +119,7 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
         own[own["outlier"]].sort_values("p_value") for own in vars(tested).values()
     )
     shown = values.iloc[:_UNUSUAL].drop(columns=["residual", "p_value", "outlier"])
+    shown = shown.loc[:, (shown != "").any()]
     return {
         "rosters": rosters,
         "doubtful": doubtful,
@@ -223,6 +224,12 @@ def number(value: Any, digits: int = 4) -> str:
     return np.format_float_positional(
         value, max(digits, len(f"{abs(value):.0f}")), fractional=False, trim="-"
     )
+
+
+def _span(low: Any, high: Any) -> str:
+    if isinstance(low, float) and abs(low) < 1e-4 < 1 < high:  # Spare the reader an exponent.
+        low = round(low, 4) + 0.0
+    return f"{number(low)} to {number(high)}"
 
 
 def _examples(result: Selection, sample: Panel, fold: Any) -> str | None:

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator
-from typing import Any
 
-from ..model.words import outcome_traits
+from ..model.words import listed, outcome_traits
 from .counting import TIE
 from .structure import MEANS, TRENDS, WANDERINGS
 from .trials import Trial, Trials
 
 # Kass and Raftery's (1995) grades of a log Bayes factor.
 _GRADES = ((5.0, "very strong"), (3.0, "strong"), (TIE, "moderate"))
+_ASPECTS = {
+    "individual_kernel": "how individuals vary",
+    "individual_params": "whether clusters have one spread",
+    "mean_kernel": "how smooth the means are",
+    "likelihood": "the kind of outcome",
+    "transform": "the outcome's scale",
+    "limits": "the outcome's limits",
+}
 
 
 def explain(chosen: Trial, rows: list[Trial], trials: Trials) -> str:
@@ -76,13 +83,10 @@ def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
         }
         if changes and other.score <= chosen.score:
             gap = chosen.score - other.score
-            yield f"The next best description, with {_call(changes)}, scores {gap:.1f} lower."
+            aspects = listed(list(dict.fromkeys(_ASPECTS[name] for name in changes)))
+            yield f"The next best description differs in {aspects}, and scores {gap:.1f} lower."
             return
 
 
 def _clusters(count: int) -> str:
     return "one cluster" if count == 1 else f"{count} clusters"
-
-
-def _call(options: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in options.items())

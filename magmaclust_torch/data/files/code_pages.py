@@ -67,13 +67,9 @@ def likeliest(raw: bytes, expected: Sequence[str]) -> str:
     best, *others = sorted(costs, key=costs.__getitem__)
     # Two-byte pages overlap so much that the wrong one gives other real characters.
     size = sum(byte > 0x7F for word in words for byte in word) / 2
-    if (
-        best in _COMMON
-        and others[:1]
-        and others[0] in _COMMON
-        and costs[others[0]] - costs[best] < _TIE * size
-    ):
-        readings = (f"{words[0].decode(page, 'replace')!r} ({page})" for page in (best, others[0]))
+    rivals = [page for page in others if page in _COMMON]
+    if best in _COMMON and rivals and costs[rivals[0]] - costs[best] < _TIE * size:
+        readings = (f"{words[0].decode(page, 'replace')!r} ({page})" for page in (best, *rivals))
         raise ValueError(f"Its text may be {' or '.join(readings)}. Give its `encoding`.")
     return best
 
