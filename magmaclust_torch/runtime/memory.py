@@ -18,7 +18,7 @@ MAX_BASIS = 10_000
 """Inducing points, or distinct inputs for the exact method."""
 
 _CPU_CHUNK = 400_000  # Matrix entries whose temporaries stay in the cache.
-_CPU_RESIDENT_BYTES = 500 * 2**20  # With the imports, a fit then stays under 1 GB.
+_CPU_RESIDENT_BYTES = 500 * 2**20  # With the imports, a fit then stays near 1 GB.
 _DEVICE_CHUNK = 2**29  # Numbers; a larger chunk keeps no device busier.
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _DIVISOR = ContextVar("divisor", default=1)
