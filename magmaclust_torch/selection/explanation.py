@@ -56,8 +56,8 @@ def _other_counts(chosen: Trial, others: list[Trial]) -> Iterator[str]:
             f"The runner-up, {_clusters(rest[0].n_clusters)}, scores {abs(gap):.1f} "
             f"{'lower' if gap >= 0 else 'higher'}, which is {verdict}."
         )
-    elif others and not full:
-        yield "With more clusters, one stays empty."
+    if empty := [trial.n_clusters for trial in others if not trial.is_full]:
+        yield f"With {listed(empty, 'or')} clusters, at least one stays empty."
 
 
 def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:

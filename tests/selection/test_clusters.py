@@ -72,6 +72,17 @@ def test_a_skewed_population_is_not_cut_into_groups_and_the_text_says_why():
     close([two.smallest, two.vbic], [tau.mean(0).min(), result.models[2].vbic()])
 
 
+def test_the_text_says_which_counts_were_passed_over_for_an_empty_cluster():
+    frame = mc.simulate(20, 2, 30, common_grid=True, seed=0)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(frame))
+    frame["Output"] = np.sin(frame["Input"] + 2 * frame["Cluster"]) + noise
+    result = mc.select_n_clusters(frame, range(1, 5), n_init=1, **PAPER)
+    assert (result.table["smallest"][2:] < 0.01).all()
+    text = " ".join(result.explanation.split())
+    assert "The runner-up, one cluster" in text
+    assert "With 3 or 4 clusters, at least one stays empty." in text
+
+
 def test_means_stay_true_between_sparse_visits():
     at = np.array([16.0, 36.0, 72.0])
     best = mc.select_n_clusters(some("uneven"), [3], individual_kernel="constant", **PLAIN).best
