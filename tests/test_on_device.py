@@ -10,7 +10,7 @@ import torch
 import magmaclust_torch as mc
 from benchmarks import families, trials
 from magmaclust_torch.cli.main import main
-from magmaclust_torch.inference.footprint import footprint
+from magmaclust_torch.inference.footprint import filtered_footprint, footprint
 from magmaclust_torch.model.base import processes_of
 
 from .embedding.cases import waves
@@ -129,6 +129,25 @@ def test_the_formula_bounds_the_measured_peak(size, rank, length, options, backe
         ratio = (backend.peak - before) / (8 * 300 * formula(length, 1))
         print(f"{ratio:.2f}", end=" ")
         assert (0.05 if width else 0.2) < ratio < 1
+
+
+@pytest.mark.parametrize(
+    ("rank", "options"),
+    [
+        (60, {"individual_kernel": "matern12"}),
+        (10, {"individual_kernel": "shapes + varying(matern52)", "individual_params": "cluster"}),
+    ],
+)
+def test_long_series_have_the_cpus_bound_within_their_formula(rank, options, backend, other):
+    frame = mc.simulate(6, 2, 256, grid_size=None)
+    model = mc.MagmaClust(3, inducing=torch.linspace(0, 10, rank), **options)
+    expected = model.prepare(frame, init=np.arange(6) % 3).elbo(frame)
+    model.to(other)
+    backend.peak = before = backend.used
+    (bound := model.elbo(frame)).backward()
+    close(bound, expected)
+    formula = filtered_footprint(processes_of(model), rank)
+    assert 0.2 < (backend.peak - before) / (8 * 6 * formula(256, 1)) < 1
 
 
 @pytest.mark.parametrize("hidden", [0, 0.9])

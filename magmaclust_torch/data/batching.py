@@ -78,6 +78,8 @@ def make_chunks(
         footprint: For a device, what counts toward the `capacity` in place of matrix entries.
     """
     positions = np.arange(len(cohort)) if positions is None else positions
+    if not len(positions):
+        return []
     # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
     own = (cohort.noise_variance, cohort.design, cohort.weights)
     share = share and not cohort.x.requires_grad and all(part is None for part in own)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
-from ..fitting.starts import representative
+from ..fitting.starts import affordable, representative
 from ..inference.posterior import Posterior
 from ..inference.sites import PseudoData
 from ..inference.state import State
@@ -40,7 +40,7 @@ _DOUBT = 1e-6  # The least variance of a membership that is worth adding up.
 @torch.no_grad()
 def with_unknown_memberships(processes: Processes, state: State, cohort: Panel) -> Posterior:
     """Return the posterior of the means, widened by what the training `cohort` leaves in doubt."""
-    cohort = representative(cohort, ENOUGH)
+    cohort = representative(cohort, affordable(cohort, ENOUGH))
     forecaster = Forecaster(processes, state, cohort, cohort.ids)
     posterior, size = copy.copy(forecaster.posterior), processes.n_clusters
     rank, counts = len(state.inducing), state.counts

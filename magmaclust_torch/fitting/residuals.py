@@ -10,6 +10,7 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.scales import Scales
 from ..inference.em import EM
+from ..inference.long_series import factorise
 from ..inference.sites import pseudo_data
 from ..runtime.linalg import invert
 
@@ -102,8 +103,11 @@ def _residuals(em: EM) -> _Residuals:
         data, offsets = pseudo_data(process, chunk, em.sites, em.log_scales)
         label = labels[chunk.members]
         rows = data.y - posterior.mean(chunk.x, chunk.design)[:, :, None]
-        covariance = process.covariance(chunk.x, chunk.x, offsets)
-        solved = invert(covariance, data.noise, chunk.mask, rows)[2]
+        if em.layout.is_long(chunk):
+            solved = factorise(process, chunk, data.noise, offsets).solve(rows.mT).mT
+        else:
+            covariance = process.covariance(chunk.x, chunk.x, offsets)
+            solved = invert(covariance, data.noise, chunk.mask, rows)[2]
         place = label[None, ..., None].expand(1, *chunk.y.shape)
         raw, own = rows.gather(0, place)[0], solved.gather(0, place)[0]
         real = (chunk.members < len(em.cohort))[..., None] & (

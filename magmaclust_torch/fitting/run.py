@@ -22,9 +22,11 @@ from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
 from .checkpoint import Checkpoint
 from .fit import Fit
+from .inducing import TOLERATED
 from .loop import iterate
 from .moves import MOVES
 from .parts import Parts
+from .residuals import missed_scales
 from .settings import Settings
 
 
@@ -127,3 +129,15 @@ def report(fit: Fit, state: State, stopped: bool) -> None:
             "`n_clusters`, or let `select_n_clusters` choose."
         )
     fit.points.warn_at_cap(fit)
+    if fit.converged and _lacks_points(fit):
+        warn(
+            "The means miss detail that the individuals share, and the clusters may be wrong: "
+            'series this long need more inducing points. Use inducing="auto", or more of them.'
+        )
+
+
+def _lacks_points(fit: Fit) -> bool:
+    """Whether long series have too few fixed points, which a flattened mean kernel can hide."""
+    if fit.points.automatic or not fit.ranks.add(any(map(fit.layout.is_long, fit.layout.chunks))):
+        return False
+    return fit.shortfall > TOLERATED or bool(np.isfinite(missed_scales(fit, fit.scales)).any())

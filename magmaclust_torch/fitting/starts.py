@@ -19,7 +19,9 @@ from .fit import Fit
 
 _FRACTION = 1 / 8  # Then the subsample's many iterations cost about two of the cohort's.
 _FEWEST, _FEWEST_PER_CLUSTER = 120, 30  # Enough to show a cluster of a few per cent.
+_FEWEST_POINTS = 120  # Of a long series.
 _WORTHWHILE = 1 / 4  # A larger share saves too little.
+_CUBES, _FEWEST_SERIES = 1e10, 12  # Cubed lengths that take seconds to factorise.
 _K_MEANS_RUNS = 3  # One run in a few splits a cluster and joins two others.
 
 
@@ -68,7 +70,11 @@ def known_memberships(fit: Fit) -> Tensor | None:
 
 
 def subsample(fit: Fit) -> Panel | None:
-    """Return individuals at even steps through the cohort's levels, if that saves much."""
+    """Return a part of the cohort on which to start, if that saves much."""
+    return _fewer_individuals(fit) or _shorter_series(fit)
+
+
+def _fewer_individuals(fit: Fit) -> Panel | None:
     cohort, size = fit.cohort, fit.size
     wanted = max(_FRACTION * size, _FEWEST, _FEWEST_PER_CLUSTER * fit.processes.n_clusters)
     if wanted > _WORTHWHILE * size:
@@ -77,11 +83,28 @@ def subsample(fit: Fit) -> Panel | None:
     return cohort.individuals(evenly(by_level(fit.latent(), fit.scales), count))
 
 
+def _shorter_series(fit: Fit) -> Panel | None:
+    cohort = fit.cohort
+    shares = np.maximum(_FRACTION, _FEWEST_POINTS / cohort.lengths)
+    kept = fit.ranks.add(shares.clip(max=1) @ cohort.lengths)
+    if cohort.schema.n_outputs > 1 or kept > _WORTHWHILE * fit.n_observations:
+        return None
+    # Even steps could miss a cycle. One draw for each place keeps a common grid common.
+    draws = np.r_[0, np.random.default_rng(0).random(cohort.lengths.max())]
+    places = np.arange(len(cohort.y)) - cohort.starts[cohort.owner]
+    return cohort.rows(np.flatnonzero(draws[places] < shares[cohort.owner]))
+
+
 def representative(cohort: Panel, count: int) -> Panel:
     """Return at most `count` individuals, at even steps through the cohort's levels."""
     if len(cohort) <= count:
         return cohort
     return cohort.individuals(evenly(by_level(cohort, measure(cohort, Ranks())), count))
+
+
+def affordable(cohort: Panel, count: int) -> int:
+    """Return `count`, or fewer if forecasting so many of these individuals would take minutes."""
+    return min(count, max(int(_CUBES / np.median(cohort.lengths) ** 3), _FEWEST_SERIES))
 
 
 def evenly(positions: np.ndarray, count: int) -> np.ndarray:

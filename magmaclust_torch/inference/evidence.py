@@ -1,9 +1,8 @@
 """What each individual says about the mean processes, at fixed parameters.
 
 For mu_k at its inputs, an individual's log likelihood is a quadratic form. Weighting these forms
-by memberships gives the sums; taking their expectations gives the memberships. The three classes
-differ only in how they carry a form from an individual's points to the basis, which decides the
-cost and nothing else.
+by memberships gives the sums; taking their expectations gives the memberships. The classes
+differ in how they carry a form from an individual's points to the basis, which decides the cost.
 """
 
 from __future__ import annotations
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from ..data.batching import Chunk
 from ..runtime.linalg import LOG_2PI, invert
+from ..runtime.semiseparable import Semiseparable
 from .sites import PseudoData
 from .sums import Sums
 
@@ -41,13 +41,17 @@ class Evidence(ABC):
     ) -> None:
         residual = data.y - prior_mean[:, :, None, :]
         self.matrix, log_det, self.vector = invert(covariance, data.noise, chunk.mask, residual)
-        self.chunk, self.members, self._prior_mean = chunk, chunk.members, prior_mean
+        self._prior_mean = prior_mean
         self.data = data if data.sites is None else data.given(self.matrix)
         if prior_covariance is None:
-            self.trace = torch.zeros_like(log_det)
+            trace = torch.zeros_like(log_det)
         else:
-            self.trace = (self.matrix * prior_covariance).sum((-2, -1))
-        self._squares = (self.vector * residual).sum(-1) + self.trace[..., None]
+            trace = (self.matrix * prior_covariance).sum((-2, -1))
+        self._set_constants(chunk, log_det, (self.vector * residual).sum(-1), trace)
+
+    def _set_constants(self, chunk: Chunk, log_det: Tensor, squares: Tensor, trace: Tensor) -> None:
+        self.chunk, self.members, self.trace = chunk, chunk.members, trace
+        self._squares = squares + trace[..., None]
         self._rest = (log_det[..., None] + chunk.lengths() * LOG_2PI + self._squares) * -0.5
 
     def add(self, term: Tensor) -> None:
@@ -134,6 +138,33 @@ class Projected(Evidence):
         linear = _grouped_product(first, self.vector.flatten(1, 2).mT)
         quadratic = _grouped_product(second.flatten(1), self.matrix.flatten(2).mT)
         return linear.view(-1, *self.members.shape), quadratic
+
+
+class Filtered(Projected):
+    """Reaches the same forms through a `factor` of Psi, and never holds an n x n matrix.
+
+    Of the mean's covariance it takes only the `prior_variance` (1 or K, P, n). So what the inducing
+    points miss is weighed against the noise alone, which can only lower the bound.
+    """
+
+    def __init__(
+        self,
+        features: Tensor,
+        chunk: Chunk,
+        data: PseudoData,
+        factor: Semiseparable,
+        prior_mean: Tensor,
+        prior_variance: Tensor,
+    ) -> None:
+        basis, residual = (
+            factor.whiten(features),
+            factor.whiten((data.y - prior_mean[:, :, None]).mT),
+        )
+        self.data, self.matrix, self.vector = data, basis.mT @ basis, residual.mT @ basis
+        missed = (prior_variance - features.square().sum(-1)) / data.noise
+        missed = missed if chunk.mask is None else missed * chunk.mask
+        trace = self.matrix.diagonal(dim1=-2, dim2=-1).sum(-1) + missed.sum(-1)
+        self._set_constants(chunk, factor.log_det, residual.square().sum(-2), trace)
 
 
 class Factored(Evidence):

@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 
 from ..data.batching import Footprint
 from ..processes.processes import Processes
+from ..runtime.semiseparable import BLOCK
 
 SMALL_BASIS = 64
 """Up to this rank, an r x r matrix for each individual is cheap to keep."""
@@ -23,9 +24,7 @@ def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> F
     """
     if processes.device.type == "cpu":
         return None
-    size = processes.n_clusters
-    copies = size if has_sites or any(process.per_cluster for process in processes) else 1
-    terms = sum(isinstance(m, Kernel) for process in processes for m in process.modules())
+    size, (copies, terms) = processes.n_clusters, _factors(processes, has_sites)
 
     def numbers(n: Any, sharing: Any) -> Any:
         matrices = ((10 + 2 * terms) * copies + 6 * size) * n**2
@@ -35,3 +34,17 @@ def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> F
         return matrices + features + projected + rows
 
     return numbers
+
+
+def filtered_footprint(processes: Processes, rank: int) -> Footprint:
+    """Return the same for a chunk of long series, on any device."""
+    size, (copies, terms) = processes.n_clusters, _factors(processes, has_sites=False)
+    width = copies * ((12 + 2 * terms) * BLOCK + (10 + terms) * rank)
+    return lambda n, sharing: n * (width + 12 * size * sharing)
+
+
+def _factors(processes: Processes, has_sites: bool) -> tuple[int, int]:
+    """Return the number of copies that the clusters need, and that of the kernels."""
+    by_cluster = has_sites or any(process.per_cluster for process in processes)
+    terms = sum(isinstance(m, Kernel) for process in processes for m in process.modules())
+    return processes.n_clusters if by_cluster else 1, terms

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.batching import make_chunks
+from ..data.batching import Chunk, Footprint, make_chunks
 from ..data.panel import Panel
 from ..processes.processes import Processes
 from ..runtime import memory, threads
 from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
-from .footprint import SMALL_BASIS, footprint
+from .footprint import SMALL_BASIS, filtered_footprint, footprint
+from .long_series import longest_dense
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
 _LANES, _THREADED = 16, 200_000  # With fewer entries, threads only wait for each other.
+_LONG_CHUNK = 2**24  # Numbers: enough series to share the calls of a filter's steps.
 _PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
 _FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
@@ -39,7 +42,10 @@ class Layout:
         share = not (processes.individual.is_personal or has_sites)
         peak = footprint(processes, rank, 0, has_sites)
         capacity //= processes.n_clusters if has_sites and peak is None else 1
-        self.chunks = make_chunks(cohort, capacity, share, min(rank, 2 * SMALL_BASIS), None, peak)
+        self._longest = longest_dense(cohort, processes.individual, rank, has_sites)
+        short = np.flatnonzero(cohort.lengths <= self._longest)
+        self.chunks = make_chunks(cohort, capacity, share, min(rank, 2 * SMALL_BASIS), short, peak)
+        long, graphs = self._long_chunks(share)
         entries = sum(chunk.n_entries for chunk in self.chunks)
         points = sum(chunk.grid_index.numel() for chunk in self.chunks)
         patterns = sum(len(chunk.x) for chunk in self.chunks)
@@ -51,38 +57,42 @@ class Layout:
         copies = processes.n_clusters if by_cluster else 1
         budget = memory.resident_bytes(device) / (8 * copies)
         base = 10 * entries + (_PER_SITE if has_sites else 6) * len(cohort.y)
-        small = rank <= max(SMALL_BASIS, points / patterns)
+        small = rank <= max(SMALL_BASIS, points / max(patterns, 1))
         projected = base + 5 * points * rank + 2 * patterns * rank**2
         factored = base + (5 + processes.n_clusters / (copies if has_sites else 1)) * points * rank
         self.kind: type[Evidence]
         # Past the cost of calls, a small grid is the cheapest way to the basis.
-        if small and not (on_grid and _GRID_ADVANTAGE * size**2 < entries):
+        may_grid = on_grid and not long
+        if small and not (may_grid and _GRID_ADVANTAGE * size**2 < entries):
             # Projecting pays through the sweeps that follow, and with sites each factorises anew.
             self.kind, need = (Factored, factored) if has_sites else (Projected, projected)
-        elif on_grid and size <= max(_GRID_LIMIT, rank):
+        elif may_grid and size <= max(_GRID_LIMIT, rank):
             self.kind, need = Gridded, base
         else:
             self.kind, need = Factored, factored
         if peak is not None:  # The estimate above is for speed; a device must not be overrun.
-            need = sum(len(c.x) * peak(c.x.shape[1], c.y.shape[1]) for c in self.chunks) / copies
+            need = _numbers(self.chunks, peak) / copies
             capacity //= 10 * processes.n_clusters
+        need += sum(len(chunk.x) for chunk in long) * rank**2
         self.resident = need < budget or cohort.has_graph
-        """Whether factorisations and their graph are kept; if not, chunks are streamed."""
+        """Whether the evidence is kept; if not, chunks are streamed."""
+        self.keeps_graph = bool(need + graphs / copies < budget) or cohort.has_graph
+        """Whether its graph is too. That of a long series is far larger than its evidence."""
         self.all_resident = not ranks.add(not self.resident)
         """The same on every rank, for whatever decides the number of passes."""
-        count = min(
-            len(self.chunks), _LANES, entries // (size if self.kind is Gridded else rank) ** 2
-        )
-        count = max(count, 1) if device.type == "cpu" and entries > _THREADED else 1
+        self.chunks += long
+        work = entries + rank * sum(chunk.grid_index.numel() for chunk in long)
+        count = min(len(self.chunks), _LANES, work // (size if self.kind is Gridded else rank) ** 2)
+        count = max(count, 1) if device.type == "cpu" and work > _THREADED else 1
         self.lanes = [range(lane, len(self.chunks), count) for lane in range(count)]
         """Runs of chunks with a sum each. They do not depend on the threads, so nor do results."""
         self.is_threaded = count > 1
-        self.is_piecewise = not self.resident or (first_order and self.is_threaded)
+        self.is_piecewise = not self.keeps_graph or (first_order and self.is_threaded)
         """Whether gradients go back through each chunk by itself, which allows no second ones."""
-        threads.suit(max(rank, int(cohort.lengths.max())))
+        threads.suit(max(rank, int(cohort.lengths[short].max(initial=0))))
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
-            on_grid and size <= min(points, _FEATURE_TABLE_LIMIT)
+            on_grid and size <= min(len(cohort.y) if long else points, _FEATURE_TABLE_LIMIT)
         )
         self.grid = inducing
         """The cohort's grid if a table needs it; the very object `inducing` if they are equal."""
@@ -91,6 +101,22 @@ class Layout:
             self.grid = inducing if torch.equal(grid, inducing) else grid
         if self.resident:
             self.chunks = [chunk.to(device) for chunk in self.chunks]
+
+    def is_long(self, chunk: Chunk) -> bool:
+        """Whether a chunk is filtered, whatever the `kind` of the others."""
+        return chunk.x.shape[1] > self._longest
+
+    def _long_chunks(self, share: bool) -> tuple[list[Chunk], float]:
+        """Return the chunks of the long series, and the numbers in their graphs."""
+        positions = np.flatnonzero(self.cohort.lengths > self._longest)
+        device, peak = self.processes.device, filtered_footprint(self.processes, len(self.inducing))
+        capacity = _LONG_CHUNK if device.type == "cpu" else memory.chunk_capacity(device)
+        chunks = make_chunks(self.cohort, capacity, share, 0, positions, peak)
+        return chunks, _numbers(chunks, peak)
+
+
+def _numbers(chunks: list[Chunk], peak: Footprint) -> float:
+    return sum(len(chunk.x) * peak(chunk.x.shape[1], chunk.y.shape[1]) for chunk in chunks)
 
 
 def check_lengths(cohort: Panel, processes: Processes) -> None:

@@ -16,10 +16,11 @@ from ..data.batching import Chunk
 from ..processes.sharing import Process
 from ..runtime import threads
 from ..runtime.linalg import identity_like
-from .evidence import Evidence, Factored, Gridded, Projected, pair_index, pick
+from .evidence import Evidence, Factored, Filtered, Gridded, Projected, pair_index, pick
 from .layout import Layout
+from .long_series import factorise
 from .posterior import Basis
-from .sites import Sites, pseudo_data, put
+from .sites import PseudoData, Sites, pseudo_data, put
 from .streaming import pull_back, with_gradient
 from .sums import Sums
 
@@ -60,7 +61,8 @@ class Evaluation:
         self._lock: Any = nullcontext() if is_plain else threading.Lock()
         self.kept = None
         if layout.resident:
-            self.kept = threads.each(self.evidence, layout.chunks, layout.is_threaded)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and layout.keeps_graph):
+                self.kept = threads.each(self.evidence, layout.chunks, layout.is_threaded)
 
     def sums(self, memberships: Tensor) -> Sums:
         """Return the differentiable sums for `memberships` (M, K)."""
@@ -166,36 +168,46 @@ class Evaluation:
         self, table: Tensor, parameters: list[Tensor], slopes: Sequence[Tensor]
     ) -> list[Tensor]:
         def pull(lane: range) -> list[Tensor]:
-            parts = (evidence.sums(table[:, evidence.members]) for evidence in self._along(lane))
+            along = self._along(lane, anew=not self.layout.keeps_graph)
+            parts = (evidence.sums(table[:, evidence.members]) for evidence in along)
             return pull_back(parts, slopes, [*self._leaves, *parameters])
 
         found = threads.each(pull, self.layout.lanes, self.layout.is_threaded)
         return [reduce(torch.add, column) for column in zip(*found, strict=True)]
 
-    def _along(self, lane: range) -> Iterator[Evidence]:
-        kept, chunks = self.kept, self.layout.chunks
+    def _along(self, lane: range, anew: bool = False) -> Iterator[Evidence]:
+        kept, chunks = None if anew else self.kept, self.layout.chunks
         return (self.evidence(chunks[j]) if kept is None else kept[j] for j in lane)
 
     def evidence(self, chunk: Chunk) -> Evidence:
-        chunk, size = chunk.to(self.layout.processes.device), len(self.layout.grid)
-        pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else None
-        is_gridded = self.layout.kind is Gridded
+        chunk = chunk.to(self.layout.processes.device)
         with self._lock:
             data, offsets = pseudo_data(self.individual, chunk, self.sites, self.log_scales)
+        build = self._filtered if self.layout.is_long(chunk) else self._inverted
+        evidence = build(chunk, data, offsets)
+        if offsets is not None and self.individual.scale is not None:
+            evidence.add(self.individual.scale.correction(offsets.exp(), data.n_exact))
+        return evidence
+
+    def _inverted(self, chunk: Chunk, data: PseudoData, offsets: Tensor | None) -> Evidence:
+        size, is_gridded = len(self.layout.grid), self.layout.kind is Gridded
+        pairs = pair_index(chunk.grid_index, size) if self.mean in self.tables else None
+        with self._lock:
             own = self._blocks(self.individual, chunk, pairs, offsets)
             terms = [data, own, self.mean.prior(chunk.x, chunk.design)]
             if not is_gridded:
                 features = self._features(chunk)
                 terms.append(self._blocks(self.mean, chunk, pairs))
-        evidence: Evidence
         if pairs is not None and is_gridded:
-            evidence = Gridded(size, pairs, chunk, *terms)
-        else:
-            kind = Projected if self.layout.kind is Projected else Factored
-            evidence = kind(features, chunk, *terms)
-        if offsets is not None and self.individual.scale is not None:
-            evidence.add(self.individual.scale.correction(offsets.exp(), data.n_exact))
-        return evidence
+            return Gridded(size, pairs, chunk, *terms)
+        return (Projected if self.layout.kind is Projected else Factored)(features, chunk, *terms)
+
+    def _filtered(self, chunk: Chunk, data: PseudoData, offsets: Tensor | None) -> Evidence:
+        with self._lock:
+            factor = factorise(self.individual, chunk, data.noise, offsets)
+            prior = self.mean.prior(chunk.x, chunk.design), self.mean.variance(chunk.x)
+            features = self._features(chunk)
+        return Filtered(features, chunk, data, factor, *prior)
 
     def _blocks(
         self,

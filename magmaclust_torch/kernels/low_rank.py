@@ -25,11 +25,15 @@ class LowRankKernel(Wrapper):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
-        basis = self._basis(x1)
-        root = self._root(basis.shape[-1])
-        left = basis.to(root) @ root
-        right = left if x2 is x1 else self._basis(x2).to(root) @ root
+        left = self.factor(x1)
+        right = left if x2 is x1 else self.factor(x2)
         return (left * right).sum(-1) if diag else left @ right.mT
+
+    def factor(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to (..., n, rank), whose inner products are the kernel."""
+        basis = self._basis(x)
+        root = self._root(basis.shape[-1])
+        return basis.to(root) @ root
 
     def _root(self, size: int) -> Tensor:
         scales = self.raw_variance_constraint.transform(self.raw_variance).sqrt()

@@ -29,10 +29,11 @@ class WarpedKernel(Wrapper):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
-        left = self._warp(x1)
-        return dense(self.base_kernel, left, left if x2 is x1 else self._warp(x2), diag)
+        left = self.warp(x1)
+        return dense(self.base_kernel, left, left if x2 is x1 else self.warp(x2), diag)
 
-    def _warp(self, x: Tensor) -> Tensor:
+    def warp(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to w(x), of the same shape."""
         own, stretch = self.inputs, self.log_width[..., None, :].exp()
         t = ((x - own.centre) / own.width - self.shift[..., None, :]) / stretch
         return own.spread * t.asinh() / (own.spread / (own.width * stretch)).asinh()

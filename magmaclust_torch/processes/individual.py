@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
+from ..kernels.markov import StateSpace, state_space
 from ..kernels.varying import noise_at
 from ..likelihoods.additive import GAUSSIAN
 from ..likelihoods.family import Family
@@ -84,12 +85,22 @@ class IndividualProcess(Process):
         """Map (..., n, d) to the learnt noise (1 or K, ..., n); 1 where a family has none."""
         return self._evaluate(self._noise, x, offsets=offsets)
 
+    def state_space(self, x: Tensor, ends: Tensor, offsets: Tensor | None) -> StateSpace:
+        """Return a Markov kernel's form (1 or K, P, J, ...) on blocks of inputs (P, J, b, 1)."""
+        joined = self.each(lambda *at: torch.cat(state_space(self.kernel, *at), -2), x, ends)
+        outputs, inputs, transition = joined.tensor_split([x.shape[-2], 2 * x.shape[-2]], -2)
+        return StateSpace(outputs, self._scaled(inputs, offsets), transition)
+
     def _evaluate(
         self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None
     ) -> Tensor:
         if self.scale is None:
             return self.each(function, *inputs, offsets=offsets)
-        values = self.each(function, *inputs)
+        return self._scaled(self.each(function, *inputs), offsets)
+
+    def _scaled(self, values: Tensor, offsets: Tensor | None) -> Tensor:
+        if self.scale is None:
+            return values
         if offsets is None:
             return values * self.scale.typical.to(values)
         return values * offsets.exp().to(values).view(-1, *[1] * (values.ndim - 2))

@@ -11,7 +11,7 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..diagnostics.classification import as_fitted, diagnose
-from ..fitting.starts import evenly, representative
+from ..fitting.starts import affordable, evenly, representative
 from ..metrics import inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -113,7 +113,8 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
             allow_duplicates=True,
         )
 
-    far = np.argsort(-to_numpy(found.distances)[:-1] / cohort.lengths, kind="stable")[:_TESTED]
+    far = np.argsort(-to_numpy(found.distances)[:-1] / cohort.lengths, kind="stable")
+    far = far[: affordable(cohort, _TESTED)]
     tested = model.outliers(cohort.individuals(far), 0.05 * len(far) / len(cohort))
     strangers, values = (
         own[own["outlier"]].sort_values("p_value") for own in vars(tested).values()
@@ -176,7 +177,7 @@ def covariates(model: MagmaClust, cohort: Panel) -> Section | None:
 
 @torch.no_grad()
 def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | None:
-    model, sample = result.best, representative(cohort, _SCORED)
+    model, sample = result.best, representative(cohort, affordable(cohort, _SCORED))
     if not can_be_split(sample):
         return None
     folds, parts = make_folds(sample, holdout, 0), []

@@ -1,0 +1,44 @@
+"""Time, memory and accuracy on long, irregular series, as from a wearable."""
+
+import common
+import numpy as np
+import pandas as pd
+from memory import peak_mb
+from sklearn.metrics import adjusted_rand_score
+
+KERNEL = "matern12 + constant"
+CASES = ((200, 500, 7), (200, 2000, 7), (200, 8000, 7), (200, 2000, 28))
+
+
+def wearable(size: int, length: int, days: int, seed: int = 0) -> pd.DataFrame:
+    """Return heart rates with three daily rhythms, a level each, drift, and noise of variance 4."""
+    random, cluster = np.random.default_rng(seed), np.arange(size)[:, None] % 3
+    t = np.sort(random.uniform(0, days, (size, length)))
+    rhythm = 8 * np.sin(2 * np.pi * (t - cluster / 8)) + 2 * cluster * np.sin(4 * np.pi * t)
+    drift, memory = random.normal(0, 3, t.shape), np.exp(-np.diff(t) / 0.2)
+    for j, kept in enumerate(memory.T):
+        drift[:, j + 1] = kept * drift[:, j] + np.sqrt(1 - kept**2) * drift[:, j + 1]
+    y = random.normal(70, 5, (size, 1)) + rhythm + drift + random.normal(0, 2, t.shape)
+    columns = {"ID": np.arange(size)[:, None], "Input": t, "Output": y, "Cluster": cluster}
+    return pd.DataFrame({name: np.broadcast_to(v, t.shape).ravel() for name, v in columns.items()})
+
+
+def one_fit(size: int, length: int, days: int, device: str) -> list[str]:
+    frame = wearable(size, length, days)
+    seconds, model = common.timed(lambda: common.fit(frame, device, individual_kernel=KERNEL))
+    labels = frame.groupby("ID")["Cluster"].first(), model.memberships().idxmax(axis=1)
+    noise = model.individual_process.likelihoods[0].noise.item()
+    found = f"{adjusted_rand_score(*labels):.2f}", f"{noise:.2f}", str(len(model.state.inducing))
+    return [f"{seconds:.1f}", f"{peak_mb():.0f}", *found]
+
+
+def main() -> None:
+    device = common.parser(__doc__).parse_args().device
+    common.header("cohort", "days", "seconds", "MB", "ARI", "noise (4)", "inducing points")
+    for size, length, days in CASES:
+        cells = common.isolated(one_fit, size, length, days, device)
+        common.line(f"{size} x {length:,}", days, *cells)
+
+
+if __name__ == "__main__":
+    main()

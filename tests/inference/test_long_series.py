@@ -1,0 +1,148 @@
+"""Filtering a long series gives what its dense matrix does, and never makes that matrix."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+import magmaclust_torch as mc
+from magmaclust_torch.data.cohort import as_panel
+from magmaclust_torch.fitting.fit import Fit
+from magmaclust_torch.fitting.residuals import spreads
+from magmaclust_torch.fitting.settings import Settings
+from magmaclust_torch.fitting.starts import affordable, subsample
+from magmaclust_torch.inference import evidence, long_series
+from magmaclust_torch.inference.em import EM
+from magmaclust_torch.runtime import memory
+from magmaclust_torch.runtime.ranks import Ranks
+
+from ..support import close
+
+
+def series(lengths, common=False, origin=0.0):
+    random, parts = np.random.default_rng(0), []
+    for person, length in enumerate(lengths):
+        t = np.linspace(0, 10, length) if common else random.uniform(0, 10, length).round(2)
+        own = random.normal(0, 0.3) + 0.3 * np.sin(t * random.uniform(1, 3) + person)
+        y = 2 * np.sin(t / 2 + 2 * (person % 2)) + own + random.normal(0, 0.3, length)
+        parts.append(pd.DataFrame({"ID": person, "Input": origin + t, "Output": y}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def prepared(data, device="cpu", inducing=30, **options):
+    model = mc.MagmaClust(2, inducing=inducing, **{"individual_kernel": "matern32"} | options)
+    model.to(device).prepare(data)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += torch.arange(parameter.numel()).sin().view_as(parameter).to(parameter) / 9
+    return model
+
+
+def everything(model, data, is_filtered):
+    em = EM(as_panel(data), model._processes, model.state.inducing, None, Ranks())
+    em.assign(model.state.memberships)
+    assert any(map(em.layout.is_long, em.layout.chunks)) == is_filtered
+    em.update_memberships()
+    gradients = torch.autograd.grad(em.objective(), list(model.parameters()))
+    tensors = (em.objective(), em.memberships, *gradients)
+    return np.concatenate([*(t.detach().cpu().flatten() for t in tensors), spreads(em)])
+
+
+def both(model, data, monkeypatch):
+    filtered = everything(model, data, True)
+    monkeypatch.setattr(long_series, "_LONG", 10_000)
+    return filtered, everything(model, data, False)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"individual_kernel": "matern12 + constant"},
+        {"individual_kernel": "matern32 + linear", "individual_params": "cluster"},
+        {"individual_kernel": "matern52 + trend(degree=2)", "mean_params": "cluster"},
+        {"individual_kernel": "shapes + matern12 + varying(noise)", "individual_scale": True},
+        {"individual_kernel": "varying(matern32) + warped(matern52)", "transform": "learnt"},
+        {"individual_kernel": "varying(warped(matern12) + shapes)", "individual_params": "cluster"},
+    ],
+    ids=lambda options: options["individual_kernel"],
+)
+def test_the_bound_and_its_gradient_are_the_dense_ones(options, monkeypatch, device):
+    data = series([260, 224, 205, 1, 30, 7])
+    close(*both(prepared(data, device, **options), data, monkeypatch), 1e-4)
+
+
+@pytest.mark.parametrize("budget", [0, 100_000], ids=["streamed", "without the graph"])
+def test_in_little_memory(budget, monkeypatch):
+    data = series([260, 224, 205, 12])
+    monkeypatch.setattr(memory, "resident_bytes", lambda device: budget)
+    close(*both(prepared(data), data, monkeypatch), 1e-4)
+
+
+def test_on_a_common_grid_far_from_the_origin(monkeypatch):
+    data = series([230] * 5, common=True, origin=1.7e9)
+    close(*both(prepared(data), data, monkeypatch), 1e-4)
+
+
+def test_with_covariates_and_in_float32(monkeypatch):
+    data = series([260, 224, 205, 210]).eval("dose = Input % 1").eval("w = 1 + ID")
+    model = prepared(data, effects="dose", weights="w").float()
+    close(*both(model, data, monkeypatch), 2e-2)
+
+
+def test_gradients_reach_the_inputs(monkeypatch):
+    data, found = series([260, 224, 205]), []
+    ids, x, y = (torch.tensor(data[name].to_numpy()) for name in data)
+    cohort = mc.Cohort.from_tensors(ids, x.requires_grad_(), y)
+    model = prepared(cohort)
+    for limit in (100, 10_000):
+        monkeypatch.setattr(long_series, "_LONG", limit)
+        found.append(torch.autograd.grad(model.elbo(cohort), x, retain_graph=True)[0])
+    close(*found, 1e-4)
+
+
+def test_with_too_few_inducing_points_the_bound_only_falls(monkeypatch):
+    data = series([260, 224, 205, 210])
+    filtered, dense = both(prepared(data, inducing=4), data, monkeypatch)
+    assert filtered[0] < dense[0] - 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"individual_kernel": "matern12 + rbf"}, {"likelihood": "student"}, {"inducing": None}],
+    ids=str,
+)
+def test_other_models_stay_dense(options):
+    data = series([210, 205], common=True)
+    assert np.isfinite(everything(prepared(data, **options), data, False)).all()
+
+
+def test_a_whole_fit_inverts_no_series(monkeypatch):
+    data = series([300] * 8)
+    monkeypatch.setattr(evidence, "invert", None)
+    model = mc.MagmaClust(2, individual_kernel="matern52 + constant").fit(data)
+    assert adjusted_rand_score(np.arange(8) % 2, model.memberships().idxmax(axis=1)) == 1
+    assert model.individual_process.likelihoods[0].noise.item() == pytest.approx(0.09, rel=0.1)
+
+
+def test_too_few_points_of_ones_own_are_warned_of():
+    data, options = series([230] * 8), {"individual_kernel": "matern12"}
+    data["Output"] += 2 * np.sin(6 * data["Input"])
+    with pytest.warns(UserWarning, match='more inducing points. Use inducing="auto"'):
+        mc.MagmaClust(2, inducing=10, **options).fit(data, n_init=1)
+    mc.MagmaClust(2, inducing=60, **options).fit(data, n_init=1)
+
+
+@pytest.mark.parametrize("common", [False, True])
+def test_the_start_keeps_some_points_of_everybody(common):
+    data = pd.concat([series([1600] * 4, common), series([0, 0, 0, 0, 5])])
+    model = mc.MagmaClust(2, individual_kernel="matern32")
+    sample = subsample(Fit(as_panel(data), model._processes, "auto", Settings(), Ranks()))
+    assert sample.lengths[:4] == pytest.approx([200] * 4, rel=0.2)
+    assert sample.lengths[4] == 5
+    assert not common or len(sample.grid) == sample.lengths[0] + 5
+
+
+def test_diagnostics_take_fewer_individuals_only_if_most_are_long():
+    assert affordable(as_panel(series([2000, 2000, 10])), 600) < 20
+    assert affordable(as_panel(series([2000, 100, 10])), 600) == 600
