@@ -129,15 +129,17 @@ def report(fit: Fit, state: State, stopped: bool) -> None:
             "`n_clusters`, or let `select_n_clusters` choose."
         )
     fit.points.warn_at_cap(fit)
-    if fit.converged and _lacks_points(fit):
+    if fit.converged and _may_lack_points(fit, bool(empty)):
         warn(
-            "The means miss detail that the individuals share, and the clusters may be wrong: "
-            'series this long need more inducing points. Use inducing="auto", or more of them.'
+            "The means may be too smooth, and the clusters wrong, since series this long can need "
+            'more inducing points. Use inducing="auto", or more of them.'
         )
 
 
-def _lacks_points(fit: Fit) -> bool:
+def _may_lack_points(fit: Fit, has_empty: bool) -> bool:
     """Whether long series have too few fixed points, which a flattened mean kernel can hide."""
     if fit.points.automatic or not fit.ranks.add(any(map(fit.layout.is_long, fit.layout.chunks))):
         return False
-    return fit.shortfall > TOLERATED or bool(np.isfinite(missed_scales(fit, fit.scales)).any())
+    if has_empty or fit.shortfall > TOLERATED:
+        return True
+    return bool(np.isfinite(missed_scales(fit, fit.scales)).any())

@@ -129,8 +129,8 @@ def test_too_few_points_of_ones_own_are_warned_of():
     data, options = series([230] * 8), {"individual_kernel": "matern12"}
     data["Output"] += 2 * np.sin(6 * data["Input"])
     with pytest.warns(UserWarning, match='more inducing points. Use inducing="auto"'):
-        mc.MagmaClust(2, inducing=10, **options).fit(data, n_init=1)
-    mc.MagmaClust(2, inducing=60, **options).fit(data, n_init=1)
+        mc.MagmaClust(1, inducing=10, **options).fit(data, n_init=1)
+    mc.MagmaClust(1, inducing=60, **options).fit(data, n_init=1)
 
 
 @pytest.mark.parametrize("common", [False, True])
