@@ -16,6 +16,7 @@ from torch import Tensor
 from ..data.batching import Chunk
 from ..runtime.linalg import LOG_2PI, invert
 from ..runtime.semiseparable import Semiseparable
+from ..runtime.threads import joined
 from .sites import PseudoData
 from .sums import Sums
 
@@ -156,15 +157,17 @@ class Filtered(Projected):
         prior_mean: Tensor,
         prior_variance: Tensor,
     ) -> None:
-        basis, residual = (
-            factor.whiten(features),
-            factor.whiten((data.y - prior_mean[:, :, None]).mT),
-        )
-        self.data, self.matrix, self.vector = data, basis.mT @ basis, residual.mT @ basis
+        basis = factor.whiten(features)
+        residual = factor.whiten((data.y - prior_mean[:, :, None]).mT)
         missed = (prior_variance - features.square().sum(-1)) / data.noise
         missed = missed if chunk.mask is None else missed * chunk.mask
-        trace = self.matrix.diagonal(dim1=-2, dim2=-1).sum(-1) + missed.sum(-1)
-        self._set_constants(chunk, factor.log_det, residual.square().sum(-2), trace)
+        matrix = basis.mT @ basis
+        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1) + missed.sum(-1)
+        self.data = data
+        self.matrix, self.vector, *constants = joined(
+            matrix, residual.mT @ basis, factor.log_det, residual.square().sum(-2), trace
+        )
+        self._set_constants(chunk, *constants)
 
 
 class Factored(Evidence):

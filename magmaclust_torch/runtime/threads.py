@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -69,6 +70,16 @@ def each(
             return [future.result() for future in futures]
         finally:  # After an error or Ctrl-C, no thread may still be at the model.
             wait([future for future in futures if not future.cancel()])
+
+
+def joined(*tensors: Tensor) -> list[Tensor]:
+    """Return the tensors by way of one node of the graph, at which their gradients all wait.
+
+    Autograd orders nodes by a counter of the thread that made them. Without this, a graph that
+    another thread goes on with would add its gradients in an order, and to digits, that vary.
+    """
+    parts = torch.cat([own.flatten() for own in tensors]).split([own.numel() for own in tensors])
+    return [part.view(own.shape) for part, own in zip(parts, tensors, strict=True)]
 
 
 @lru_cache(maxsize=1)

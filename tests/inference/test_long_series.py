@@ -1,5 +1,7 @@
 """Filtering a long series gives what its dense matrix does, and never makes that matrix."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,6 +101,28 @@ def test_gradients_reach_the_inputs(monkeypatch):
         monkeypatch.setattr(long_series, "_LONG", limit)
         found.append(torch.autograd.grad(model.elbo(cohort), x, retain_graph=True)[0])
     close(*found, 1e-4)
+
+
+def test_a_gradient_has_the_same_digits_whichever_thread_filtered():
+    data = series([260, 224, 205])
+    model = prepared(data, individual_kernel="matern32 + constant")
+
+    def evaluated(n_earlier_nodes):
+        for _ in range(n_earlier_nodes):
+            torch.ones(1, requires_grad=True).neg()
+        em = EM(as_panel(data), model._processes, model.state.inducing, None, Ranks())
+        em.assign(model.state.memberships)
+        assert em.evaluation.kept
+        return em
+
+    def gradient(n_earlier_nodes):
+        with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+            em = first.submit(evaluated, n_earlier_nodes).result()
+            second.submit(evaluated, 5000 - n_earlier_nodes).result()
+            bound = second.submit(em.objective).result()
+        return [own.tolist() for own in torch.autograd.grad(bound, list(model.parameters()))]
+
+    assert gradient(0) == gradient(5000)
 
 
 def test_with_too_few_inducing_points_the_bound_only_falls(monkeypatch):
