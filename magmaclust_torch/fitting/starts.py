@@ -19,7 +19,7 @@ from .fit import Fit
 
 _FRACTION = 1 / 8  # Then the subsample's many iterations cost about two of the cohort's.
 _FEWEST, _FEWEST_PER_CLUSTER = 120, 30  # Enough to show a cluster of a few per cent.
-_FEWEST_POINTS = 120  # Of a long series.
+_FEWEST_ROWS, _FEWEST_POINTS = 10_000, (50, 120)  # Of all long series together, and of each.
 _WORTHWHILE = 1 / 4  # A larger share saves too little.
 _CUBES, _FEWEST_SERIES = 1e10, 12  # Cubed lengths that take seconds to factorise.
 _K_MEANS_RUNS = 3  # One run in a few splits a cluster and joins two others.
@@ -85,7 +85,8 @@ def _fewer_individuals(fit: Fit) -> Panel | None:
 
 def _shorter_series(fit: Fit) -> Panel | None:
     cohort = fit.cohort
-    shares = np.maximum(_FRACTION, _FEWEST_POINTS / cohort.lengths)
+    fewest = np.clip(_FEWEST_ROWS / fit.size, *_FEWEST_POINTS)
+    shares = np.maximum(_FRACTION, fewest / cohort.lengths)
     kept = fit.ranks.add(shares.clip(max=1) @ cohort.lengths)
     if cohort.schema.n_outputs > 1 or kept > _WORTHWHILE * fit.n_observations:
         return None
