@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 from joblib import Parallel, delayed
+from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 
@@ -59,6 +60,10 @@ def fit(
 def scores(model: mc.MagmaClust | mc.Selection, frame: pd.DataFrame) -> pd.DataFrame:
     targets = rows(frame, "target")
     return mc.evaluate(model.predict(rows(frame, "observed"), targets), targets)
+
+
+def ari(frame: pd.DataFrame, labels: Any) -> float:
+    return adjusted_rand_score(frame.groupby("ID")["Cluster"].first(), labels)
 
 
 def select(training: pd.DataFrame, holdout: str, device: str) -> tuple[float, mc.Selection]:

@@ -4,7 +4,6 @@ import common
 import numpy as np
 import pandas as pd
 from memory import peak_mb
-from sklearn.metrics import adjusted_rand_score
 
 KERNEL = "matern12 + constant"
 CASES = ((200, 500, 7), (200, 2000, 7), (200, 8000, 7), (200, 2000, 28))
@@ -26,9 +25,9 @@ def wearable(size: int, length: int, days: int, seed: int = 0) -> pd.DataFrame:
 def one_fit(size: int, length: int, days: int, device: str) -> list[str]:
     frame = wearable(size, length, days)
     seconds, model = common.timed(lambda: common.fit(frame, device, individual_kernel=KERNEL))
-    labels = frame.groupby("ID")["Cluster"].first(), model.memberships().idxmax(axis=1)
+    agreement = common.ari(frame, model.memberships().idxmax(axis=1))
     noise = model.individual_process.likelihoods[0].noise.item()
-    found = f"{adjusted_rand_score(*labels):.2f}", f"{noise:.2f}", str(len(model.state.inducing))
+    found = f"{agreement:.2f}", f"{noise:.2f}", str(len(model.state.inducing))
     return [f"{seconds:.1f}", f"{peak_mb():.0f}", *found]
 
 

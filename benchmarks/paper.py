@@ -2,18 +2,16 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import common
 import numpy as np
 import oracles
 import pandas as pd
-from common import mean_se, over
+from common import ari, mean_se, over
 from scipy.interpolate import BSpline
 from sklearn.cluster import KMeans
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
-from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 
@@ -34,10 +32,6 @@ PUBLISHED_MSE = {
     "weight": (5.35, 4.94, 5.01, 4.9, 4.95, 4.85),
     "co2": (34.9, 28.9, 19.6, 15.4, 14, 14.2),
 }
-
-
-def ari(frame: pd.DataFrame, labels: Any) -> float:
-    return adjusted_rand_score(frame.groupby("ID")["Cluster"].first(), labels)
 
 
 def single_task(frame: pd.DataFrame) -> tuple[float, float]:

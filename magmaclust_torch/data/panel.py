@@ -165,6 +165,10 @@ class Panel:
         shifts = self.starts[positions] - (lengths.cumsum() - lengths)
         return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
 
+    def places(self) -> np.ndarray:
+        """Return (T,) each row's place among its individual's, from 0."""
+        return np.arange(len(self.y)) - self.starts[self.owner]
+
     def output_index(self) -> np.ndarray:
         """Return (T,) the output that each observation measures."""
         if self.schema.n_outputs == 1:

@@ -92,8 +92,7 @@ def _shorter_series(fit: Fit) -> Panel | None:
         return None
     # Even steps could miss a cycle. One draw for each place keeps a common grid common.
     draws = np.r_[0, np.random.default_rng(0).random(cohort.lengths.max())]
-    places = np.arange(len(cohort.y)) - cohort.starts[cohort.owner]
-    return cohort.rows(np.flatnonzero(draws[places] < shares[cohort.owner]))
+    return cohort.rows(np.flatnonzero(draws[cohort.places()] < shares[cohort.owner]))
 
 
 def representative(cohort: Panel, count: int) -> Panel:

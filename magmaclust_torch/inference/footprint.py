@@ -24,7 +24,8 @@ def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> F
     """
     if processes.device.type == "cpu":
         return None
-    size, (copies, terms) = processes.n_clusters, _factors(processes, has_sites)
+    size, terms = processes.n_clusters, _n_kernels(processes)
+    copies = n_copies(processes, has_sites)
 
     def numbers(n: Any, sharing: Any) -> Any:
         matrices = ((10 + 2 * terms) * copies + 6 * size) * n**2
@@ -38,13 +39,17 @@ def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> F
 
 def filtered_footprint(processes: Processes, rank: int) -> Footprint:
     """Return the same for a chunk of long series, on any device."""
-    size, (copies, terms) = processes.n_clusters, _factors(processes, has_sites=False)
+    size, terms = processes.n_clusters, _n_kernels(processes)
+    copies = n_copies(processes, has_sites=False)
     width = copies * ((12 + 2 * terms) * BLOCK + (10 + terms) * rank)
     return lambda n, sharing: n * (width + 12 * size * sharing)
 
 
-def _factors(processes: Processes, has_sites: bool) -> tuple[int, int]:
-    """Return the number of copies that the clusters need, and that of the kernels."""
+def n_copies(processes: Processes, has_sites: bool) -> int:
+    """Return how many copies of each tensor the clusters need: one each, or one for all."""
     by_cluster = has_sites or any(process.per_cluster for process in processes)
-    terms = sum(isinstance(m, Kernel) for process in processes for m in process.modules())
-    return processes.n_clusters if by_cluster else 1, terms
+    return processes.n_clusters if by_cluster else 1
+
+
+def _n_kernels(processes: Processes) -> int:
+    return sum(isinstance(m, Kernel) for process in processes for m in process.modules())

@@ -12,7 +12,7 @@ from ..processes.processes import Processes
 from ..runtime import memory, threads
 from ..runtime.ranks import Ranks
 from .evidence import Evidence, Factored, Gridded, Projected
-from .footprint import SMALL_BASIS, filtered_footprint, footprint
+from .footprint import SMALL_BASIS, filtered_footprint, footprint, n_copies
 from .long_series import longest_dense
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
@@ -53,8 +53,7 @@ class Layout:
         # With gradients for the inputs, every row must pass through the kernels itself.
         on_grid = not cohort.x.requires_grad
         # Memory is counted in float64 numbers; the factors are the graph's copies of each tensor.
-        by_cluster = has_sites or any(process.per_cluster for process in processes)
-        copies = processes.n_clusters if by_cluster else 1
+        copies = n_copies(processes, has_sites)
         budget = memory.resident_bytes(device) / (8 * copies)
         base = 10 * entries + (_PER_SITE if has_sites else 6) * len(cohort.y)
         small = rank <= max(SMALL_BASIS, points / max(patterns, 1))
@@ -109,6 +108,8 @@ class Layout:
     def _long_chunks(self, share: bool) -> tuple[list[Chunk], float]:
         """Return the chunks of the long series, and the numbers in their graphs."""
         positions = np.flatnonzero(self.cohort.lengths > self._longest)
+        if not len(positions):
+            return [], 0
         device, peak = self.processes.device, filtered_footprint(self.processes, len(self.inducing))
         capacity = _LONG_CHUNK if device.type == "cpu" else memory.chunk_capacity(device)
         chunks = make_chunks(self.cohort, capacity, share, 0, positions, peak)

@@ -94,7 +94,7 @@ def held_out_rows(
 ) -> np.ndarray:
     """Return (T,) which rows are forecast; the individuals draw in this `order`."""
     # Rows are sorted by input, so the last ones are the latest.
-    step = np.arange(len(cohort.y)) - cohort.starts[cohort.owner]
+    step = cohort.places()
     if holdout == "random":
         draws = np.empty(len(step))
         draws[np.lexsort((step, np.argsort(order)[cohort.owner]))] = rng.random(len(step))

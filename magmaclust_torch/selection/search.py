@@ -147,7 +147,7 @@ def _sample(cohort: Panel, seed: int) -> Panel:
     if sample.lengths.max() <= _WORTH_SAMPLING * _LONGEST:
         return sample
     # At irregular steps, so that neighbours and cycles both survive.
-    step = np.arange(len(sample.y)) - sample.starts[sample.owner]
+    step = sample.places()
     draws = np.random.default_rng(seed).random(2 * sample.lengths.max())
     chance = draws[
         step
