@@ -1,6 +1,7 @@
 """Whether the intervals of coefficients cover, and agree with lme4's. The latter needs R."""
 
 import io
+import re
 import subprocess
 import warnings
 from argparse import Namespace
@@ -12,15 +13,28 @@ import trials
 
 import magmaclust_torch as mc
 
-PANELS = {
-    "cd4": "drug + prevOI + drug:Input + Input",
-    "mmse": "CEP + male + Input",
-    "infants": "sex + ga + bw + Input",
-    "prothrombin": "treat + Input",
-}
+# Ours and lme4's. A year and a date are the input in other units, and "born" is a year of birth.
+FORMULAS = [
+    ("cd4", "drug + prevOI + drug:Input + Input", None),
+    ("mmse", "CEP + male + Input", None),
+    ("infants", "sex + ga + bw + Input", None),
+    ("prothrombin", "treat + Input", None),
+    ("cd4", "drug * prevOI * Input", None),
+    ("cd4", "drug * Input", "year"),
+    ("prothrombin", "treat * Input", "date"),
+    ("mmse", "CEP * born + male * Input", None),
+    ("mmse", "male * bs(Input, df=4)", None),
+    ("infants", "sex * bs(Input, df=5) + poly(ga, 2)", "date"),
+]
 # Time is standardised inside the random slope alone, where lmer's optimiser needs it.
-LMER = """suppressMessages(library(lme4)); d <- read.csv(file("stdin")); d$t <- drop(scale(d$Input))
+LMER = """suppressMessages({{library(lme4); library(splines)}}); d <- read.csv(file("stdin"))
+d$t <- drop(scale(d$Input))
 write.csv(coef(summary(lmer(Output ~ {} + (t | ID), d, REML = FALSE))))"""
+CENTRES = {
+    "16 of 12, half treated": (np.full(16, 12), 8),
+    "16 of 4 to 34, half treated": (np.r_[4:35:4, 6:35:4], 8),
+    "16 of 12, a quarter treated": (np.full(16, 12), 4),
+}
 
 
 def one_set(seed: int, weighted: bool, device: str) -> np.ndarray:
@@ -69,31 +83,65 @@ def weights(args: Namespace) -> None:
     coverage(args, weighted=True)
 
 
+def one_nested_set(seed: int, centres: str, n_clusters: int, device: str) -> np.ndarray:
+    frame = trials.in_centres(seed, *CENTRES[centres], slope=0.8 * (n_clusters > 1))
+    options, truth, covered = {"individual_kernel": "constant"}, trials.NESTED_TRUTH, []
+    for nested_in in ("centre", None):
+        model = mc.MagmaClust(
+            n_clusters, effects="arm + age + dose", nested_in=nested_in, **options
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            table = model.to(device).fit(frame, n_init=1, progress=False).coefficients()
+        rows = table.set_index("term").loc[list(truth)]
+        covered += list(
+            rows["lower"].le(list(truth.values())) & rows["upper"].ge(list(truth.values()))
+        )
+    return np.array(covered[:4])
+
+
+def nested(args: Namespace) -> None:
+    common.header("centres", "clusters", "arm", "age", "dose", "arm, without `nested_in`")
+    for centres in CENTRES:
+        for count in (1, 2):
+            covered = common.over(one_nested_set, range(args.sets), centres, count, args.device)
+            common.line(centres, count, *(f"{share:.1%}" for share in covered.mean(0)))
+
+
 def lme4(args: Namespace) -> None:
     common.header(
-        "panel", "terms", "largest gap of estimates, in standard errors", "ratio of standard errors"
+        "panel", "terms", "input", "largest gap, in standard errors", "ratio of standard errors"
     )
-    for name, terms in PANELS.items():
+    for name, terms, time in FORMULAS:
         frame = common.rows(pd.read_csv(args.data / "panels" / f"{name}.csv"), "train").dropna()
+        frame["born"] = 1989 - frame.groupby("ID")["Input"].transform("min")
+        years = frame["Input"] / (12 if name == "cd4" else 1)
+        frame["Input"] = {None: frame["Input"], "year": 1990 + years}.get(
+            time, 7305 + 365.25 * years
+        )
         output = subprocess.run(
             ["Rscript", "-e", LMER.format(terms)],
             input=frame.to_csv(index=False), capture_output=True, text=True, check=True,
         )  # fmt: skip
-        theirs = pd.read_csv(io.StringIO(output.stdout), index_col=0)
+        theirs = pd.read_csv(io.StringIO(output.stdout), index_col=0).rename(index=_plain)
+        if time == "date":
+            frame["Input"] = pd.to_datetime(frame["Input"], unit="D")
         ours = mc.MagmaClust(1, "linear", "trend", effects=terms).fit(frame).coefficients()
         ours = ours[ours["part"] == "effects"]
-        theirs = theirs.loc[ours["term"].str.replace(r"\[T\.(.*?)\]", r"\1", regex=True)].to_numpy()
-        gaps, ratios = (
-            abs(ours["estimate"] - theirs[:, 0]) / theirs[:, 1],
-            ours["se"] / theirs[:, 1],
-        )
-        common.line(
-            name, f"`{terms}`", f"{gaps.max():.3f}", f"{ratios.min():.3f} to {ratios.max():.3f}"
-        )
+        theirs = theirs.loc[ours["term"].map(_plain)].to_numpy()
+        gaps = np.abs(ours["estimate"].to_numpy() - theirs[:, 0]) / theirs[:, 1]
+        ratios = ours["se"] / theirs[:, 1]
+        spread = f"{ratios.min():.3f} to {ratios.max():.3f}"
+        common.line(name, f"`{terms}`", time or "as given", f"{gaps.max():.3f}", spread)
+
+
+def _plain(term: str) -> str:
+    """Spell a term alike for both."""
+    return ":".join(sorted(re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", term).replace(" ", "").split(":")))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (coverage, weights, lme4)}
+    parts = {part.__name__: part for part in (coverage, weights, nested, lme4)}
     parser = common.parser(__doc__)
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--only", choices=parts)

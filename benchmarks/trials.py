@@ -21,6 +21,7 @@ TRUTH = {
     ("hyperparameters", "individual.constant.constant", None): 0.64,
     ("hyperparameters", "individual.likelihood.noise", None): 1.0,
 }
+NESTED_TRUTH = {"arm[T.drug]": 0.5, "age": 0.02, "dose": 0.4}
 GAIN = 1.0
 """Of a later outcome, in the rising cluster."""
 
@@ -43,6 +44,23 @@ def simulate(size: int = 250, seed: int = 0, slope: float = 0.45) -> pd.DataFram
         "later": GAIN * rises + rng.normal(size=(size, 1)),
         "Cluster": rises.astype(int),
     }
+    return pd.DataFrame({name: np.broadcast_to(v, y.shape).ravel() for name, v in columns.items()})
+
+
+def in_centres(seed: int, sizes: np.ndarray, n_treated: int, slope: float = 0.8) -> pd.DataFrame:
+    """Return two clusters in centres of these sizes, the first of which are all given a drug.
+
+    Centres differ in level, in their response to the dose, and in their share of each cluster.
+    """
+    rng, x, count = np.random.default_rng(seed), np.arange(5.0), len(sizes)
+    centre = np.arange(count).repeat(sizes)[:, None]
+    level, response, odds = rng.normal(0, [[0.7], [0.1], [0.5]], (3, count))[:, centre]
+    age, dose = rng.normal(55, 12, centre.shape), rng.normal(size=(len(centre), 5))
+    rises = rng.random(centre.shape) < expit(odds)
+    y = rises * slope * (x + 1) + 0.5 * (centre < n_treated) + 0.02 * age + (0.4 + response) * dose
+    y = y + level + rng.normal(0, 0.8, centre.shape) + rng.normal(size=dose.shape)
+    columns = {"ID": np.arange(len(centre))[:, None], "Input": x, "Output": y, "centre": centre}
+    columns |= {"arm": np.where(centre < n_treated, "drug", "control"), "age": age, "dose": dose}
     return pd.DataFrame({name: np.broadcast_to(v, y.shape).ravel() for name, v in columns.items()})
 
 

@@ -51,6 +51,7 @@ class MagmaClustEstimator(BaseEstimator):
         cluster_effects: str | None = None,
         weights: str | None = None,
         labels: str | None = None,
+        nested_in: str | None = None,
         n_init: int | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-4,

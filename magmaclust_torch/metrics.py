@@ -18,6 +18,7 @@ from .data.panel import Panel
 from .data.schema import Schema
 from .likelihoods.outcome import Outcome
 from .prediction.baselines import plain_forecasts
+from .prediction.forecast import Forecast
 from .prediction.mixture import Mixture
 from .prediction.result import Prediction, forecast_of
 from .runtime.checks import check_level
@@ -140,6 +141,15 @@ def match(prediction: Prediction, targets: Data) -> Matched:
     grid, index = pool(np.concatenate([asked, to_numpy(cohort.x)]))
     keys = forecast.owner.astype(np.int64) * len(grid) + index[forecast.query]
     wanted = prediction.ids.get_indexer(cohort.ids)[cohort.owner] * len(grid) + index[len(asked) :]
+    ambiguous = keys[_differ_within(keys, forecast)]
+    if len(
+        ambiguous
+    ):  # Rows of one visit with forecasts of their own are told apart by covariates.
+        both = np.r_[keys, wanted]
+        codes = _covariate_codes(forecast, cohort) * np.isin(both, ambiguous)
+        keys, wanted = np.split(
+            np.unique(np.c_[both, codes], axis=0, return_inverse=True)[1].ravel(), [len(keys)]
+        )
     order = np.argsort(keys, kind="stable")
     rows = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
     if (missing := keys[rows] != wanted).any():
@@ -149,6 +159,28 @@ def match(prediction: Prediction, targets: Data) -> Matched:
             f"{first.to_dict('records')[0]}. Forecast them with `predict(observed, at=targets)`."
         )
     return Matched(cohort, forecast.mixture.rows(rows).on_host())
+
+
+def _differ_within(keys: np.ndarray, forecast: Forecast) -> np.ndarray:
+    """Return which rows have the key of an earlier one, but other covariates."""
+    if not forecast.shift_columns or len(np.unique(keys)) == len(keys):
+        return np.zeros(len(keys), dtype=bool)
+    table = forecast.columns.filter(forecast.shift_columns).reset_index(drop=True)
+    pairs = table.set_axis(range(table.shape[1]), axis=1).assign(key=keys)
+    return (pairs["key"].duplicated() & ~pairs.duplicated()).to_numpy()
+
+
+def _covariate_codes(forecast: Forecast, targets: Panel) -> np.ndarray:
+    """Number the forecast's rows, and then the targets, by the covariates that shift them."""
+    asked = forecast.columns.filter(forecast.shift_columns)
+    known = pd.DataFrame() if targets.columns is None else targets.columns
+    if lacking := [name for name in asked if name not in known]:
+        raise ValueError(
+            f"Some visits have several forecasts, which differ in {lacking}. Give the targets "
+            "those columns, so that each is scored against its own."
+        )
+    both = pd.concat([asked, known[list(asked)]], ignore_index=True)
+    return both.groupby(list(asked), dropna=False, sort=False).ngroup().to_numpy()
 
 
 def read_targets(prediction: Prediction, targets: Data) -> Panel:

@@ -160,8 +160,15 @@ def _add_fit(commands: Any) -> None:
         ("--cluster-effects", "FORMULA", "the same, with a coefficient for each cluster"),
         ("--weights", "NAME", "each individual's sampling weight"),
         ("--labels", "NAME", "each individual's cluster, where it is known"),
+        ("--nested-in", "NAME", "each individual's centre or family, for robust standard errors"),
     ):
         covariates.add_argument(flag, metavar=kind, help=text)
+    covariates.add_argument(
+        "--reference", metavar="CLUSTER", default="0", help="the cluster that odds are against"
+    )
+    covariates.add_argument(
+        "--exponentiate", action="store_true", help="write odds and rate ratios in coefficients.csv"
+    )
     _add_shared(fit, "ID, Input and Output")
 
 

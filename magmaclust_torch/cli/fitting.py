@@ -13,16 +13,17 @@ import pandas as pd
 import torch
 
 from ..data.cohort import as_panel
+from ..data.covariates.coding import ARGUMENTS
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..diagnostics.bands import band_frame
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..processes.covariates import ARGUMENTS
+from ..model.coefficients import cluster_number
 from ..report import pictures
 from ..report.page import write_report
 from ..runtime.entry import entry
-from ..runtime.warn import recorded
+from ..runtime.warn import recorded, warn
 from ..selection.clusters import select_n_clusters
 from ..selection.result import Selection, as_selection
 from ..selection.search import select_model
@@ -64,10 +65,11 @@ def fit(arguments: Namespace) -> None:
     cohort = as_panel(read_data(arguments, Schema(), covariate_names(vars(arguments))))
     with recorded() as doubts:
         result = _fit(arguments, cohort, device)
+        reference = _reference(arguments.reference, result.best)
     defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto)
     cohort.notes = tuple(map(in_flags, cohort.notes))
     with staged(folder) as scratch:
-        _write(result, cohort, scratch, arguments.figures)
+        _write(result, cohort, scratch, arguments, reference)
         command, notes = (
             shlex.join(["magmaclust", *arguments.words]),
             [*defaulted, *map(in_flags, doubts)],
@@ -77,6 +79,7 @@ def fit(arguments: Namespace) -> None:
             cohort,
             scratch / "report.html",
             holdout=arguments.holdout,
+            reference=reference,
             command=command,
             notes=notes,
         )
@@ -88,17 +91,29 @@ def fit(arguments: Namespace) -> None:
 
 
 @entry
-def _write(result: Selection, cohort: Panel, folder: Path, figures: str) -> None:
+def _write(
+    result: Selection, cohort: Panel, folder: Path, arguments: Namespace, reference: Any
+) -> None:
     model = result.best
     (result if result.explanation else model).save(folder / "model.pt")
     write_table(membership_frame(model.memberships()), folder / "memberships.csv")
     write_table(_mean_frame(model, cohort), folder / "mean_processes.csv")
     if model.state.fitted.coefficients:
-        write_table(model.coefficients(), folder / "coefficients.csv")
+        table = model.coefficients(reference=reference, exponentiate=arguments.exponentiate)
+        write_table(table, folder / "coefficients.csv")
     if result.explanation:
         write_table(result.table, folder / "selection.csv")
     drawings = pictures.means(model, cohort) or [lambda plot, ax: plot.history(model, ax=ax)]
-    draw(folder / f"clusters.{figures}", drawings)
+    draw(folder / f"clusters.{arguments.figures}", drawings)
+
+
+def _reference(text: str, model: MagmaClust) -> int:
+    """Return the cluster that --reference names. A search may find fewer, and its fit is kept."""
+    try:
+        return cluster_number(processes_of(model), int(text) if text.isdecimal() else text)
+    except ValueError as error:
+        warn(f"{error} The odds are against cluster 0.")
+        return 0
 
 
 def _fit(arguments: Namespace, cohort: Panel, device: torch.device) -> Selection:

@@ -12,11 +12,11 @@ import pandas as pd
 
 from ..data.cohort import Cohort
 from ..data.columns import DURATION, NUMBER
+from ..data.covariates.coding import COLUMNS, FORMULAS
+from ..data.covariates.parsing import read_formula
 from ..data.files.reader import Excluding, Reader, id_columns, naming
 from ..data.ids import id_name, with_id
 from ..data.schema import Schema, names
-from ..data.terms import read_terms
-from ..processes.covariates import FORMULAS
 
 _MAX_STEPS = 100_000  # More is nearly always a slip in the step.
 _MAX_ROWS = 10_000_000  # Likewise, and the table would take gigabytes.
@@ -55,9 +55,9 @@ def covariate_names(options: dict[str, Any]) -> list[str]:
         name
         for part in FORMULAS
         if options.get(part)
-        for name in read_terms(options[part], part).columns
+        for name in read_formula(options[part], part).columns
     ]
-    return [*used, *filter(None, map(options.get, ("weights", "labels")))]
+    return [*used, *filter(None, map(options.get, COLUMNS))]
 
 
 def read_data(

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 _SAME_NAME = re.compile(
     "decimal|encoding|id|inducing|individual_kernel|level|max_iter|mean_kernel|noise_variance|"
     "output|output_id|seed|sep|sheet|tol|wide|at|censored|likelihood|limits|transform|where|"
-    "na_values|membership|effects|cluster_effects|weights|labels|individual_scale"
+    "na_values|membership|effects|cluster_effects|weights|labels|individual_scale|nested_in|"
+    "reference|exponentiate"
 )
 _FLAGS = {
     "dayfirst": "--dayfirst or --monthfirst",

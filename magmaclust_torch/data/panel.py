@@ -37,6 +37,8 @@ class Panel:
         columns: (T, ...) whatever else the user's table held, for formulas; or None.
         unmeasured: Likewise for its rows without an output, indexed by ID.
         notes: What was left out, or doubtful, when it was read.
+        codings: What was learnt of the covariates from the cohort that this is a sample of.
+        nested_in: The column of the centres, whose members any sample keeps together.
         design, traits, weights, known: What a model's `Covariates` have read from those.
     """
 
@@ -47,6 +49,8 @@ class Panel:
     columns: pd.DataFrame | None = None
     unmeasured: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    codings: tuple[Any, ...] = ()
+    nested_in: str | None = None
     design: Tensor | None = None
     traits: Tensor | None = None
     weights: Tensor | None = None
@@ -139,7 +143,9 @@ class Panel:
         labels = None if self.labels is None else self.labels[rows]
         columns = None if self.columns is None else self.columns.iloc[rows]
         if ids is not None:
-            return Panel(self.schema, ids, x, y, known, sides, labels, None, columns)
+            sample = Panel(self.schema, ids, x, y, known, sides, labels, None, columns)
+            sample.codings = self.codings
+            return sample
         owner = self.owner[rows]
         roster = None if self.roster is None else self.ids[np.unique(owner)]
         return self._named_alike(
@@ -148,7 +154,7 @@ class Panel:
 
     def _named_alike(self, other: Panel) -> Panel:
         other.is_anonymous, other.unmeasured = self.is_anonymous, self.unmeasured
-        other.notes = self.notes
+        other.notes, other.codings, other.nested_in = self.notes, self.codings, self.nested_in
         return other
 
     def individuals(self, positions: np.ndarray) -> Panel:

@@ -10,14 +10,14 @@ from torch import Tensor
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.state import State
-from ..prediction.means import marginals
+from ..prediction.means import marginals, typical_curves
 from ..processes.processes import Processes
 from .information import ENOUGH, with_unknown_memberships
 
 
 def stands_for_training(cohort: Panel, state: State) -> bool:
     """Whether there are individuals enough to show how much the clusters overlap."""
-    return len(cohort) >= min(round(float(state.counts.sum())), ENOUGH)
+    return len(cohort) >= min(state.n_individuals, ENOUGH)
 
 
 @torch.no_grad()
@@ -34,7 +34,8 @@ def bands(
             f"The bands need the cohort that the model was fitted to, but `data` has only "
             f"{len(cohort)} individuals. Pass all of them, or {ENOUGH:,} of a larger cohort."
         )
-    return marginals(posterior, processes.individual.outcomes, x.to(state.inducing), level)
+    at = typical_curves(posterior, x.to(state.inducing), state.fitted.schema)
+    return marginals(posterior, processes.individual.outcomes, at, level)
 
 
 def band_frame(

@@ -79,16 +79,12 @@ def by_cluster(memberships: np.ndarray, proportions: np.ndarray) -> pd.DataFrame
     return pd.DataFrame(columns).rename_axis("cluster")
 
 
-def diagnose(memberships: np.ndarray, proportions: np.ndarray, n_training: float) -> Diagnostics:
+def diagnose(memberships: np.ndarray, state: State) -> Diagnostics:
     """Return the figures of `memberships` (M, K), and warn of clusters that rest on very few."""
-    clusters = by_cluster(memberships, proportions)
-    tiny = np.flatnonzero(
-        (proportions < _TINY_SHARE) | (proportions * n_training < _TINY_SIZE - 0.5)
-    )
-    if len(tiny) and len(proportions) > 1:
-        sizes = ", ".join(
-            f"{k} ({proportions[k] * n_training:.0f} of {n_training:,.0f})" for k in tiny
-        )
+    clusters, members = by_cluster(memberships, to_numpy(state.sums.proportions)), state.sizes
+    tiny = np.flatnonzero(members < max(_TINY_SHARE * state.n_individuals, _TINY_SIZE - 0.5))
+    if len(tiny) and len(members) > 1:
+        sizes = ", ".join(f"{k} ({members[k]:.0f} of {state.n_individuals:,})" for k in tiny)
         warn(
             f"These clusters are tiny: {sizes}. They may be a few unusual individuals rather than "
             "groups. Look at their members, try `n_resamples=20`, or fit fewer clusters."

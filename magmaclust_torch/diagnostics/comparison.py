@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, fdtrc, stdtrit
 
-from ..data.covariates import all_rows, fixed_column, whose
-from ..data.design import codes_in, distinct
+from ..data.covariates.categories import codes_in, distinct
+from ..data.covariates.lookup import all_rows, baseline_column, whose
 from ..data.ids import from_json
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
 from .classification import as_fitted
+from .sandwich import Centres, Sandwich
 
 _MOST_CATEGORIES = 30
 _WORST_CONDITION = 1e3  # Of the misclassification, past which its inverse only amplifies noise.
@@ -29,10 +30,11 @@ _WORST_CONDITION = 1e3  # Of the misclassification, past which its inverse only 
 def compare(classified: Forecaster, state: State, variable: Any, level: float) -> pd.DataFrame:
     """Return what `MagmaClust.compare` does."""
     cohort, ids, covariates = classified.cohort, classified.ids, classified.processes.covariates
+    assert cohort is not None
     is_given = isinstance(variable, pd.Series)
     name = (variable.name or "variable") if is_given else variable
     tables = [variable.to_frame(name)] if is_given else all_rows(cohort)
-    column = fixed_column(tables, name, ids, "variable")
+    column = baseline_column(tables, name, ids, "variable")
     weights = np.ones(len(ids))
     if covariates is not None and "weights" in covariates.options:
         weights = covariates.read(cohort, training=True).weights.numpy()
@@ -49,7 +51,14 @@ def compare(classified: Forecaster, state: State, variable: Any, level: float) -
     corrected = corrected / corrected.sum(0)
     means = corrected.T @ values
     influence = corrected[:, :, None] * (values[:, None] - means)
-    se, z = np.sqrt(np.square(influence).sum(0)), ndtri((1 + level) / 2)
+    flat, degrees = influence.reshape(len(influence), -1), np.full(means.size, np.inf)
+    covariance = flat.T @ flat
+    if cohort.nested_in is not None:
+        sandwich = Sandwich(flat, Centres(cohort.individuals(np.flatnonzero(~missing)), Ranks()))
+        covariance = sandwich.covariance
+        degrees = np.array([sandwich.degrees_of_freedom(axis) for axis in np.eye(means.size)])
+    se = np.sqrt(covariance.diagonal()).reshape(means.shape)
+    z = stdtrit(degrees.clip(1), (1 + level) / 2).reshape(means.shape)
     ends = np.array([means, means - z * se, means + z * se])
     estimate, lower, upper = ends if categories is None else ends.clip(0, 1)
     cluster, place = np.divmod(np.arange(means.size), means.shape[1])
@@ -57,7 +66,7 @@ def compare(classified: Forecaster, state: State, variable: Any, level: float) -
     table = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     columns = {"variable": name, "cluster": cluster, **labels}
     columns |= {key: value.ravel() for key, value in table.items()}
-    return pd.DataFrame(columns).assign(p_value=_wald(means, influence))
+    return pd.DataFrame(columns).assign(p_value=_wald(means, covariance, degrees.mean()))
 
 
 def _bch_weights(memberships: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -88,11 +97,11 @@ def _as_columns(column: pd.Series) -> tuple[np.ndarray, list[Any] | None]:
     return np.eye(len(levels))[codes_in(column, levels)], list(map(from_json, levels))
 
 
-def _wald(means: np.ndarray, influence: np.ndarray) -> float:
-    """Test that the rows of `means` (K, L) are equal, given each individual's pull (M, K, L)."""
-    gaps = (means[1:] - means[0]).ravel()
-    pulls = (influence[:, 1:] - influence[:, :1]).reshape(len(influence), -1)
-    values, axes = np.linalg.eigh(pulls.T @ pulls)
+def _wald(means: np.ndarray, covariance: np.ndarray, degrees: float) -> float:
+    """Test that the rows of `means` (K, L) are equal, by Hotelling's law if `degrees` are few."""
+    contrasts = np.kron(np.diff(np.eye(len(means)), axis=0), np.eye(means.shape[1]))
+    gaps = contrasts @ means.ravel()
+    values, axes = np.linalg.eigh(contrasts @ covariance @ contrasts.T)
     along, is_real = (
         gaps @ axes,
         values > 1e-10 * values.max(initial=0.0) + 1e-24 * np.square(means).max(),
@@ -100,4 +109,8 @@ def _wald(means: np.ndarray, influence: np.ndarray) -> float:
     if (np.abs(along[~is_real]) > 1e-6 * np.abs(means).max()).any():  # A gap without any noise.
         return 0.0
     statistic = (along[is_real] ** 2 / values[is_real]).sum()
-    return float(chdtrc(is_real.sum(), statistic)) if is_real.any() else 1.0
+    if not 0 < (count := is_real.sum()) < degrees + 1:
+        return 1.0
+    if np.isinf(degrees):
+        return float(chdtrc(count, statistic))
+    return float(fdtrc(count, left := degrees - count + 1, statistic * left / (count * degrees)))

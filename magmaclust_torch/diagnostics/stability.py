@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.arrays import to_numpy
+from ..data.covariates.coding import with_coding
+from ..data.covariates.lookup import centres_of
 from ..data.panel import Panel
 from ..data.scales import measure
 from ..fitting.fit import Fit
@@ -23,12 +25,18 @@ _TOLERANCE, _ITERATIONS = 3e-4, 30  # The likeliest clusters settle long before 
 def stability(
     model: Parts, cohort: Panel, labels: np.ndarray, count: int, seed: int, progress: Progress
 ) -> pd.DataFrame:
-    """Refit `count` bootstrap samples, and match the clusters of each with `labels` (M,)."""
+    """Refit `count` bootstraps of whole centres, and match their clusters with `labels` (M,)."""
     rng, size = np.random.default_rng(seed), model.processes.n_clusters
-    order = by_level(cohort, measure(cohort, Ranks()))  # So that IDs do not decide the draws.
-    overlaps = []
+    if (covariates := model.processes.covariates) is not None:
+        cohort = with_coding(cohort, covariates.coding)
+    # In the order of their levels, so that IDs do not decide the draws.
+    order = by_level(cohort, measure(cohort, Ranks()))
+    centres = pd.factorize(centres_of(cohort, cohort.nested_in).iloc[order])[0]
+    overlaps, n_centres = [], centres.max() + 1
     for _ in progress_bar(progress, iterable=range(count), desc="Resampling"):
-        drawn = rng.choice(order, len(order))
+        drawn = order.repeat(
+            np.bincount(rng.choice(n_centres, n_centres), None, n_centres)[centres]
+        )
         found = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
         both = np.zeros((size, size))
         np.add.at(both, (labels[drawn], found), 1)

@@ -69,6 +69,7 @@ class MStep:
         factory: OptimizerFactory | None = None,
     ) -> None:
         self.n_observations = n_observations
+        self._forbidden: Tensor | None = None
         self.promise = 0.0
         """A rough guess of the nats that a user's optimiser left to gain in its last step."""
         blocks = _blocks(processes.mean, _CURVATURE_PER_CLUSTER * processes.n_clusters)
@@ -78,7 +79,7 @@ class MStep:
                 id(getattr(covariates, part)): covariates.curvature(
                     part, n_observations, n_individuals
                 )
-                for part in covariates.terms
+                for part, _ in covariates.named_parameters()
             }
             blocks = [
                 b._replace(curvature=guesses.get(id(b.parameter), b.curvature)) for b in blocks
@@ -95,17 +96,33 @@ class MStep:
         else:
             self.optimizer = _build(factory, self.position)
 
-    def __call__(self, em: EM, max_steps: int, tolerance: float, damping: float = 1.0) -> bool:
+    def __call__(
+        self,
+        em: EM,
+        max_steps: int,
+        tolerance: float,
+        damping: float = 1.0,
+        after_move: Callable[[], None] | None = None,
+    ) -> bool:
         """Raise the objective, and return whether anything moved. `damping` shortens the move."""
         if not self.blocks:
             return False
         self.anchor()
         if isinstance(self.optimizer, BatchedLBFGS):
-            self.optimizer.step(lambda: self._loss(em)[None], max_steps, tolerance)
+            self.optimizer.step(lambda: self._loss(em, 1.0, after_move)[None], max_steps, tolerance)
         else:
             self._run_foreign(em)
         self.retreat(em, damping)
         return bool(self._written.any())
+
+    def forget(self) -> None:
+        """Go back to the first guess of the curvature."""
+        if self.blocks:
+            self.optimizer = BatchedLBFGS(self.position, self.curvature)
+
+    def restrict(self, constraints: Tensor) -> None:
+        """Keep these combinations (m, p) of the displacements at zero."""
+        self._forbidden = torch.linalg.qr(constraints.T)[0]
 
     def anchor(self) -> None:
         """Measure displacements from the present parameters."""
@@ -168,8 +185,13 @@ class MStep:
             closure()
         self.position.detach().copy_(best[1])
 
+    def _allowed(self, rows: Tensor) -> Tensor:
+        return (
+            rows if self._forbidden is None else rows - rows @ self._forbidden @ self._forbidden.T
+        )
+
     def _free(self, position: Tensor) -> list[Tensor]:
-        parts = (self._origin + self.unit * position[0]).split(
+        parts = (self._origin + self.unit * self._allowed(position)[0]).split(
             [b.unit.numel() for b in self.blocks]
         )
         return [part.view_as(block.unit) for block, part in zip(self.blocks, parts, strict=True)]
@@ -185,8 +207,12 @@ class MStep:
         for block, free, initial in zip(self.blocks, self._point, self._initial, strict=True):
             block.parameter.copy_(block.raw(free) if moved else initial)
 
-    def _loss(self, em: EM, weight: float = 1.0) -> Tensor:
+    def _loss(
+        self, em: EM, weight: float = 1.0, after_move: Callable[[], None] | None = None
+    ) -> Tensor:
         self._write(em)
+        if after_move is not None and math.isfinite(em.score()):
+            after_move()
         loss = -weight * em.objective()
         gradient = torch.zeros_like(self.position)
         if loss.isfinite():
@@ -199,7 +225,7 @@ class MStep:
             gradient = (
                 self.unit * _flatten([b.pull_back(free, slope) for b, free, slope in parts])[None]
             )
-        (self.position.grad,) = em.ranks.total(gradient)
+        (self.position.grad,) = em.ranks.total(self._allowed(gradient))
         return loss.detach()
 
 

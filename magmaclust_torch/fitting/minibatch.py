@@ -73,6 +73,7 @@ def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ran
     old = em.held.times((1 - rate) * n_total / float(state.counts.sum()))
     sums, rows, ids = old.plus(em.sums.times(rate * em.scale)), model.rows_of(batch), record.ids
     state.store(em.evaluation.basis, sums)
+    state.normalise_weights(model.processes.covariates, n_total)
     if rows is not None:
         state.memberships[rows] = em.memberships
     elif not model.processes.individual.per_individual:  # Its own parameters go with its list.

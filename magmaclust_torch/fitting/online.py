@@ -73,7 +73,7 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
         if former is not None and forecaster.offsets is not None:
             process.set_offsets(forecaster.offsets)
 
-    ids = batch.ids
+    ids, size = batch.ids, n_total or state.n_individuals + len(batch)
     if memberships is not None:
         em.assign(memberships.to(processes.device))
     if n_total is not None:
@@ -88,6 +88,7 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             em.commit(torch.cat([state.memberships, em.memberships])[order])
         if former is not None:
             process.set_offsets(torch.cat([former, process.offsets])[order])
+    state.normalise_weights(processes.covariates, size)
     seen, span = record.n_seen + len(batch), span_of(batch, record.span)
     state.record = replace(
         record, ids=ids, n_seen=seen, span=span, is_blended=True, coefficients=None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..inference.state import EMPTY, State
+from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
 from ..processes.processes import Processes
@@ -123,7 +123,7 @@ def report(fit: Fit, state: State, stopped: bool) -> None:
             f"`tol`{hint}.",
             ConvergenceWarning,
         )
-    if empty := (state.counts < EMPTY).nonzero().flatten().tolist():
+    if empty := state.empty_clusters:
         warn(
             f"Clusters {empty} are empty: the data support fewer than {len(state.counts)}. Lower "
             "`n_clusters`, or let `select_n_clusters` choose."

@@ -27,7 +27,7 @@ def split_by_spread(fit: Fit) -> bool:
 def split_by_response(fit: Fit) -> bool:
     """Do likewise with the members who respond more to the covariates of `cluster_effects`."""
     covariates = fit.processes.covariates
-    if covariates is None or "cluster_effects" not in covariates.terms or not _may_split(fit):
+    if covariates is None or "cluster_effects" not in covariates.options or not _may_split(fit):
         return False
     spare = _dissolve(fit)
     scores = responses(fit, covariates.coefficients("cluster_effects").shape[1])

@@ -50,6 +50,8 @@ def e_step(
             f"In eval mode, `e_step` has replaced the model's cohort by these {len(cohort)} "
             "individuals. To validate, call `elbo(batch, n_total=...)` or `log_prob(batch)` alone."
         )
+    if model.processes.covariates is not None:
+        model.processes.covariates.normalise_weights(cohort, ranks)
     kept = {name: getattr(record, name) for name in ("history", "converged", "variance_scale")}
     model.state.keep(_stepped(model, cohort, weights, ranks, is_held), **kept)
 

@@ -79,6 +79,29 @@ class State(Mirrored):
     def sums(self) -> Sums:
         return Sums(*(getattr(self, name) for name in TERMS))
 
+    @property
+    def n_individuals(self) -> int:
+        """Those whom the sums stand for. Sampling weights are scaled to add up to them."""
+        return round(float(self.counts.sum()))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(K,) the expected members of each cluster, unweighted if all memberships are held."""
+        are_held = len(self.memberships) == self.n_individuals
+        return to_numpy(self.memberships.sum(0) if are_held else self.counts)
+
+    @property
+    def empty_clusters(self) -> list[int]:
+        return np.flatnonzero(self.sizes < EMPTY).tolist()
+
+    def normalise_weights(self, covariates: Any, n_individuals: float) -> None:
+        """Give sampling weights a mean of 1 again, now that other individuals have joined."""
+        if covariates is not None and "weights" in covariates.options:
+            factor = n_individuals / float(self.counts.sum())
+            covariates.mean_weight /= factor
+            for name, term in zip(TERMS, self.sums.times(factor), strict=True):
+                setattr(self, name, term)
+
     @torch.no_grad()
     def store(self, basis: Basis, sums: Sums, memberships: Tensor | None = None) -> None:
         prior = basis.process.prior(basis.inducing)
@@ -90,7 +113,7 @@ class State(Mirrored):
     def keep(self, em: EM, **progress: Any) -> None:
         """Become the state of `em`'s cohort; `progress` gives further fields of the record."""
         self.store(em.evaluation.basis, em.sums, em.memberships)
-        cohort, size = em.cohort, round(float(self.counts.sum()))
+        cohort, size = em.cohort, self.n_individuals
         if cohort.traits is not None:
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)

@@ -81,6 +81,7 @@ class Poisson(Discrete):
     """A count of mean exp(g)."""
 
     name = "poisson"
+    ratio_name = "rate ratio"
 
     def refuses(self, y: Tensor) -> list[Refusal]:
         reason = (
@@ -148,6 +149,7 @@ class Bernoulli(Discrete):
     """1 with probability sigmoid(g), and otherwise 0."""
 
     name = "bernoulli"
+    ratio_name = "odds ratio"
 
     @property
     def largest(self) -> float:

@@ -29,6 +29,8 @@ class Family(gpytorch.Module):
     """
 
     name = ""
+    ratio_name = ""
+    """What the exponential of a shift in g is called, if it has a meaning."""
     is_discrete = False
     is_additive = False
     """Whether u = g + an error whose squared scale is `noise`."""

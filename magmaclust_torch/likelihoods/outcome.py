@@ -30,6 +30,11 @@ class Outcome(NamedTuple):
         """Whether y = g + Gaussian noise, as in the paper."""
         return self.family is GAUSSIAN and self.warp.is_identity
 
+    @property
+    def ratio_name(self) -> str:
+        """What the exponential of an effect is called, if it has a meaning."""
+        return self.family.ratio_name or self.warp.ratio_name
+
     def beneath(self) -> Outcome:
         """Return the outcome without noise: the curve around which observations scatter."""
         family, warp = self

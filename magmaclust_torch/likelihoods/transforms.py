@@ -36,6 +36,7 @@ class Warp(gpytorch.Module):
     """
 
     name = ""
+    ratio_name = ""
     remedy = ""
 
     def __init__(self, limits: tuple[float, float] = UNLIMITED) -> None:
@@ -109,6 +110,7 @@ class Warp(gpytorch.Module):
 
 class Log(Warp):
     name = '"log"'
+    ratio_name = "ratio"
     remedy = (
         'Use transform="learnt", which takes any number; or, if zeros mean "too small to measure", '
         "fit with limits=(0, None)."
@@ -150,6 +152,7 @@ class Sqrt(Warp):
 
 class Logit(Warp):
     name = '"logit"'
+    ratio_name = "odds ratio"
     remedy = "No training value was on that limit. Move this one inside, or widen `limits`."
 
     def to_latent(self, y: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOptio
 from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
-from ..prediction.means import mean_distribution
+from ..prediction.means import mean_distribution, typical_curves
 from ..prediction.queries import individuals, read_queries
 from ..prediction.result import Prediction, forecast_of
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
@@ -50,8 +50,9 @@ from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..storage import saving
-from . import coefficients
+from . import standard_errors
 from .base import ModelBase, options_of, processes_of
+from .coefficients import coefficient_table
 from .hyperparameters import hyperparameters
 from .summary import summary, summary_html
 
@@ -94,6 +95,8 @@ class MagmaClust(ModelBase):
         cluster_effects: The same, with a coefficient for each cluster.
         weights: The column of each individual's sampling weight.
         labels: The column of each individual's cluster where that is known, and empty elsewhere.
+        nested_in: The column of each individual's centre, school or family, whose members are not
+            independent. Standard errors are then robust, and resampling keeps them together.
     """
 
     def __init__(
@@ -116,11 +119,12 @@ class MagmaClust(ModelBase):
         cluster_effects: str | None = None,
         weights: str | None = None,
         labels: str | None = None,
+        nested_in: str | None = None,
     ) -> None:
         recipe = Recipe(
             n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
             mean_params, individual_params, n_latent, copyable(transform), limits,
-            individual_scale, membership, effects, cluster_effects, weights, labels,
+            individual_scale, membership, effects, cluster_effects, weights, labels, nested_in,
         )  # fmt: skip
         super().__init__(recipe, check_inducing(inducing))
 
@@ -181,8 +185,8 @@ class MagmaClust(ModelBase):
                 file = Checkpoint(checkpoint, checkpoint_every, fit, init, *options)
             watch = None if callback is None else partial(callback, self)
             stopped = run(fit, init, max_iter, self.state, fallback, progress, watch, file)
-            if fit.converged and not coefficients.is_postponed():
-                coefficients.estimate(self._parts, fit.cohort, ranks)
+            if fit.converged and not standard_errors.is_postponed():
+                standard_errors.finish(self._parts, fit.cohort, ranks)
         report(fit, self.state, stopped)
         return self
 
@@ -368,7 +372,8 @@ class MagmaClust(ModelBase):
             check_joint_size(len(x), self._processes)
             outcomes = None if latent else self.individual_process.outcomes
             posterior = self.state.posterior(self.mean_process)
-            return mean_distribution(posterior, x, outcomes, self.individual_process.dtype)
+            at = typical_curves(posterior, x, self.state.fitted.schema)
+            return mean_distribution(posterior, at, outcomes, self.individual_process.dtype)
 
     @entry
     def mean_bands(self, data: Data, at: Any, level: float = 0.95) -> pd.DataFrame:
@@ -396,7 +401,7 @@ class MagmaClust(ModelBase):
         cohort, state = self._read(data, None)[0].detached(), self.state
         with grad_mode(False):
             memberships = as_fitted(self._classify(cohort, None, everybody=False), state)
-        result = diagnose(memberships, to_numpy(state.sums.proportions), float(state.counts.sum()))
+        result = diagnose(memberships, state)
         if n_resamples:
             with grad_mode(True):
                 labels = memberships.argmax(1)
@@ -420,17 +425,25 @@ class MagmaClust(ModelBase):
             )
 
     @entry
-    def coefficients(self, data: Data | None = None) -> pd.DataFrame:
-        """Return `part`, `term`, `cluster`, `estimate`, `se`, `lower` and `upper` by parameter.
+    def coefficients(
+        self, data: Data | None = None, *, reference: Any = 0, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Return each parameter's estimate, with a 95% interval that allows for unknown clusters.
 
-        The parts are "membership" (log odds against cluster 0), "effects", "cluster_effects",
-        "proportions" and "hyperparameters". The 95% intervals allow for uncertain memberships and
-        means. `fit` works them out for a model with covariates; any other needs its training
-        `data`.
+        Args:
+            data: The training cohort. It is needed unless `fit` has fitted covariates.
+            reference: The cluster, by its number or known label, against which odds are taken.
+            exponentiate: Whether to turn log odds, and effects under a log or a logit, into ratios.
+
+        Returns:
+            `part`, `term`, `cluster`, `estimate`, `se`, `lower` and `upper`. The parts are
+            "membership", "effects", "cluster_effects", "proportions" and "hyperparameters". Where
+            not all are in the data's units, `scale` names them. What the data cannot tell has no
+            estimate, an unbounded interval, and a `note` that says why.
         """
         cohort = None if data is None else self._read(data, None)[0].detached()
         with grad_mode(True):
-            return coefficients.table(self._parts, cohort)
+            return coefficient_table(self._parts, cohort, reference, exponentiate)
 
     @entry
     def compare(self, data: Data, variable: Any, level: float = 0.95) -> pd.DataFrame:
@@ -540,7 +553,7 @@ def forecast(
 def n_parameters(model: MagmaClust) -> int:
     """Count what a fitted model has learnt: its parameters and its proportions."""
     _ = model.state.fitted
-    size = round(float(model.state.counts.sum()))
+    size = model.state.n_individuals
     return sum(process.n_learnt(size) for process in processes_of(model)) + model.n_clusters - 1
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from ..data.covariates.coding import ARGUMENTS
 from ..inference.state import State
-from ..processes.covariates import ARGUMENTS
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
 from .words import assumptions, cautions, cluster_table, overview
@@ -74,7 +74,7 @@ def details(name: str, options: dict[str, Any], processes: Processes, state: Sta
 
 
 def known_labels(processes: Processes) -> list[Any]:
-    return [] if processes.covariates is None else processes.covariates.learnt.labels
+    return [] if processes.covariates is None else processes.covariates.labels
 
 
 def _paragraph(options: dict[str, Any], state: State) -> str:

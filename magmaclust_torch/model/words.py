@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.arrays import to_numpy
 from ..diagnostics.classification import by_cluster
-from ..inference.state import EMPTY, State
+from ..inference.state import State
 
 CLEAR = 0.8
 """The probability from which an individual's cluster counts as clear."""
@@ -40,7 +40,9 @@ _COVARIATES = {
     "cluster_effects": "Each cluster responds in its own way to {}.",
     "weights": "Individuals are weighted by {}.",
     "labels": "Where {} gives an individual's cluster, that is held fixed.",
+    "nested_in": "Standard errors allow for individuals with the same {} being alike.",
 }
+_ONE_CLUSTER = {"membership": "", "labels": "", "cluster_effects": _COVARIATES["effects"]}
 
 
 def overview(state: State) -> str:
@@ -48,7 +50,7 @@ def overview(state: State) -> str:
     schema, count = state.fitted.schema, len(state.counts)
     data = (
         f"The model describes {listed(schema.outputs)} against {listed(schema.inputs)} in "
-        f"{round(float(state.counts.sum())):,} individuals."
+        f"{state.n_individuals:,} individuals."
     )
     if count == 1:
         return f"{data} It takes them as one cluster, around one typical curve."
@@ -93,7 +95,8 @@ def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
             yield f"{name} {', and '.join(traits)}."
     if options.get("individual_scale"):
         yield "Some individuals vary more than others."
-    yield from (text.format(options[key]) for key, text in _COVARIATES.items() if key in options)
+    texts = _COVARIATES | (_ONE_CLUSTER if len(state.counts) == 1 else {})
+    yield from (text.format(options[key]) for key, text in texts.items() if text and key in options)
     if (scale := state.fitted.variance_scale) != 1:
         yield f"Forecast variances are multiplied by {scale:.3g}, to keep the intervals honest."
 
@@ -102,7 +105,7 @@ def cautions(state: State) -> Iterator[str]:
     """Say what is wrong with the fit itself."""
     if state.fitted.history and not state.fitted.converged:
         yield "The fit was stopped before it had settled, so these results may still change."
-    if empty := np.flatnonzero(to_numpy(state.counts) < EMPTY).tolist():
+    if empty := state.empty_clusters:
         yield f"Nobody is in cluster {listed(empty, 'or')}: the data support fewer clusters."
 
 
@@ -129,6 +132,17 @@ def percent(share: float) -> str:
         else "under 1%"
         if 1e-9 < share < 0.005
         else f"{share:.0%}"
+    )
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """Round for a reader, and never to an exponent in the usual range."""
+    if not isinstance(value, float):
+        return str(value).removesuffix(" 00:00:00")
+    if value and not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    return np.format_float_positional(
+        value, max(digits, len(f"{abs(value):.0f}")), fractional=False, trim="-"
     )
 
 

@@ -68,7 +68,7 @@ def mean_processes(
     means = _Means(model, series, at, index, level)
     if series is not None:
         values = _draw_series(ax, series, model, index, strength=0.6)
-    for cluster in np.flatnonzero(to_numpy(model.state.sums.counts) >= EMPTY).tolist():
+    for cluster in np.flatnonzero(model.state.sizes >= EMPTY).tolist():
         means.draw(ax, cluster, _name(model, cluster))
     if series is not None:
         shown = (values, np.median(means.mean, axis=1)) if len(values) else means.limits

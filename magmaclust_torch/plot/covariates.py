@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
-from ..data.covariates import all_rows, fixed_column
+from ..data.covariates.lookup import all_rows
 from ..data.ids import from_json
 from ..fitting.starts import evenly
 from ..model import MagmaClust
@@ -20,7 +20,7 @@ from ..model.base import processes_of
 from . import style
 
 _TITLES = {
-    "membership": "Log odds of a cluster, against cluster 0",
+    "membership": "Log odds of a cluster, against cluster {}",
     "effects": "Shift of the output",
     "cluster_effects": "Shift of the output",
 }
@@ -33,15 +33,17 @@ def coefficients(
     data: Data | None = None,
     *,
     parts: Sequence[str] | None = None,
+    reference: Any = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a forest plot: each coefficient with its 95% interval.
 
     Log odds and shifts of the output have a panel each, as `ax.child_axes`. `parts` picks among
-    "membership", "effects" and "cluster_effects"; `data` is as in `MagmaClust.coefficients`.
+    "membership", "effects" and "cluster_effects"; `data` and `reference` are as in
+    `MagmaClust.coefficients`. What is unknown is marked so.
     """
     _covariates(model, None)
-    table = model.coefficients(data)
+    table = model.coefficients(data, reference=reference)
     table = table[
         table["part"].isin(set(_TITLES) & set(parts or _TITLES)) & (table["term"] != "Intercept")
     ]
@@ -53,7 +55,7 @@ def coefficients(
     row = 1 / (len(table) + 3.5 * len(groups) - 2.5)
     for own in groups:
         height = row * (len(own) + 1)
-        _forest(style.axes(ax.inset_axes((0, top - height, 1, height))), own)
+        _forest(style.axes(ax.inset_axes((0, top - height, 1, height))), own, reference)
         top -= height + 2.5 * row
     return ax
 
@@ -64,13 +66,14 @@ def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None
     It is averaged over the other covariates of the individuals in `data`.
     """
     covariates, cohort = _covariates(model, covariate), as_panel(data, model.state.fitted.schema)
-    names, tables = covariates.terms["membership"].columns, all_rows(cohort)
-    people = pd.concat([fixed_column(tables, n, cohort.ids, "membership") for n in names], axis=1)
+    people = covariates.coding.people(tables := all_rows(cohort), cohort.ids)
     covariates.traits(tables, cohort.ids)  # For its checks.
-    levels = covariates.learnt.designs["membership"].levels.get(covariate)
+    levels = covariates.coding.designs["membership"].levels.get(covariate)
     seen = people[covariate].dropna()
     if levels is None and seen.nunique() > 2:
-        values = list(np.linspace(float(seen.min()), float(seen.max()), _STEPS))
+        values = [
+            seen.min() + (seen.max() - seen.min()) * share for share in np.linspace(0, 1, _STEPS)
+        ]
     else:
         values = sorted(seen.unique()) if levels is None else list(map(from_json, levels))
     sample = people.iloc[evenly(np.arange(len(people)), _AVERAGED)]
@@ -98,25 +101,36 @@ def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None
 def _covariates(model: MagmaClust, name: str | None) -> Any:
     _ = model.state.fitted
     covariates = processes_of(model).covariates
-    if covariates is None or not covariates.terms:
+    if covariates is None or not (formulas := covariates.coding.formulas):
         raise ValueError("The model has no covariates. Fit it with `membership` or `effects`.")
-    known = covariates.terms["membership"].columns if "membership" in covariates.terms else ()
+    known = formulas["membership"].columns if "membership" in formulas else ()
     if name is not None and name not in known:
         raise ValueError(f"{name!r} is not in the model's `membership`. Choose from {list(known)}.")
     return covariates
 
 
-def _forest(ax: Axes, table: pd.DataFrame) -> None:
+def _forest(ax: Axes, table: pd.DataFrame, reference: Any) -> None:
     table = table.iloc[np.argsort(pd.factorize(table["term"])[0], kind="stable")]
     names = []
     for place, row in enumerate(table.itertuples()):
         is_shared = pd.isna(row.cluster)
         colour = style.INK if is_shared else style.colour(int(row.cluster))
-        ax.plot([row.lower, row.upper], [place, place], color=colour, lw=2)
-        ax.plot(row.estimate, place, "o", color=colour)
+        if np.isnan(row.estimate):
+            ax.text(
+                0.02,
+                place,
+                "unknown",
+                transform=ax.get_yaxis_transform(),
+                va="center",
+                color=colour,
+            )
+        else:
+            ax.plot([row.lower, row.upper], [place, place], color=colour, lw=2)
+            ax.plot(row.estimate, place, "o", color=colour)
         names.append(row.term if is_shared else f"{row.term}, cluster {row.cluster}")
     ax.axvline(0, color=style.GREY, lw=1, ls="--", zorder=0)
     ax.set_yticks(range(len(names)), names, parse_math=False)
+    title = _TITLES[table["part"].iloc[0]].format(reference)
     is_latent = "scale" in table and table["scale"].iloc[0] == "latent"
     scale = ", on the latent scale" * is_latent
-    ax.set(ylim=(len(names), -1), xlabel=f"{_TITLES[table['part'].iloc[0]]}{scale} (95% interval)")
+    ax.set(ylim=(len(names), -1), xlabel=f"{title}{scale} (95% interval)")

@@ -27,6 +27,10 @@ class Average(Forecast):
         mixtures = [own.mixture for own in members]
         self.mixture = Pool(mixtures, shares[:, None].expand(-1, len(self.owner)))
 
+    @property
+    def shift_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for part in self.members for name in part.shift_columns))
+
     def components(self, id: Hashable) -> distributions.Distribution:
         return _Joined([own.components(id) for own in self.members])
 

@@ -23,6 +23,10 @@ def plain_forecasts(forecaster: Forecaster, targets: Panel) -> dict[str, Tensor]
     nobody = Forecaster(forecaster.processes, forecaster.state, None, pd.RangeIndex(1))
     grid = torch.from_numpy(targets.grid)
     latent = nobody.separate(grid, np.zeros(len(grid), dtype=int))
+    if (covariates := nobody.processes.covariates) is not None and (
+        typical := covariates.typical_design(grid, targets.schema)
+    ) is not None:
+        latent = latent._replace(mean=latent.mean + covariates.shift(typical))
     output, degrees = grid[:, -1].to(nobody.device), nobody.degrees
     tails = Tails.of(
         None if degrees is None else degrees.expand(len(grid)), nobody.processes, output

@@ -12,7 +12,7 @@ from torch import Tensor, distributions
 
 from ..data.arrays import take, to_numpy
 from ..data.columns import first_true
-from ..data.covariates import by_individual, column_of, whose, with_inputs
+from ..data.covariates.lookup import by_individual, column_of, whose, with_inputs
 from ..data.schema import Schema
 from ..runtime.linalg import jittered_cholesky
 from ..runtime.snapshot import grad_mode
@@ -46,7 +46,7 @@ class Forecast:
             outcomes if noise else outcomes.beneath(),
             output,
             take(self.log_probabilities, self.owner).T,
-            latent.mean + self._shift(to_numpy(output)),
+            latent.mean + self._shift(),
             latent.variance,
             latent.noise * noise,
             Tails.of(degrees, forecaster.processes, output),
@@ -106,30 +106,39 @@ class Forecast:
             )
         return position
 
-    def _shift(self, output: np.ndarray) -> Tensor | float:
-        """Return (1 or K, R) what the covariates add to the rows, which measure `output` (R,)."""
-        covariates, queries = self.forecaster.processes.covariates, self.queries
-        if covariates is None or not covariates.shifts:
-            return 0.0
-        given = None if queries.columns is None else queries.columns.iloc[self.query]
-        rows = with_inputs(
-            given, to_numpy(queries.x)[self.query], self.schema, self.ids[self.owner]
-        )
-        for part in covariates.shifts:
-            for name in covariates.terms[part].columns:
-                if name not in rows or rows[name].isna().any():
-                    rows[name] = self._carried(rows, name, part, name in covariates.learnt.fixed)
-        output = output.astype(int) * (self.schema.n_outputs > 1)
-        return covariates.shift(covariates.design(rows, output))
+    @property
+    def columns(self) -> pd.DataFrame:
+        """(R, ...) the covariates that came with the rows."""
+        given = self.queries.columns
+        return pd.DataFrame(index=self.query) if given is None else given.iloc[self.query]
 
-    def _carried(self, rows: pd.DataFrame, name: str, part: str, is_fixed: bool) -> np.ndarray:
+    @property
+    def shift_columns(self) -> list[str]:
+        """The covariates that shift the forecasts."""
+        covariates = self.forecaster.processes.covariates
+        return [] if covariates is None else list(covariates.coding.shift_columns)
+
+    def _shift(self) -> Tensor | float:
+        """Return (1 or K, R) what the covariates add to the rows."""
+        if not self.shift_columns:
+            return 0.0
+        covariates, x = self.forecaster.processes.covariates, take(self.queries.x, self.query)
+        rows = with_inputs(self.columns, to_numpy(x), self.schema, self.ids[self.owner])
+        for name, part in covariates.coding.shift_columns.items():
+            if name not in rows or column_of([rows], name, part).isna().any():
+                rows[name] = self._carried(rows, name, part, name in covariates.coding.baseline)
+        return covariates.shift(covariates.design(rows, x, self.schema))
+
+    def _carried(self, rows: pd.DataFrame, name: str, part: str, is_baseline: bool) -> np.ndarray:
         """Return a covariate (R,), with gaps filled where it is constant for the individual."""
-        values = np.array(rows[name], dtype=object) if name in rows else np.full(len(rows), None)
+        values, owner = np.full(len(rows), None), self.ids.get_indexer(rows.index)
+        if name in rows:
+            values = np.array(column_of([rows], name, part), dtype=object)
         gaps, varies = pd.isna(values), np.ones(len(self.ids), dtype=bool)
-        if is_fixed:
-            own, varies = by_individual(column_of(self.forecaster.tables, name, part), self.ids)
-            values[gaps] = own.to_numpy(dtype=object)[self.owner[gaps]]
-        if (row := first_true(gaps & varies[self.owner])) is not None:
+        if is_baseline:
+            known, varies = by_individual(column_of(self.forecaster.tables, name, part), self.ids)
+            values[gaps] = known.to_numpy(dtype=object)[owner[gaps]]
+        if (row := first_true(gaps & varies[owner])) is not None:
             raise ValueError(
                 f"Column {name!r} varies in time, and `at` lacks its value for "
                 f"{whose(rows.index, row)}. Pass `at` as a table with {name!r} at each input."

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..data.arrays import take, to_numpy
 from ..data.batching import make_chunks
-from ..data.covariates import all_rows
+from ..data.covariates.lookup import all_rows
 from ..data.panel import Panel
 from ..inference.footprint import footprint
 from ..inference.layout import check_lengths

@@ -9,7 +9,8 @@ from linear_operator.operators import CholLinearOperator, TriangularLinearOperat
 from torch import Tensor
 
 from ..data.arrays import to_numpy
-from ..inference.posterior import Posterior
+from ..data.schema import Schema
+from ..inference.posterior import Marginal, Posterior
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
@@ -26,17 +27,22 @@ class _MeanProcesses(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def typical_curves(posterior: Posterior, x: Tensor, schema: Schema) -> Marginal:
+    """Return the mean processes at inputs x (a, d), for average covariates."""
+    covariates = posterior.basis.process.covariates
+    return posterior.at(x, covariates and covariates.typical_design(x, schema))
+
+
 def mean_distribution(
-    posterior: Posterior, x: Tensor, outcomes: Outcomes | None, dtype: torch.dtype
+    posterior: Posterior, at: Marginal, outcomes: Outcomes | None, dtype: torch.dtype
 ) -> MultivariateNormal:
-    """Return the K joint Gaussians at inputs x (a, d).
+    """Return the K joint Gaussians `at` a inputs.
 
     Given `outcomes`, they have the moments of the curves in the data's units.
     """
-    at = posterior.at(x)
     mean, covariance = at.mean, posterior.covariance(at, at)
     if outcomes is not None and not outcomes.is_plain:
-        mean, covariance = _in_data_units(outcomes.beneath(), x[:, -1], mean, covariance)
+        mean, covariance = _in_data_units(outcomes.beneath(), at.x[:, -1], mean, covariance)
     # Given its factor, GPyTorch neither adds absolute jitter nor turns to iterative solvers.
     factor = jittered_cholesky(covariance).to(dtype)
     return _MeanProcesses(mean.to(dtype), CholLinearOperator(TriangularLinearOperator(factor)))
@@ -63,10 +69,9 @@ def _in_data_units(
 
 @torch.no_grad()
 def marginals(
-    posterior: Posterior, outcomes: Outcomes, x: Tensor, level: float
+    posterior: Posterior, outcomes: Outcomes, at: Marginal, level: float
 ) -> tuple[np.ndarray, ...]:
-    """Return the means, variances, lower and upper limits, each (K, a), at inputs x (a, d)."""
-    at = posterior.at(x)
+    """Return the means, variances, lower and upper limits, each (K, a), `at` a inputs."""
     zeros, variance = torch.zeros_like(at.mean), posterior.variance(at).clamp_min(1e-300)
-    curves = Mixture(outcomes.beneath(), x[:, -1], zeros, at.mean, variance, zeros)
+    curves = Mixture(outcomes.beneath(), at.x[:, -1], zeros, at.mean, variance, zeros)
     return *map(to_numpy, curves.cluster_moments), *curves.cluster_intervals(level)

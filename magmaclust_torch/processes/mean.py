@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
 from ..runtime.buffers import Float64Buffers
-from .covariates import Covariates
+from .regression import Covariates
 from .sharing import Process, by_output
 
 

@@ -18,6 +18,7 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor, nn
 from torch.distributions import Transform
 
+from ..data.covariates.coding import options_in
 from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.formula import Formula
@@ -25,10 +26,10 @@ from ..kernels.varying import VaryingNoiseLikelihood
 from ..likelihoods.options import Choice, LikelihoodOption, LimitsOption, TransformOption, choices
 from ..runtime.checks import check_choice, check_count
 from ..runtime.modules import copies
-from .covariates import ARGUMENTS, Covariates
 from .individual import IndividualProcess
 from .mean import MeanProcess
 from .processes import Processes
+from .regression import Covariates
 from .reshaping import Modules
 from .scale import Scale
 
@@ -58,6 +59,7 @@ class Recipe:
     cluster_effects: str | None = None
     weights: str | None = None
     labels: str | None = None
+    nested_in: str | None = None
 
     def __post_init__(self) -> None:
         check_count("n_clusters", self.n_clusters)
@@ -144,13 +146,7 @@ class Recipe:
         return Processes(mean.to(device, dtype), individual.to(device, dtype))
 
     def _covariates(self) -> Covariates | None:
-        options = {name: own for name in ARGUMENTS if (own := getattr(self, name)) is not None}
-        for name in {"weights", "labels"} & set(options):
-            if not isinstance(options[name], str):
-                raise TypeError(
-                    f"`{name}` must name a column of the data, not be a "
-                    f"{type(options[name]).__name__}."
-                )
+        options = options_in(vars(self))
         return Covariates(options, int(self.n_clusters)) if options else None
 
     def _check_scale(self) -> None:

@@ -22,6 +22,7 @@ from ..runtime.warn import held_back
 from ..selection.folds import Holdout
 from ..selection.result import Selection, as_selection
 from . import sections
+from .effects import effects_section
 from .methods import methods
 
 _LIBRARIES = ("torch", "gpytorch", "numpy", "pandas")
@@ -34,6 +35,7 @@ def write_report(
     path: PathLike = "report.html",
     *,
     holdout: Holdout = "last",
+    reference: int | str = 0,
     command: str | None = None,
     notes: Sequence[str] = (),
 ) -> Path:
@@ -46,6 +48,7 @@ def write_report(
         data: The cohort that it was fitted to.
         path: The file to write.
         holdout: Which points are forecast for the figures of accuracy, as in `select_model`.
+        reference: The cluster against which odds are taken, as in `MagmaClust.coefficients`.
         command: What reproduces the fit; by default the model's own arguments.
         notes: Further warnings for the reader.
     """
@@ -59,7 +62,7 @@ def write_report(
             "data": sections.data(cohort),
             "clusters": sections.clusters(result, cohort),
             "people": sections.people(model, cohort),
-            "covariates": sections.covariates(model, cohort),
+            "covariates": effects_section(model, cohort, reference),
             "forecasts": sections.forecasts(result, cohort, holdout),
         }
     doubts = [*cautions(state), *notes, *(str(own) for own in held if type(own) is UserWarning)]

@@ -96,10 +96,9 @@ def forecasts(prediction: Prediction, ids: Sequence[Hashable], **options: Any) -
 def along(model: MagmaClust, cohort: Panel) -> Any:
     """Return where to draw forecasts: on a fine grid, unless covariates are unknown there."""
     covariates, schema = processes_of(model).covariates, model.state.fitted.schema
-    if covariates is not None:
-        used = {name for part in covariates.shifts for name in covariates.terms[part].columns}
-        if not used <= {*covariates.learnt.fixed, *schema.inputs}:
-            return cohort
+    coding = None if covariates is None else covariates.coding
+    if coding and not set(coding.shift_columns) <= {*coding.baseline, *schema.inputs}:
+        return cohort
     spans = (cohort.grid[cohort.grid_index[cohort.owner == own], 0] for own in range(len(cohort)))
     x = np.concatenate([np.linspace(span.min(), span.max(), 50) for span in spans])
     frame = schema.decode(np.c_[x, np.zeros(len(x))])

@@ -16,11 +16,10 @@ from ..metrics import inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..model.summary import known_labels
-from ..model.words import CLEAR, cluster_table, listed, percent
+from ..model.words import CLEAR, cluster_table, listed, number, percent
 from ..prediction.baselines import plain_forecasts
 from ..prediction.forecaster import Forecaster
 from ..prediction.result import forecast_of
-from ..processes.covariates import FORMULAS
 from ..runtime.warn import held_back
 from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
 from ..selection.result import Selection
@@ -59,9 +58,7 @@ def data(cohort: Panel) -> Section:
 def clusters(result: Selection, cohort: Panel) -> Section:
     model, table = result.best, result.table
     state = model.state
-    diagnose(
-        to_numpy(state.memberships), to_numpy(state.sums.proportions), float(state.counts.sum())
-    )
+    diagnose(to_numpy(state.memberships), state)
     choices = None
     if "vbic" in table:
         gaps = table["vbic"] - table.loc[table["best"], "vbic"].item()
@@ -132,49 +129,6 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
     }
 
 
-def covariates(model: MagmaClust, cohort: Panel) -> Section | None:
-    own = processes_of(model).covariates
-    if own is None or not own.terms:
-        return None
-    given = None if model.state.fitted.coefficients else cohort
-    table = model.coefficients(given)
-    table = table[table["part"].isin(FORMULAS) & (table["term"] != "Intercept")]
-    if table.empty:
-        return None
-    values = table[["estimate", "lower", "upper"]]
-    is_odds = (table["part"] == "membership").to_numpy()
-    values = values.mask(np.c_[is_odds, is_odds, is_odds], np.exp(values.clip(upper=700))).map(
-        lambda v: number(v, 3)
-    )
-    shown = pd.DataFrame(
-        {
-            "Term": table["term"],
-            "Cluster": table["cluster"].astype("string").fillna("all"),
-            "Measure": np.where(is_odds, "odds ratio", "shift"),
-            "Estimate": values["estimate"],
-            "95% interval": values["lower"] + " to " + values["upper"],
-            "Clear effect": np.where(table["lower"] * table["upper"] > 0, "yes", "no"),
-        }
-    )
-    names = own.terms["membership"].columns[:4] if is_odds.any() else ()
-    forest = pictures.embedded(
-        [lambda plot, ax: plot.coefficients(model, given, ax=ax)],
-        (9, min(0.28 * len(table) + 2, 12)),
-    )
-    drawings = [
-        lambda plot, ax, name=name: plot.membership(model, cohort, name, ax=ax) for name in names
-    ]
-    shares = pictures.embedded(drawings, (4.5, 3), 2) if names else None
-    return {
-        "table": shown,
-        "forest": forest,
-        "shares": shares,
-        "has_odds": is_odds.any(),
-        "has_shifts": not is_odds.all(),
-        "is_latent": "scale" in table,
-    }
-
-
 @torch.no_grad()
 def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | None:
     model, sample = result.best, representative(cohort, affordable(cohort, _SCORED))
@@ -214,17 +168,6 @@ def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | N
         "is_averaged": len(result.members) > 1,
         "picture": _examples(result, sample, folds[0]),
     }
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """Round for a reader, and never to an exponent in the usual range."""
-    if not isinstance(value, float):
-        return str(value).removesuffix(" 00:00:00")
-    if value and not 1e-4 <= abs(value) < 1e9:
-        return f"{value:.{digits}g}"
-    return np.format_float_positional(
-        value, max(digits, len(f"{abs(value):.0f}")), fractional=False, trim="-"
-    )
 
 
 def _span(low: Any, high: Any) -> str:

@@ -17,7 +17,7 @@ import torch
 from . import unpickling
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:

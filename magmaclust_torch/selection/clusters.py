@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ..data.arrays import to_numpy
-from ..data.cohort import Data, as_panel
+from ..data.cohort import Data
 from ..diagnostics.classification import entropy, relative_entropy
 from ..runtime.checks import check_count
 from ..runtime.entry import entry
@@ -58,11 +58,11 @@ def select_n_clusters(
         `n_clusters`: its `vbic`, `elbo`, `icl`, relative `entropy`, the share of the `smallest`
         cluster, whether its clusters are `separate`, whether it `converged`, and its options.
     """
-    cohort = as_panel(data).detached()
-    counts = _counts(n_clusters, len(cohort), n_labels(cohort, model_options))
     if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
         model_options = {"likelihood": None, "transform": None} | model_options
     fitter = Fitter(model_options, seed, device)
+    cohort = fitter.read(data)
+    counts = _counts(n_clusters, len(cohort), n_labels(cohort))
     is_open = not set(CHOICES) <= set(fitter.fixed)
     with progress_bar(progress, desc="Comparing", unit=" models") as bar:
         trials = Trials(cohort, fitter, bar, by_probability=is_open)

@@ -96,7 +96,7 @@ class Menu:
         """Drop the choices that the user's, or the other choices, leave no room for."""
         fixed, most = self.fixed, max(len(self.cohort) // _MEMBERS, 1)
         options = options | {
-            "n_clusters": max(min(options["n_clusters"], most), n_labels(self.cohort, fixed))
+            "n_clusters": max(min(options["n_clusters"], most), n_labels(self.cohort))
         }
         outputs = choices((options | fixed)["likelihood"], None, None, None)
         is_additive = all(own.is_additive for own in outputs)

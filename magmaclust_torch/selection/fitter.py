@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 
+from ..data.cohort import Data, as_panel
+from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
 from ..fitting.run import go_on
 from ..fitting.settings import Settings
 from ..likelihoods.transforms import copyable
-from ..model import MagmaClust, coefficients
+from ..model import MagmaClust, standard_errors
 from ..model.base import parts_of
 from ..runtime.checks import read_seed
 from ..runtime.ranks import Ranks
@@ -33,6 +37,16 @@ class Fitter:
         self.seed, self.device = read_seed(seed), device
         self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
 
+    def read(self, data: Data, candidates: Sequence[dict[str, Any]] = ({},)) -> Panel:
+        """Return the cohort, with its covariates coded once for all its samples and folds."""
+        cohort = as_panel(data).detached()
+        for candidate in candidates:
+            # A fault in a candidate's own covariates fails that candidate alone, when it is fitted.
+            with suppress(*(ValueError, TypeError) * bool(candidate.keys() & set(ARGUMENTS))):
+                if options := options_in(self.fixed | candidate):
+                    cohort = with_coding(cohort, coding_for(options, cohort, Ranks()))
+        return cohort
+
     def open(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return those of `options` that the user has not fixed."""
         return {name: value for name, value in options.items() if name not in self.fixed}
@@ -48,7 +62,7 @@ class Fitter:
     def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
         """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
         settings = {"progress": False, **defaults, **self.settings}
-        with held_back() as held, coefficients.postponed():
+        with held_back() as held, standard_errors.postponed():
             model.fit(cohort, seed=self.seed, **settings)
         return held
 
@@ -65,14 +79,11 @@ def announce(model: MagmaClust, cohort: Panel, held: list[Warning]) -> None:
     """Work out the chosen model's standard errors, and release its warnings."""
     if model.converged:
         with grad_mode(True):
-            coefficients.estimate(parts_of(model), cohort, Ranks())
+            standard_errors.finish(parts_of(model), cohort, Ranks())
     for warning in held:
         warn(str(warning), type(warning))
 
 
-def n_labels(cohort: Panel, options: dict[str, Any]) -> int:
-    """Return the fewest clusters that any known labels allow."""
-    name, columns = options.get("labels"), cohort.columns
-    if columns is None or not isinstance(name, str) or name not in columns:
-        return 1
-    return max(columns[name].nunique(), 1)
+def n_labels(cohort: Panel) -> int:
+    """Return the fewest clusters that any known labels allow, in a cohort from `Fitter.read`."""
+    return max([1, *(len(coding.labels) for coding in cohort.codings)])

@@ -6,8 +6,10 @@ import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
+from ..data.covariates.lookup import centres_of
 from ..data.panel import Panel
 from ..data.scales import measure
 from ..fitting.parts import Parts
@@ -62,31 +64,38 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
 
 
 def can_be_split(cohort: Panel) -> bool:
-    return bool((cohort.lengths > 1).sum() >= _FOLDS)
+    return _centres(cohort, np.flatnonzero(cohort.lengths > 1)).max(initial=0) + 1 >= _FOLDS
 
 
 def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
-    """Split a cohort, evenly across its levels and whatever its IDs."""
+    """Split a cohort, evenly across its levels and whatever its IDs. A centre is never split."""
     rng = np.random.default_rng(seed)
     order = by_level(cohort, measure(cohort, Ranks()))
-    scorable = order[cohort.lengths[order] > 1]
-    if not can_be_split(cohort):
+    centres = _centres(cohort, scorable := order[cohort.lengths[order] > 1])
+    if (count := centres.max(initial=-1) + 1) < _FOLDS:
+        unit = "individuals" if cohort.nested_in is None else f"values of {cohort.nested_in!r}"
         raise ValueError(
-            f"Cross-validation needs at least {_FOLDS} individuals with two or more observations; "
-            f"there are {len(scorable)}. Use `select_n_clusters`."
+            f"Cross-validation needs at least {_FOLDS} {unit} with two or more observations; "
+            f"there are {count}. Use `select_n_clusters`."
         )
-    blocks = np.tile(np.arange(_FOLDS), (len(scorable) // _FOLDS + 1, 1))
-    fold_of = np.full(len(cohort), -1)
-    fold_of[scorable] = rng.permuted(blocks, axis=1).ravel()[: len(scorable)]
+    blocks = rng.permuted(np.tile(np.arange(_FOLDS), (count // _FOLDS + 1, 1)), axis=1).ravel()
+    everybody, fold_of = np.r_[scorable, order[cohort.lengths[order] == 1]], np.empty_like(order)
+    centres = _centres(cohort, everybody)
+    fold_of[everybody] = np.where(centres < count, blocks[centres.clip(max=count)], -1)
 
     is_target = held_out_rows(cohort, holdout, rng, order)
 
     folds = []
     for fold in range(_FOLDS):
-        scored = fold_of[cohort.owner] == fold
+        scored = ((fold_of == fold) & (cohort.lengths > 1))[cohort.owner]
         observed, targets = (np.flatnonzero(scored & side) for side in (~is_target, is_target))
         folds.append(Fold(fold_of == fold, cohort.rows(observed), cohort.rows(targets)))
     return folds
+
+
+def _centres(cohort: Panel, positions: np.ndarray) -> np.ndarray:
+    """Number the centres of the individuals at these positions, as they first appear."""
+    return pd.factorize(centres_of(cohort, cohort.nested_in).iloc[positions])[0]
 
 
 def held_out_rows(

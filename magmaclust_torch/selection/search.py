@@ -14,7 +14,7 @@ import torch
 from sklearn.model_selection import ParameterGrid
 from tqdm.auto import tqdm
 
-from ..data.cohort import Data, as_panel
+from ..data.cohort import Data
 from ..data.panel import Panel
 from ..data.scales import measure
 from ..fitting.starts import by_level, representative
@@ -76,7 +76,7 @@ def select_model(
     check_choice("holdout", holdout, get_args(Holdout))
     fitter = Fitter(model_options, seed, device)
     listed = None if candidates is None else _listed(candidates)
-    cohort = as_panel(data).detached()
+    cohort = fitter.read(data, listed or [{}])
     sample = _sample(cohort, fitter.seed)
     judge = Judge(sample, make_folds(sample, holdout, fitter.seed), fitter)
     with progress_bar(progress, desc="Comparing", total=0, unit=" models") as bar:

@@ -15,7 +15,6 @@ from ..data.panel import Panel
 from ..diagnostics.separation import separation
 from ..fitting.run import renumber
 from ..fitting.starts import representative
-from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
@@ -61,7 +60,7 @@ class Trial:
     @property
     def is_full(self) -> bool:
         """Whether every cluster has members."""
-        return bool(self.model.state.counts.min() >= EMPTY)
+        return not self.model.state.empty_clusters
 
     @cached_property
     def separation(self) -> float:

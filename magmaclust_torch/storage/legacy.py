@@ -15,8 +15,21 @@ _PACKAGE = __name__.partition(".")[0]
 _MOVED = {
     "_buffers": {"Float64Buffers": "runtime.buffers"},
     "_record": {"Record": "inference.state"},
+    "data.design": {"Design": "storage.legacy:Attributes"},
+    "data.terms": {"Terms": "storage.legacy:Attributes"},
+    "processes.covariates": {
+        "Covariates": "processes.regression",
+        "Learnt": "storage.legacy:Attributes",
+    },
     "processes.pair": {"Recipe": "processes.recipe"},
 }
+
+
+class Attributes:
+    """Stands for a class that is gone, until its owner has taken what it held."""
+
+    def __new__(cls, *fields: Any) -> Attributes:
+        return super().__new__(cls)
 
 
 class _Alias(ModuleType):
@@ -26,7 +39,8 @@ class _Alias(ModuleType):
         homes = _MOVED[self.__name__.partition(".")[2]]
         if name not in homes:
             raise AttributeError(name)
-        return getattr(importlib.import_module(f"{_PACKAGE}.{homes[name]}"), name)
+        home, _, renamed = homes[name].partition(":")
+        return getattr(importlib.import_module(f"{_PACKAGE}.{home}"), renamed or name)
 
 
 def register() -> None:

@@ -197,7 +197,7 @@ class Reader:
             )
         for name, position in _spare(sheet, covariates, places).items():
             cells[name] = values.as_covariate(
-                name, self._present(sheet.labelled(position)), self.decimal, evident
+                name, self._present(sheet.labelled(position)), self.decimal, evident, self.dayfirst
             )
             places.update({} if covariates is None else {name: position})
         for name in (name for name in places if name in cells):

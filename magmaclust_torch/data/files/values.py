@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...runtime.warn import warn
-from .dates import is_temporal, parse_temporal
+from .dates import is_temporal, looks_like_date, parse_temporal
 from .numbers import MARKS, Column, parse_number, tidy
 from .sheets import as_text, key
 from .visits import parse_visit, times_of
@@ -106,9 +107,9 @@ def in_seconds(name: Any, cells: pd.Series) -> pd.Series:
 
 
 def as_covariate(
-    name: Any, cells: pd.Series, decimal: str | None, evident: str | None
+    name: Any, cells: pd.Series, decimal: str | None, evident: str | None, dayfirst: bool | None
 ) -> pd.Series:
-    """Return numbers if the cells clearly are, and otherwise text, in which "None" is a word."""
+    """Return numbers or dates if the cells clearly are, or else text, in which "None" is a word."""
     if cells.dtype.kind in "biufmM" or isinstance(cells.dtype, pd.CategoricalDtype):
         return cells
     column = Column(name, cells)
@@ -117,6 +118,9 @@ def as_covariate(
             return column.numbers(decimal, evident)
         except ValueError:
             pass  # A formula that uses the column says so.
+    elif len(column.distinct) and all(map(looks_like_date, column.distinct)):
+        with suppress(ValueError):  # Likewise.
+            return parse_temporal(column, dayfirst)
     labels = as_labels(cells)
     return labels.mask(matching(labels, ["NA", "N/A", "NaN", "#N/A", "."]))
 

@@ -1,0 +1,1 @@
+"""A cohort's other columns, and the formulas that turn them into matrices."""
