@@ -31,6 +31,8 @@ class MagmaClustEstimator(BaseEstimator):
         model_: The fitted `MagmaClust`.
     """
 
+    nested_in = None  # For pickles from before it was an argument.
+
     def __init__(
         self,
         n_clusters: int = 3,

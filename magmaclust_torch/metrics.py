@@ -18,6 +18,7 @@ from .data.panel import Panel
 from .data.schema import Schema
 from .likelihoods.outcome import Outcome
 from .prediction.baselines import plain_forecasts
+from .prediction.crps import crps
 from .prediction.forecast import Forecast
 from .prediction.mixture import Mixture
 from .prediction.result import Prediction, forecast_of
@@ -30,7 +31,7 @@ class Matched:
     """T targets, each with the mixture that forecasts it."""
 
     targets: Panel
-    own: Mixture
+    forecast: Mixture
     """The model's, without the targets' known noise."""
 
     @cached_property
@@ -41,8 +42,8 @@ class Matched:
     @torch.no_grad()
     def mixture(self) -> Mixture:
         if (known := self.targets.noise_variance) is None:
-            return self.own
-        return self.own.with_known_errors(self.y, known.detach().cpu())
+            return self.forecast
+        return self.forecast.with_known_errors(self.y, known.detach().cpu())
 
     @cached_property
     def ranks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +55,7 @@ class Matched:
         if (
             sides is not None
         ):  # A guess on the side where a censored value lies may be exactly right.
-            on_limit = self.own.outcomes.map(Outcome.sides, self.own.output, self.y) != 0
+            on_limit = self.forecast.outcomes.map(Outcome.sides, self.forecast.output, self.y) != 0
             errors = errors * ((errors * sides >= 0) | on_limit)
         return errors.square().numpy()
 
@@ -70,7 +71,7 @@ class Matched:
 
     def widened(self, scale: float, doubt: float = 0.0) -> Matched:
         """Return the forecasts that a model with this `variance_scale` would have made."""
-        return Matched(self.targets, self.own.widened(scale, doubt))
+        return Matched(self.targets, self.forecast.widened(scale, doubt))
 
 
 @entry
@@ -116,7 +117,7 @@ def score(matched: Matched, schema: Schema, level: float = 0.95) -> pd.DataFrame
     scores = {
         "mse": matched.squared_errors(mixture.mean),
         "nlpd": -mixture.log_prob(y, sides).numpy(),
-        "crps": mixture.crps(y, sides).numpy(),
+        "crps": crps(mixture, y, sides).numpy(),
         "coverage": inside(*matched.ranks, level),
         "wcic": (mixture.log_weights.exp().numpy() * by_cluster).sum(0),
     }

@@ -48,7 +48,7 @@ def scrambled(frame, device="cpu", n_clusters=2, **options):
 
 def shrinkage(model):
     process = model.individual_process
-    return process.offsets.square().sum().item() / 2 if process.per_individual else 0.0
+    return process.parameter_deltas.square().sum().item() / 2 if process.per_individual else 0.0
 
 
 @pytest.mark.parametrize("options", SHARINGS, ids=sharing_name)
@@ -84,7 +84,7 @@ def test_predictions_equal_the_dense_formulas(options, device):
         if options["individual_params"] == "individual":
             kernel, scale = (
                 model.individual_kernel,
-                prediction._forecast.forecaster.offsets[j].exp().tolist(),
+                prediction._forecast.forecaster.parameter_deltas[j].exp().tolist(),
             )
             centre = [
                 kernel.outputscale.item(),
@@ -117,7 +117,7 @@ def test_a_new_individuals_parameters_are_a_fixed_point_of_the_papers_em():
     )
 
     dispersion = model.individual_process.dispersion.copy_(torch.tensor([0.7, 1.0, 1.5])).numpy()
-    offsets = model.predict(new, AT)._forecast.forecaster.offsets[0].numpy()
+    offsets = model.predict(new, AT)._forecast.forecaster.parameter_deltas[0].numpy()
 
     def objective(z):
         own = dense.individual_rbf(*centre * np.exp(z))
@@ -192,7 +192,9 @@ def test_magmaclustr_reference(shared):
             values[name] for name in ("variance", "lengthscale", "noise_variance") if name in values
         ]
         with torch.no_grad():
-            for (slot, offset), column in zip(process.split(process.offsets), columns, strict=True):
+            for (slot, offset), column in zip(
+                process.split(process.parameter_deltas), columns, strict=True
+            ):
                 raw = slot.constraint.inverse_transform(torch.tensor(column, dtype=torch.float64))
                 offset.copy_(slot.to_free(raw.view_as(offset)) - slot.to_free(slot.parameter))
     weights = np.log(np.tile(case["proportions"], (6, 1)))

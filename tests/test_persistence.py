@@ -47,7 +47,7 @@ def test_a_loaded_model_is_identical(parts, path, options, dtype):
 
 def test_the_file_is_plain_and_holds_no_observations(fitted, parts, path):
     fitted.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 4
+    assert torch.load(path, weights_only=True)["version"] == 5
     raw = path.read_bytes()
     assert not any(y.tobytes() in raw for y in parts[0]["Output"].to_numpy())
 
@@ -101,7 +101,7 @@ def test_bad_files_get_clear_errors(fitted, path, tmp_path):
         with pytest.raises(ValueError, match=message):
             mc.load(path)
     for other, message in (
-        (content | {"version": 5}, "version 5.*Upgrade"),
+        (content | {"version": 6}, "version 6.*Upgrade"),
         (content | {"options": {}}, "damaged"),
         (fitted.state_dict(), "not a model"),
         (content | {"options": Payload(tmp_path / "ran")}, "not a model"),
@@ -128,7 +128,8 @@ def test_a_failed_save_keeps_the_former_file(fitted, path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["v1_plain", "v1_rich", "v2_integrated", "v3_ordinal", "v3_student", "v4_shapes"]
+    "name",
+    ["v1_plain", "v1_rich", "v2_integrated", "v3_ordinal", "v3_student", "v4_shapes", "v5_student"],
 )
 def test_every_released_format_still_loads(name):
     folder = ROOT / "tests" / "fixtures"

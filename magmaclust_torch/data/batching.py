@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,6 +57,20 @@ class Chunk:
     def lengths(self) -> Tensor | int:
         """(P, 1) numbers of real points."""
         return self.x.shape[1] if self.mask is None else self.mask.sum(-1, keepdim=True).double()
+
+
+def put(table: Tensor, chunk: Chunk, values: Tensor) -> None:
+    """Write a chunk's (K, P, n) into a cohort's (K, T + 1), and its padding to the last place."""
+    assert chunk.rows is not None
+    table[:, chunk.rows if chunk.mask is None else chunk.rows.where(chunk.mask, -1)] = values
+
+
+def put_members(table: Tensor, parts: Iterable[tuple[Chunk, Tensor]]) -> Tensor:
+    """Return a cohort's table (M, ...) with these chunks' rows (P, ...), without gradient."""
+    table = table.detach().clone()
+    for chunk, values in parts:
+        table[chunk.members[:, 0]] = values.detach()
+    return table
 
 
 def make_chunks(

@@ -43,6 +43,7 @@ class Cohort:
         return self._panel.y
 
     @classmethod
+    @entry
     def from_frame(
         cls,
         frame: pd.DataFrame,

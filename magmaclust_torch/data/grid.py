@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..runtime.ranks import Ranks
+
 _FLOAT_NOISE = 16 * np.finfo(np.float64).eps  # What a few operations lose to rounding.
 _CELL_BITS = 40  # Finer than any real spacing, and well within an int64.
 
@@ -54,3 +56,12 @@ def thin(grid: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int) -> np.
     parting = np.sort(ordered[1:] ^ ordered[:-1])
     shift = int(parting[-limit]).bit_length()
     return grid[np.sort(np.unique(cells >> shift, return_index=True)[1])]
+
+
+def cover(grid: np.ndarray, limit: int, ranks: Ranks) -> np.ndarray:
+    """Return at most `limit` inputs, spread over the grids of all ranks."""
+    low, high = ranks.gather(grid.min(0)).min(0), ranks.gather(grid.max(0)).max(0)
+    own = thin(grid, low, high, limit)
+    return (
+        own if ranks.size == 1 else thin(pool(ranks.concatenate(own, limit))[0], low, high, limit)
+    )

@@ -12,7 +12,7 @@ from ..data.panel import Panel
 from ..inference.state import State
 from ..prediction.means import marginals, typical_curves
 from ..processes.processes import Processes
-from .information import ENOUGH, with_unknown_memberships
+from .information import ENOUGH, variance_of_means
 
 
 def stands_for_training(cohort: Panel, state: State) -> bool:
@@ -25,17 +25,18 @@ def bands(
     processes: Processes, state: State, cohort: Panel | None, x: Tensor, level: float
 ) -> tuple[np.ndarray, ...]:
     """Return what `marginals` does; without the `cohort`, memberships are taken as known."""
-    if cohort is None:
-        posterior = state.posterior(processes.mean)
-    elif stands_for_training(cohort, state):
-        posterior = with_unknown_memberships(processes, state, cohort.detached())
-    else:
+    if cohort is not None and not stands_for_training(cohort, state):
         raise ValueError(
             f"The bands need the cohort that the model was fitted to, but `data` has only "
             f"{len(cohort)} individuals. Pass all of them, or {ENOUGH:,} of a larger cohort."
         )
-    at = typical_curves(posterior, x.to(state.inducing), state.fitted.schema)
-    return marginals(posterior, processes.individual.outcomes, at, level)
+    posterior, x = state.posterior(processes.mean), x.to(state.inducing)
+    at = typical_curves(posterior, x, state.fitted.schema)
+    if cohort is None:
+        variance = posterior.variance(at)
+    else:
+        variance = variance_of_means(processes, state, cohort.detached(), x)
+    return marginals(processes.individual.outcomes, at, variance, level)
 
 
 def band_frame(

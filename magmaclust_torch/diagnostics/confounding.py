@@ -11,7 +11,7 @@ import torch
 
 from ..data.arrays import to_numpy
 from ..data.covariates.lookup import with_inputs
-from ..fitting.inducing import cover
+from ..data.grid import cover
 from ..inference.em import EM
 
 _KNOTS, _ROWS_PER_KNOT = 20, 4  # Of a curve that stands for any mean.

@@ -7,23 +7,26 @@ The unknowns are the whitened means, the log proportions, and the individual pro
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ..data.panel import Panel
-from ..fitting.starts import affordable, representative
-from ..inference.posterior import Posterior
-from ..inference.sites import PseudoData
+from ..data.sampling import sample_individuals
+from ..data.schema import Schema
+from ..inference.block import Block
+from ..inference.local_factors.base import apply_all
+from ..inference.posterior import Basis
 from ..inference.state import State
-from ..prediction.conditioning import Conditioned
-from ..prediction.forecaster import Forecaster
+from ..prediction.conditioning import Conditional
+from ..prediction.forecaster import Forecaster, affordable
 from ..processes.individual import IndividualProcess
+from ..processes.personal import PersonalProcess
 from ..processes.processes import Processes
-from ..runtime.linalg import cholesky, identity_like, inverse_from_factor, solve_lower, with_noise
+from ..runtime.linalg import cholesky, identity_like, solve_lower
 from ..runtime.modules import copies
+from ..runtime.solvers import Solver
 
 ENOUGH = 2000
 """Individuals from whom the share of information that is missing can be told."""
@@ -34,40 +37,61 @@ _MOST_MISSING = 0.98  # Share of the information; past 1, the fit would not be a
 # The means' prior was estimated from K curves, and tends to smooth too much. Bands take this many
 # times its variance, which matters only where it is the prior that keeps them narrow.
 _WIDER = 4.0
+_VAGUE_STD = 5.0  # Of a term of the inputs, in standard deviations of the output.
 _DOUBT = 1e-6  # The least variance of a membership that is worth adding up.
 
 
 @torch.no_grad()
-def with_unknown_memberships(processes: Processes, state: State, cohort: Panel) -> Posterior:
-    """Return the posterior of the means, widened by what the training `cohort` leaves in doubt."""
-    cohort = representative(cohort, affordable(cohort, ENOUGH))
+def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tensor) -> Tensor:
+    """Return (K, a) at inputs x (a, d), allowing for what the training `cohort` leaves in doubt."""
+    cohort = sample_individuals(cohort, affordable(processes, state, cohort, ENOUGH))
     forecaster = Forecaster(processes, state, cohort, cohort.ids)
-    posterior, size = copy.copy(forecaster.posterior), processes.n_clusters
-    rank, counts = len(state.inducing), state.counts
+    basis, size, counts = forecaster.posterior.basis, processes.n_clusters, state.counts
+    features = _features(basis, basis.features(x), x, cohort.schema)
+    rank, width = len(basis.inducing), features.shape[-1]
     process = copies([processes.individual])[0].double()
     moved = list(_moved(process)) if size > 1 else []
-    total = size * (rank + 1) + len(moved)
+    total = size * (width + 1) + len(moved)
     fisher, missing = counts.new_zeros(len(moved), len(moved)), counts.new_zeros(total, total)
-    longest = int(cohort.lengths.max())
-    for given, log_joint in forecaster.each_chunk(size * (total // longest + longest * len(moved))):
-        memberships = log_joint.softmax(0)
-        scores, own = _scores(given, process, moved, memberships)
-        spread = (scores - (memberships[..., None] * scores).sum(0)) * memberships[..., None].sqrt()
-        spread = spread[memberships * (1 - memberships) > _DOUBT]
-        fisher, missing = fisher + own, missing + spread.T @ spread
+    of_means = counts.new_zeros(size, width, width)
+    longest, is_needed = int(cohort.lengths.max()), size > 1 or width > rank
+    for conditional in forecaster.each_chunk(size * total // longest) if is_needed else ():
+        memberships = conditional.memberships
+        scores, white = _scores(conditional, [process, *moved], cohort.schema)
+        gaps = (scores - (memberships * scores).sum(0)) * memberships.sqrt()
+        gaps = gaps[(memberships * (1 - memberships))[..., 0] > _DOUBT]
+        weighted = (scores[..., total - len(moved) :] * memberships.sqrt()).flatten(0, 1)
+        fisher, missing = fisher + weighted.T @ weighted, missing + gaps.T @ gaps
+        if width > rank:
+            rows = (white * memberships.sqrt()[..., None]).flatten(1, 2)
+            of_means += rows.mT @ rows
 
     scale, share = counts.sum() / len(cohort), counts / counts.sum()
-    of_means = state.sums_in(posterior.basis).precision
+    of_means = scale * of_means if width > rank else state.sums_in(basis).precision
     others = torch.block_diag(counts.diag() - counts[:, None] * share, scale * fisher)
     complete = torch.block_diag(
         *(of_means + identity_like(of_means) / _WIDER), others + _VAGUE * identity_like(others)
     )
     root = solve_lower(cholesky(complete), identity_like(complete))
     lost, axes = torch.linalg.eigh(root @ (scale * missing) @ root.T)
-    factor = (root.T @ axes / (1 - lost.clamp(0, _MOST_MISSING)).sqrt())[: size * rank]
-    factor = factor.view(size, rank, total)
-    posterior.reduction = factor @ factor.mT - identity_like(of_means)
-    return posterior
+    factor = (root.T @ axes / (1 - lost.clamp(0, _MOST_MISSING)).sqrt())[: size * width]
+    missed = basis.process.variance(x) - features[..., :rank].square().sum(-1)
+    return missed + (features @ factor.view(size, width, total)).square().sum(-1)
+
+
+def _features(basis: Basis, features: Tensor, x: Tensor, schema: Schema) -> Tensor:
+    """Put beside the `features` (1 or K, ..., r) at x any terms of the inputs alone, and a level.
+
+    Their coefficients are part of the curves, and under a vague prior.
+    """
+    covariates, flat = basis.process.covariates, x.flatten(0, -2)
+    if covariates is None or (design := covariates.typical_design(flat, schema)) is None:
+        return features
+    output = flat[:, -1].long() * (schema.n_outputs > 1)
+    columns = _VAGUE_STD * torch.cat([design, basis.process.spreads.y.diag()[output]], 1)
+    return torch.cat(
+        [features, columns.view(*x.shape[:-1], -1).expand(*features.shape[:-1], -1)], -1
+    )
 
 
 def _moved(process: IndividualProcess) -> Iterator[IndividualProcess]:
@@ -85,34 +109,34 @@ def _moved(process: IndividualProcess) -> Iterator[IndividualProcess]:
                 other.slots[place].parameter.copy_(slot.to_raw(free))
                 yield other
     if process.per_cluster:
-        for cluster, column in process.learnt.expand_as(process.offsets).nonzero().tolist():
+        for cluster, column in (
+            process.learnt.expand_as(process.parameter_deltas).nonzero().tolist()
+        ):
             (other,) = copies([process])
-            other.offsets[cluster, column] += _STEP
+            other.parameter_deltas[cluster, column] += _STEP
             yield other
 
 
 def _scores(
-    given: Conditioned, process: IndividualProcess, moved: list[IndividualProcess], weights: Tensor
+    conditional: Conditional, processes: list[IndividualProcess], schema: Schema
 ) -> tuple[Tensor, Tensor]:
-    """Return each individual's score (K, P, unknowns) in each cluster, and the Fisher information.
+    """Return each individual's score (K, P, unknowns) in each cluster, and its whitened features.
 
-    The latter (p, p) is that of the parameters, under the memberships `weights` (K, P).
+    The `processes` are the individual one, and then those in which one parameter has moved.
     """
-    chunk, at, size = given.chunk, given.marginal, len(weights)
+    prior, chunk, residual = conditional.context.prior, conditional.chunk, conditional.residual
 
-    def covariance(own: IndividualProcess) -> Tensor:
-        noise = PseudoData.of(own, chunk, given.offsets, given.sites).noise
-        return with_noise(own.covariance(chunk.x, chunk.x, given.offsets), noise, chunk.mask)
+    def solved(process: IndividualProcess) -> tuple[Solver, Tensor, Tensor]:
+        block = apply_all(conditional.factors, Block(chunk, PersonalProcess(process)))
+        solver = prior.individual_solver(block)
+        white = solver.whiten(residual[..., None])
+        return solver, white, (solver.log_det + white.square().sum((-2, -1))) / -2
 
-    base, residual = covariance(process), given.factorised.data.y[:, :, 0] - at.mean
-    inverse = inverse_from_factor(cholesky(base))
-    solved = inverse @ (residual if chunk.mask is None else residual * chunk.mask)[..., None]
-    own_block = torch.eye(size).to(weights)[:, None, :].expand(-1, weights.shape[1], -1)
-    of_means = (own_block[..., None] * (solved.mT @ at.features)).flatten(2)
-    slopes = base.new_zeros(len(moved), *base.shape)
-    for place, other in enumerate(moved):
-        slopes[place] = (covariance(other) - base) / _STEP
-    of_parameters = ((solved @ solved.mT - inverse) * slopes).sum((-2, -1)) / 2
-    relative = (inverse @ slopes).expand(-1, size, -1, -1, -1)
-    fisher = torch.einsum("akpij,bkpji,kp->ab", relative, relative, weights) / 2
-    return torch.cat([of_means, own_block, of_parameters.permute(1, 2, 0)], -1), fisher
+    solver, white, log_density = solved(processes[0])
+    features = solver.whiten(
+        _features(prior.posterior.basis, prior.marginal.features, chunk.x, schema)
+    )
+    indicators = torch.eye(len(white)).to(white)[:, None, :].expand(-1, white.shape[1], -1)
+    of_means = (indicators[..., None] * (white.mT @ features)).flatten(2)
+    of_parameters = [(solved(moved)[2] - log_density)[..., None] / _STEP for moved in processes[1:]]
+    return torch.cat([of_means, indicators, *of_parameters], -1), features

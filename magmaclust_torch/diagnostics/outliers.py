@@ -13,7 +13,7 @@ from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..prediction.residuals import residuals
+from ..prediction.quantile_residuals import residuals
 from ..runtime.warn import warn
 
 _SUSPECT = 0.01  # The tail of a distance, which is at hand, below which residuals are worked out.
@@ -107,8 +107,8 @@ def _left_out(
     cohort, limit = found.cohort, -ndtri(level / len(found.cohort.y) / 2)
     expected, scores, rows = *np.zeros((2, len(cohort.y))), np.arange(len(cohort.y))
     for _ in range(_MOST_WILD):
-        expected[rows], scores[rows] = to_numpy(found.mixture.mean), found.scores(seed)
-        own, mixture = found
+        expected[rows], scores[rows] = to_numpy((mixture := found.mixture).mean), found.scores(seed)
+        own = found.cohort
         # Scores stop where tail probabilities underflow, and there the plain error decides.
         error = np.abs(to_numpy(own.y) - expected[rows]) / to_numpy(
             mixture.variance.sqrt() + 1e-300

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,6 @@ from scipy.special import betaln, entr
 from torch import Tensor
 
 from ..data.arrays import to_numpy
-from ..prediction.conditioning import Conditioned
 from ..prediction.forecaster import Forecaster
 from ..runtime.linalg import cholesky, log_determinant, solve_lower
 
@@ -38,15 +38,16 @@ def separation(forecaster: Forecaster) -> float:
     """Return the least `two_humps` of any pair of clusters or, once one is negative, that."""
     size = forecaster.processes.n_clusters
     places: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
-    for given, log_joint in forecaster.each_chunk() if size > 1 else ():
-        labels = log_joint.argmax(0)
-        if given.sites is not None:  # A far cluster's sites say little of the observations.
-            given.sites = given.sites.pooled(labels[:, None].expand(given.chunk.x.shape[:2]))
-            given.condition(given.offsets)
+    for conditional in forecaster.each_chunk(dense=True) if size > 1 else ():
+        labels = (log_joint := conditional.log_joint[..., 0]).argmax(0)
+        for factor in conditional.factors:
+            if factor.has_latent_marginals:  # A far cluster's sites say little of the observations.
+                everywhere = labels[:, None].expand(conditional.chunk.x.shape[:2])
+                conditional = conditional.with_factor(factor.pooled(everywhere))
         for pair in combinations(range(size), 2):
             members = (labels == pair[0]) | (labels == pair[1])
             second = log_joint[list(pair)][:, members].softmax(0)[1]
-            places[pair].append(to_numpy(torch.stack([*_axes(given, pair, members), second])))
+            places[pair].append(to_numpy(torch.stack([*_axes(conditional, pair, members), second])))
 
     least = np.inf
     pairs = [np.concatenate(parts, axis=1) for parts in places.values()]
@@ -80,13 +81,15 @@ def two_humps(z: np.ndarray, second: np.ndarray) -> float:
     return _two(z, second) - _one(z) - _HANDICAP * np.log(len(z) / _EVEN_AT)
 
 
-def _axes(given: Conditioned, pair: tuple[int, int], members: Tensor) -> tuple[Tensor, ...]:
+def _axes(conditional: Any, pair: tuple[int, int], members: Tensor) -> tuple[Tensor, ...]:
     """Return (m,) places between the two means, the length of that line, and log mean squares.
 
     The means are at -1/2 and 1/2, and the length is in the individual's own standard deviations.
     """
-    chunk, own = given.chunk, list(pair)
-    factor, white = (part[own][:, members] for part in given.factorised[:2])
+    chunk, own = conditional.chunk, list(pair)
+    factor, white = (
+        part[own][:, members] for part in (conditional.solver.factor, conditional.white)
+    )
     residual, pooled = factor @ white, cholesky((factor @ factor.mT).mean(0))
     first, second = solve_lower(pooled, residual)[..., 0]
     gap = first - second

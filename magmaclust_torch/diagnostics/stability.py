@@ -7,14 +7,12 @@ import pandas as pd
 
 from ..data.arrays import to_numpy
 from ..data.covariates.coding import with_coding
-from ..data.covariates.lookup import centres_of
 from ..data.panel import Panel
-from ..data.scales import measure
-from ..fitting.fit import Fit
+from ..data.sampling import bootstrap
+from ..fitting.fit import start_fit
 from ..fitting.loop import iterate
 from ..fitting.parts import Parts
 from ..fitting.settings import Settings
-from ..fitting.starts import by_level
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.ranks import Ranks
 
@@ -29,14 +27,9 @@ def stability(
     rng, size = np.random.default_rng(seed), model.processes.n_clusters
     if (covariates := model.processes.covariates) is not None:
         cohort = with_coding(cohort, covariates.coding)
-    # In the order of their levels, so that IDs do not decide the draws.
-    order = by_level(cohort, measure(cohort, Ranks()))
-    centres = pd.factorize(centres_of(cohort, cohort.nested_in).iloc[order])[0]
-    overlaps, n_centres = [], centres.max() + 1
+    overlaps = []
     for _ in progress_bar(progress, iterable=range(count), desc="Resampling"):
-        drawn = order.repeat(
-            np.bincount(rng.choice(n_centres, n_centres), None, n_centres)[centres]
-        )
+        drawn = bootstrap(cohort, rng)
         found = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
         both = np.zeros((size, size))
         np.add.at(both, (labels[drawn], found), 1)
@@ -49,7 +42,7 @@ def stability(
 def _refit(model: Parts, cohort: Panel, seed: int) -> np.ndarray:
     """Return (M,) the likeliest clusters of a fit that knows nothing of the model's own."""
     settings = Settings(_TOLERANCE, seed=seed)
-    fit = Fit(cohort, model.processes.copy(), model.inducing, settings, Ranks())
+    fit = start_fit(cohort, model.processes.copy(), model.inducing, settings, Ranks())
     for _ in iterate(fit, None, _ITERATIONS):
         pass
     return to_numpy(fit.memberships).argmax(1)

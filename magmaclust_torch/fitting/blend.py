@@ -38,7 +38,7 @@ class Blend(EM):
 
     def __init__(self, model: Parts, batch: Panel, ranks: Ranks) -> None:
         processes, state, option = model
-        self.state, inducing = state, state.inducing
+        self.stored, inducing = state, state.inducing
         self.points = None
         if option is None or isinstance(option, str):
             self.points = InducingPoints(option, batch, processes.mean, ranks)
@@ -50,7 +50,7 @@ class Blend(EM):
         super().__init__(batch, processes, inducing, None, ranks)
 
     def former(self) -> Sums:
-        return self.state.sums_in(self.evaluation.basis)
+        return self.stored.sums_in(self.cohort_pass.basis)
 
     def total(self) -> Sums:
         return self._blend(self.sums)
@@ -65,11 +65,11 @@ class Blend(EM):
             chosen = self.points.choose(self.points.enlarged(len(kept)), kept)
             if len(chosen) == len(kept):
                 return
-            self.use(chosen)
+            self.set_inducing(chosen)
 
     def commit(self, memberships: Tensor) -> None:
         self.check()
-        self.state.store(self.evaluation.basis, self.total(), memberships)
+        self.stored.store(self.cohort_pass.basis, self.total(), memberships)
 
     def _blend(self, sums: Sums) -> Sums:
         return self.former().times(self.old_weight).plus(sums.times(self.new_weight))
@@ -78,7 +78,7 @@ class Blend(EM):
         own = self._log_assignment()
         return self._blend(sums).bound(None if own is None else self.new_weight * own)
 
-    def _log_prior(self) -> Tensor | float:
+    def _parameters_log_prior(self) -> Tensor | float:
         # The individual process meets only the batch's share of the cohort.
         return self.processes.mean.log_prior() + self.rate * self.processes.individual.log_prior()
 

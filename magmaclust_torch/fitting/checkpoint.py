@@ -59,9 +59,9 @@ class Checkpoint:
             for process, values in zip(fit.processes, saved["processes"], strict=True):
                 process.load_state_dict(values)
             own, device = saved["trainer"], fit.processes.device
-            fit.use(own["inducing"].to(device))
-            fit.assign(own["memberships"].to(device))
-            fit.settle_locals()
+            fit.set_inducing(own["inducing"].to(device))
+            fit.set_memberships(own["memberships"].to(device))
+            fit.settle_factors()
             fit.optimiser = fit.new_optimiser()  # The units of raw values come with the file.
             fit.optimiser.load_state_dict(own["optimizer"])
             for name in _PROGRESS:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2
@@ -11,10 +9,11 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 from torch import Tensor
 
 from ..data.arrays import to_numpy
+from ..data.grid import cover
 from ..data.scales import informative
 from ..runtime.ranks import Ranks
+from ..runtime.warn import ignoring
 from .fit import Fit
-from .inducing import cover
 
 _KNOTS = 16  # For each input and output: enough to tell shapes apart.
 _BLOCK = 20_000  # Inputs whose features are held at once.
@@ -88,8 +87,8 @@ def _cluster(
     if len(points) < n_clusters:  # Some clusters stay empty.
         return np.arange(len(points)), np.resize(points, (n_clusters, points.shape[1]))
     order = np.argsort(points @ np.cos(np.arange(points.shape[1]) / 7), kind="stable")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of empty clusters, which are reported later.
+    # Empty clusters are reported later.
+    with ignoring(text="One of the clusters is empty|Number of distinct clusters"):
         if weights is None and n_init == 1:  # A rough run, without the overhead of `KMeans`.
             first = kmeans_plusplus(points[order], n_clusters, random_state=seed)[0]
             centres, labels = kmeans2(points[order], first, _ROUGH_STEPS, minit="matrix")

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..data.scales import measure
+from ..data.scales import Scales, measure
 from ..inference.em import EM
+from ..inference.layout import check_lengths
+from ..inference.local_factors.base import have_latent_marginals, replaced
+from ..inference.local_factors.sites import Sites
 from ..inference.sums import Sums
 from ..processes import initial
 from ..processes.processes import Processes
+from ..processes.slots import Slot
 from ..runtime.memory import keep_heap_warm
 from ..runtime.ranks import Ranks
+from ..runtime.snapshot import Snapshot
 from .inducing import Inducing, InducingPoints
 from .m_step import MStep
 from .settings import Settings
@@ -33,61 +41,86 @@ _SMALL = 150_000  # Covariance entries up to which a pass takes milliseconds, so
 _REGROUPING_LIMIT = 3000  # Individuals past which a subsample is enough to compare groupings.
 
 
+class Setup(NamedTuple):
+    """What a fit takes from its whole cohort before it begins.
+
+    Attributes:
+        first_values: The raw hyper-parameters as they started.
+    """
+
+    settings: Settings
+    scales: Scales
+    points: InducingPoints
+    first_values: dict[Slot, Tensor]
+
+
+def start_fit(
+    cohort: Panel,
+    processes: Processes,
+    inducing: Inducing,
+    settings: Settings,
+    ranks: Ranks,
+    goes_on: bool = False,
+) -> Fit:
+    """Return a fit with equal memberships and, unless it `goes_on`, new starting values."""
+    check_lengths(cohort, processes.n_clusters, processes.device)
+    outcomes, device = processes.individual.outcomes, processes.device
+    for process in () if goes_on else processes:
+        initial.reset(process)
+    outcomes.start(cohort, ranks, device)
+    rough = outcomes.latent(outcomes.read(cohort, device), ranks, device)
+    scales = measure(rough, ranks)
+    if processes.covariates is not None:
+        processes.covariates.start(rough, scales, ranks)
+    points = InducingPoints(inducing, cohort, processes.mean, ranks)
+    keep_heap_warm()
+    if not goes_on:
+        initial.start(processes, scales)
+    if ranks.size > 1:  # Networks may have been drawn at random on each rank.
+        for values in (p.detach() for process in processes for p in process.parameters()):
+            values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))
+    slots = (slot for process in processes for slot in process.slots if slot.is_hyperparameter)
+    setup = Setup(settings, scales, points, {s: s.parameter.detach().clone() for s in slots})
+    return Fit(cohort, processes, points.choose(points.budget), setup, ranks)
+
+
 class Fit(EM):
-    """EM on a cohort, with equal memberships and, unless it `goes_on`, new starting values."""
+    """EM on a cohort from the present parameters, with its optimiser and its history."""
 
     first_order = True
 
     def __init__(
-        self,
-        cohort: Panel,
-        processes: Processes,
-        inducing: Inducing,
-        settings: Settings,
-        ranks: Ranks,
-        goes_on: bool = False,
+        self, cohort: Panel, processes: Processes, inducing: Tensor, setup: Setup, ranks: Ranks
     ) -> None:
-        self.processes, self.settings, self.ranks = processes, settings, ranks
-        outcomes = processes.individual.outcomes
-        for process in () if goes_on else processes:
-            initial.reset(process)
-        outcomes.start(cohort, ranks, processes.device)
-        self.cohort = outcomes.read(cohort, processes.device)
-        rough = outcomes.latent(self.cohort, ranks, processes.device)
-        self.scales = measure(rough, ranks)
-        if processes.covariates is not None:
-            processes.covariates.start(rough, self.scales, ranks)
-        self.points = InducingPoints(inducing, cohort, processes.mean, ranks)
-        keep_heap_warm()
-        if not goes_on:
-            initial.start(processes, self.scales)
-        if ranks.size > 1:  # Networks may have been drawn at random on each rank.
-            for values in (p.detach() for process in processes for p in process.parameters()):
-                values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))
-        slots = (slot for process in processes for slot in process.slots if slot.is_hyperparameter)
-        self.first_values = {slot: slot.parameter.detach().clone() for slot in slots}
-        self.has_init = False
-        """Whether the user gave the first memberships, which are then not regrouped."""
-        self.inducing = self.points.choose(self.points.budget)
-        self.begin(cohort)
-
-    def begin(self, cohort: Panel) -> None:
-        """Count iterations anew, on this cohort and from the present parameters."""
-        super().__init__(cohort, self.processes, self.inducing, None, self.ranks)
-        if self.sites is not None:  # Wild values begin at the edge of the others.
+        super().__init__(cohort, processes, inducing, None, ranks)
+        self.settings, self.scales, self.points, self.first_values = self.setup = setup
+        if have_latent_marginals(self.factors):  # Wild values begin at the edge of the others.
             shift = (self.latent().y - self.latent(trim=False).y).to(self.inducing)
-            self.use_sites(self.sites._replace(shift=torch.nn.functional.pad(shift, (0, 1))[None]))
-        self.size = int(self.ranks.add(len(cohort)))
+            sites = Sites.first(torch.nn.functional.pad(shift, (0, 1)))
+            self.set_factors(replaced(self.factors, sites))
+        self.size = int(ranks.add(len(cohort)))
         self.optimiser = self.new_optimiser()
         self.tolerance = self.settings.tol * self.n_observations
         self.margin = max(self.tolerance, _LEAST_MARGIN)
-        self.is_small = float(self.ranks.add(np.square(cohort.lengths).sum())) <= _SMALL
+        self.is_small = float(ranks.add(np.square(cohort.lengths).sum())) <= _SMALL
+        self.has_init = False
+        """Whether the user gave the first memberships, which are then not regrouped."""
         self.is_warm = False
         """Whether a subsample has settled the start."""
         self.tried: list[str] = []
         """The moves that are not tried again."""
         self.history: list[dict[str, float]] = []
         self.converged = False
+
+    def save_point(self) -> Callable[[], None]:
+        """Return a function that brings back the parameters, EM's state and the optimiser."""
+        parameters, state, optimiser = Snapshot(*self.processes), self.state, self.optimiser
+
+        def restore() -> None:
+            parameters.restore()
+            self.state, self.optimiser = state, optimiser
+
+        return restore
 
     @property
     def may_regroup(self) -> bool:
@@ -111,15 +144,15 @@ class Fit(EM):
     def classify(self, sums: Sums) -> None:
         """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
         self.assign_from(sums)
-        if self.has_locals:
+        if self.factors:
             for _ in range(_SITE_SWEEPS):  # First sites are too rough to take q(mu) from.
-                self.improve_locals(sums)
+                self.update_factors(sums)
                 self.assign_from(sums)
             self.update_memberships(SWEEPS, _SITE_GAIN * self.tolerance)
 
     def e_step(self, tolerance: float | None = None) -> None:
         """Update any sites, the memberships and the mean processes."""
-        sweeps = _SITE_SWEEPS if self.has_locals else SWEEPS
+        sweeps = _SITE_SWEEPS if self.factors else SWEEPS
         self.update_memberships(sweeps if self.layout.all_resident else 1, tolerance or self._slack)
 
     def m_step(self, max_steps: int = _STEPS) -> None:
@@ -127,22 +160,22 @@ class Fit(EM):
         before = self.history[-1]["elbo"] if self.history else self.score()
         self.optimise(max_steps, self._slack)
         if self.processes.individual.per_individual:
-            self.update_individuals(_OWN_STEPS, self.settings.tol / 10)
-            self.locate()
+            self.update_parameter_deltas(_OWN_STEPS, self.settings.tol / 10)
+            self.update_latent_marginals()
         # The kernel changes less and less, so the points are reviewed at doubling intervals.
         self.points.adapt(self, floor=before if len(self.history).bit_count() == 1 else None)
 
     def optimise(self, max_steps: int, tolerance: float) -> None:
         """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
-        floor = self.score() if self.sites is not None and self.sites.mean is not None else None
+        floor = self.score() if self.state.are_located else None
         if not self.optimiser(self, max_steps, tolerance) and floor is not None:
             return
-        self.locate()
+        self.update_latent_marginals()
         for share in _RETREATS:
             if floor is None or self.score() >= floor - tolerance:
                 break
             self.optimiser.retreat(self, share)
-            self.locate()
+            self.update_latent_marginals()
 
     def has_settled(self, gain: float) -> bool:
         """Whether an iteration that gained this much has met the stopping rule."""

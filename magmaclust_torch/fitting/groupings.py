@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import to_numpy
-from ..inference.passes import Evaluation
+from ..inference.cohort_pass import CohortPass
+from ..inference.local_factors.base import have_latent_marginals
 from ..runtime.ranks import Ranks
 from .curves import centres_of, k_means, residual_curves, whitened
 from .fit import SWEEPS, Fit
@@ -47,20 +48,20 @@ def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
     count = max(len(views) + fit.settings.n_starts - AUTO_STARTS, 1)
     seed = fit.settings.seed + len(fit.history) * count + 1
     views = (*views, *(View.CURVES, View.WITHIN) * count)[:count]
-    evaluation, bound = _for_any_grouping(fit)
+    cohort_pass, bound = _for_any_grouping(fit)
     better = floor = bound + fit.margin
     if fit.is_small:
         floor -= allowance * fit.n_observations
     best, curves = None, residual_curves(fit)
     for index, view in enumerate(views):
         memberships = _pieces(fit, curves, view, seed + index)
-        sums = evaluation.sums(memberships)
+        sums = cohort_pass.sums(memberships)
         for _ in range(_SETTLING_SWEEPS):
-            memberships, sums = evaluation.sweep(sums)
-        sums = evaluation.sums(merge(memberships, sums, fit.processes.n_clusters, fit.ranks))
+            memberships, sums, _ = cohort_pass.sweep(sums)
+        sums = cohort_pass.sums(merge(memberships, sums, fit.processes.n_clusters, fit.ranks))
         reached = -math.inf
         for _ in range(SWEEPS):
-            memberships, sums = evaluation.sweep(sums)
+            memberships, sums, _ = cohort_pass.sweep(sums)
             previous, reached = reached, float(sums.bound())
             # Stop once it has settled, or gains too slowly to catch up.
             if not reached - previous > max(fit.margin / 2, (floor - reached) / SWEEPS):
@@ -70,9 +71,9 @@ def regroup(fit: Fit, *views: View, allowance: float = _ALLOWANCE) -> bool:
         ):
             best, floor = memberships, reached
     if best is not None:
-        fit.assign(best)
-        if evaluation.sites is not None:
-            fit.use_sites(evaluation.sites)
+        fit.set_memberships(best)
+        if have_latent_marginals(cohort_pass.factors):
+            fit.set_factors(cohort_pass.factors)
             with torch.enable_grad():
                 fit.e_step()
     return best is not None
@@ -87,14 +88,14 @@ def differ(first: Tensor, second: Tensor, ranks: Ranks) -> bool:
     return bool(max(distance.amin(0).max(), distance.amin(1).max()) > _DIFFERENT)
 
 
-def _for_any_grouping(fit: Fit) -> tuple[Evaluation, float]:
-    """Return evidence that suits any number of clusters, and the present grouping's bound on it."""
-    if fit.sites is None:
-        return fit.evaluation, fit.bound()
+def _for_any_grouping(fit: Fit) -> tuple[CohortPass, float]:
+    """Return a pass that suits any number of clusters, and the present grouping's bound on it."""
+    if not have_latent_marginals(fit.factors):
+        return fit.cohort_pass, fit.bound()
     owner = torch.from_numpy(np.append(fit.cohort.owner, 0)).to(fit.processes.device)
-    sites = fit.sites.pooled(fit.memberships.argmax(1)[owner])
-    evaluation = Evaluation(fit.layout, sites, fit.log_scales)
-    return evaluation, float(evaluation.sweep(evaluation.sums(fit.memberships))[1].bound())
+    labels = fit.memberships.argmax(1)[owner]
+    cohort_pass = CohortPass.run(fit.layout, tuple(factor.pooled(labels) for factor in fit.factors))
+    return cohort_pass, float(cohort_pass.sweep(cohort_pass.sums(fit.memberships)).sums.bound())
 
 
 def _pieces(fit: Fit, curves: np.ndarray, view: View, seed: int) -> Tensor:

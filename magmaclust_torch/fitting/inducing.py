@@ -7,14 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ..data.arrays import as_float64, to_numpy
-from ..data.grid import pool, thin
+from ..data.grid import cover, pool
 from ..data.panel import Panel
 from ..inference.em import EM
-from ..inference.posterior import Basis
+from ..inference.pivoting import pivots
 from ..processes.mean import MeanProcess
 from ..runtime import memory
 from ..runtime.checks import is_count
@@ -30,7 +29,6 @@ NEGLIGIBLE, TOLERATED = 1e-5, 2e-3
 """Trace terms, in nats per observation: worth moving points for, and worth adding points for."""
 
 _CANDIDATES = 1024  # Twice the cap, and still quick to pivot.
-_NUMERICAL_RANK = 1e-9  # Ten times the jitter, below which a point adds nothing.
 _NEARLY_WHOLE = 2.5
 _GROWTH = 1.5  # Each enlargement costs a pass, so there should be few.
 _WORTH_DROPPING = 0.8  # Keeping more than this share saves less than the new layout costs.
@@ -80,7 +78,9 @@ class InducingPoints:
         """Return at most `budget` points: the `kept` ones, then those that explain most."""
         if not self.adaptive and kept is None:
             return self.candidates
-        order = self._pivots(kept)[: budget - (0 if kept is None else len(kept))]
+        order = pivots(self.process, self.candidates, kept)[
+            : budget - (0 if kept is None else len(kept))
+        ]
         # Ranks must agree even if their hardware rounds differently.
         padded = np.full(budget, -1.0)
         padded[: len(order)] = order
@@ -100,15 +100,15 @@ class InducingPoints:
         if floor is not None or (em.shortfall > NEGLIGIBLE and size < budget):
             chosen = self.choose(budget)
             if floor is not None and len(chosen) < _WORTH_DROPPING * size:
-                em.use_if(chosen, floor)
+                em.set_inducing(chosen, floor)
             elif em.shortfall > NEGLIGIBLE and (floor is not None or len(chosen) > size):
-                em.use_if(chosen, em.score())
+                em.set_inducing(chosen, em.score())
         while em.shortfall > TOLERATED and self.enlarged(budget) > budget:
             budget = self.enlarged(budget)
             chosen = self.choose(budget)
             if len(chosen) <= len(em.inducing):
                 break
-            em.use_if(chosen, em.score())
+            em.set_inducing(chosen, em.score())
 
     def enlarged(self, size: int) -> int:
         """Return the budget to try when `size` points are too few."""
@@ -137,38 +137,11 @@ class InducingPoints:
             'Use inducing="auto", or fewer inducing points.',
         )
 
-    @torch.no_grad()
-    def _pivots(self, kept: Tensor | None) -> np.ndarray:
-        """Order the candidates by a pivoted Cholesky of their correlations, up to its rank."""
-        covariance = self.process.covariance(self.candidates, self.candidates)
-        scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).rsqrt()
-        if kept is not None:
-            features = Basis(self.process, kept).features(self.candidates)
-            covariance = covariance - features @ features.mT
-        # A slight, irregular tilt settles ties, which rounding would settle by the units.
-        scale = scale * (
-            1 + 1e-3 * torch.arange(len(self.candidates), device=self.device).double().sin()
-        )
-        correlation = to_numpy((covariance * scale[:, :, None] * scale[:, None, :]).mean(0))
-        if kept is not None and not correlation.diagonal().max() > _NUMERICAL_RANK:
-            return np.zeros(0, dtype=int)
-        _, pivots, rank, _ = dpstrf(correlation.T, tol=_NUMERICAL_RANK, lower=1, overwrite_a=1)
-        return pivots[: max(rank, 1)] - 1
-
 
 def missing_rows(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return which of `points` (n, d) are not among `others` (m, d)."""
     index = pool(np.concatenate([points, others]))[1]
     return ~np.isin(index[: len(points)], index[len(points) :])
-
-
-def cover(grid: np.ndarray, limit: int, ranks: Ranks) -> np.ndarray:
-    """Return at most `limit` inputs, spread over the grids of all ranks."""
-    low, high = ranks.gather(grid.min(0)).min(0), ranks.gather(grid.max(0)).max(0)
-    own = thin(grid, low, high, limit)
-    return (
-        own if ranks.size == 1 else thin(pool(ranks.concatenate(own, limit))[0], low, high, limit)
-    )
 
 
 def _given(points: np.ndarray, cohort: Panel) -> np.ndarray:

@@ -64,8 +64,8 @@ class LinearResponse:
             [] if processes.covariates is None else list(map(id, processes.covariates.parameters()))
         )
         marks = [torch.full_like(b.unit, id(b.parameter) in ours).flatten() for b in blocks]
-        marks = torch.cat([self.origin[:0], *marks]) @ self.axes.abs()
-        self._are_coefficients = torch.nn.functional.pad(marks, (0, self.n_logits), value=1) > 0
+        by_axis = torch.cat([self.origin[:0], *marks]) @ self.axes.abs()
+        self._are_coefficients = torch.nn.functional.pad(by_axis, (0, self.n_logits), value=1) > 0
         self.is_robust = em.cohort.weights is not None or em.cohort.nested_in is not None
 
     def finish(self) -> Response:
@@ -97,23 +97,23 @@ class LinearResponse:
 
     def anchor(self) -> None:
         """Measure displacements from the present parameters."""
-        self.em.log_weights = None
+        self.em.set_log_weights(None)
         self._settle(_SETTLED)
         self._logits = self.em.sums.proportions.detach().clamp_min(1e-12).log()
         if self.optimiser.blocks:
             self.optimiser.anchor()
-        self._kept = vars(self.em).copy()
+        self._kept = self.em.state
 
     def move(self, displacement: Tensor) -> None:
         """Put the parameters there, and all else where it was at the anchor."""
         em, count = self.em, self.axes.shape[1]
         if self.optimiser.blocks:
             self.optimiser.move(em, self.axes @ displacement[:count])
-        vars(em).update(self._kept)
+        em.state = self._kept
         em.invalidate()
         if em.cohort.traits is None:
             logits = self._logits + torch.nn.functional.pad(displacement[count:], (1, 0))
-            em.log_weights = logits.log_softmax(0).expand(len(em.cohort), -1)
+            em.set_log_weights(logits.log_softmax(0).expand(len(em.cohort), -1))
 
     def measure(self) -> Response:
         """Move each parameter in turn."""
@@ -159,24 +159,24 @@ class LinearResponse:
 
     def _settle(self, tolerance: float) -> None:
         self.em.update_memberships(_SWEEPS, tolerance)
-        self.em.locate()
+        self.em.update_latent_marginals()
 
     def _slope(self) -> Tensor:
         em, parts = self.em, [self.origin[:0]]
         if self.optimiser.blocks:
             parts.append(self.optimiser.slope(em) @ self.axes)
-        if self.n_logits and em.log_weights is not None:
+        if self.n_logits and (log_prior := em.log_prior()) is not None:
             counts = em.sums.counts.detach()
-            parts.append((counts - counts.sum() * em.log_weights[0].exp())[1:])
+            parts.append((counts - counts.sum() * log_prior[0].exp())[1:])
         return torch.cat(parts)
 
     @torch.no_grad()
     def _terms(self) -> Tensor:
         """Return (M,) each individual's part of the bound, which only robust errors need."""
         em = self.em
-        if not self.is_robust or (log_weights := em.possible(em.sums)) is None:
+        if not self.is_robust:
             return self.origin[:0]
-        return em.evaluation.contributions(em.sums, log_weights)
+        return em.cohort_pass.contributions(em.sums, em.log_weights(em.sums))
 
 
 def _within(axes: Tensor, constraints: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 
 from torch import Tensor
@@ -38,21 +37,22 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
         with fit.processes.tied():
             tied = _simpler(fit, fit.cohort, init, _START_ITERATIONS if init is None else 1)
         fit.processes.give_own_parameters(len(fit.cohort))
-        fit.use(tied.inducing)
-        fit.assign(tied.memberships)
-        fit.sites, fit.log_scales = tied.sites, tied.log_scales
+        fit.set_inducing(tied.inducing)
+        fit.set_memberships(tied.memberships)
+        fit.set_factors(tied.factors, tied.state.are_located)
         name_clusters(fit, may_permute=init is None)
         fit.m_step(COLD_STEPS)
     elif init is None and (sample := subsample(fit)) is not None:
         small = _simpler(fit, sample, None, _START_ITERATIONS)
-        fit.use(small.inducing)
+        fit.set_inducing(small.inducing)
         fit.classify(small.sums.detach())
         fit.optimiser.inherit(small.optimiser)
         fit.is_warm = True
     else:
         first_memberships(fit, init)
         if optimise and any(family.is_discrete for family, _ in fit.processes.individual.outcomes):
-            fit.locate()  # First sites alone would let thresholds shrink without limit.
+            # First sites alone would let thresholds shrink without limit.
+            fit.update_latent_marginals()
         if optimise:
             fit.m_step(COLD_STEPS)
         if optimise and fit.may_regroup and not fit.is_small:  # Its iterations are worth saving.
@@ -61,8 +61,7 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
 
 
 def _simpler(fit: Fit, cohort: Panel, init: Tensor | None, max_iter: int) -> Fit:
-    simpler = copy.copy(fit)
-    simpler.begin(cohort)
+    simpler = Fit(cohort, fit.processes, fit.inducing, fit.setup, fit.ranks)
     # The finer optima of a subsample are chance, and not worth a search.
     simpler.is_small = fit.is_small and cohort is fit.cohort
     for _ in iterate(simpler, init, max_iter):

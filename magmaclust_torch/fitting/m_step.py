@@ -242,7 +242,7 @@ def _blocks(process: Process, information: float) -> list[_Block]:
         for slot in process.slots
         if slot.parameter.requires_grad and slot.name not in replaced
     ]
-    if process.per_cluster and process.offsets.requires_grad and process.trainable().any():
+    if process.per_cluster and process.parameter_deltas.requires_grad and process.trainable().any():
         unit = process.trainable().double()
         curvature = torch.full_like(unit, information / process.n_clusters)
         for (slot, step), (_, bend) in zip(
@@ -250,8 +250,8 @@ def _blocks(process: Process, information: float) -> list[_Block]:
         ):
             step.mul_(units.get(slot.name, 1.0))
             bend.mul_(_stiffness(slot))
-        unit = unit.expand_as(process.offsets)
-        blocks.append(_Block(process.offsets, None, unit, curvature))
+        unit = unit.expand_as(process.parameter_deltas)
+        blocks.append(_Block(process.parameter_deltas, None, unit, curvature))
     return blocks
 
 

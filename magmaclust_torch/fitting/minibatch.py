@@ -7,6 +7,7 @@ cohort, is a natural-gradient step (Hoffman et al., 2013).
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,17 +33,30 @@ class _Batch(Blend):
     def __init__(
         self, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
     ) -> None:
-        super().__init__(model.for_batch(batch, weights), batch, ranks)
-        self.log_weights, self.size = weights, int(ranks.add(len(batch)))
+        super().__init__(model, batch, ranks)
+        self.set_log_weights(weights)
+        self.size = int(ranks.add(len(batch)))
         self.scale = n_total / self.size
-        self.extend()
-        with torch.set_grad_enabled(self._with_gradient):
-            self.held = self.former()
-        self.assign_from(self.held)
-        if self.has_locals:
-            self.update_memberships(_SWEEPS, _TOLERANCE * self.n_observations)
-            self.locate()
-        self.check()
+
+    @classmethod
+    def classified(
+        cls, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
+    ) -> _Batch:
+        """Return EM with the batch's memberships and local factors at their best."""
+        em = cls(model.for_batch(batch, weights), batch, weights, n_total, ranks)
+        em.extend()
+        em.assign_from(em.held)
+        if em.factors:
+            em.update_memberships(_SWEEPS, _TOLERANCE * em.n_observations)
+            em.update_latent_marginals()
+        em.check()
+        return em
+
+    @cached_property
+    def held(self) -> Sums:
+        """The model's sums, once the inducing points are settled."""
+        with torch.set_grad_enabled(self.with_gradient):
+            return self.former()
 
     def total(self) -> Sums:
         return self.held
@@ -58,21 +72,21 @@ class _Batch(Blend):
             assignment = sums.counts @ self.held.proportions.log()
         return self.scale * (sums.expected(q) + assignment) - divergence
 
-    def _log_prior(self) -> Tensor | float:
-        return self._shared_log_prior() + self.scale * self._own_log_prior()
+    def _parameters_log_prior(self) -> Tensor | float:
+        return self._shared_log_prior() + self.scale * self._individuals_log_prior()
 
 
 def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks) -> None:
     """Classify a batch, and move the model's sums toward those of a cohort like it."""
     em, state, record = (
-        _Batch(model, batch, weights, n_total, ranks),
+        _Batch.classified(model, batch, weights, n_total, ranks),
         model.state,
         model.state.fitted,
     )
     rate = max(step_size(em.size, record.n_seen), min(em.size / min(n_total, _MEMORY), 1.0))
     old = em.held.times((1 - rate) * n_total / float(state.counts.sum()))
     sums, rows, ids = old.plus(em.sums.times(rate * em.scale)), model.rows_of(batch), record.ids
-    state.store(em.evaluation.basis, sums)
+    state.store(em.cohort_pass.basis, sums)
     state.normalise_weights(model.processes.covariates, n_total)
     if rows is not None:
         state.memberships[rows] = em.memberships
@@ -86,4 +100,4 @@ def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ran
 
 def elbo(model: Parts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:
     """Return an unbiased estimate of the cohort's bound at the model's q(mu)."""
-    return _Batch(model, batch, weights, n_total, Ranks()).objective()
+    return _Batch.classified(model, batch, weights, n_total, Ranks()).objective()

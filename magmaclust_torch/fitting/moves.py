@@ -13,7 +13,6 @@ import torch
 
 from ..inference.state import EMPTY
 from ..processes import initial
-from ..runtime.snapshot import Snapshot
 from . import adjust
 from .fit import Fit
 from .groupings import View, differ, regroup
@@ -37,11 +36,9 @@ _WIDER = 4.0  # A change that the gradient does not undo in a step or two.
 def escape(fit: Fit) -> bool:
     """Try the moves that are left, and return whether one raised the bound."""
     for move in (move for move in MOVES if move.__name__ not in fit.tried):
-        score, parameters, before = fit.score(), Snapshot(*fit.processes), vars(fit).copy()
-        won = move(fit) and _climb(fit, score + fit.margin, before["memberships"])
-        if not won:
-            parameters.restore()
-            vars(fit).update(before)
+        score, restore, memberships = fit.score(), fit.save_point(), fit.memberships
+        if not (won := move(fit) and _climb(fit, score + fit.margin, memberships)):
+            restore()
         # After a large gain the fit is so different that the same move may help again.
         if not fit.score() > score + _NEAR * fit.n_observations:
             fit.tried = [*fit.tried, move.__name__]
@@ -55,12 +52,11 @@ def start_smoothly(fit: Fit) -> None:
     process = fit.processes.individual
     if any(slot.name not in process.started for slot in adjust.lengthscales(process)):
         return
-    score, parameters, before = fit.score(), Snapshot(process), vars(fit).copy()
+    score, restore = fit.score(), fit.save_point()
     adjust.lengthen(process, _LONG * fit.scales.x_spread)
     fit.invalidate()
     if not fit.score() > score:
-        parameters.restore()
-        vars(fit).update(before)
+        restore()
     initial.remember(fit.processes)
 
 
@@ -242,5 +238,5 @@ def _choose_points(fit: Fit, floor: float = -math.inf) -> bool:
     """Follow a change of the mean kernel, and return whether the score is above `floor`."""
     fit.invalidate()
     if fit.points.adaptive:
-        fit.use(fit.points.choose(max(fit.points.budget, len(fit.inducing))))
+        fit.set_inducing(fit.points.choose(max(fit.points.budget, len(fit.inducing))))
     return fit.score() > floor

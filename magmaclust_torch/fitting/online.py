@@ -43,7 +43,7 @@ def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
     fit = model.started(batch, memberships, Settings())
     for _ in range(_KNOWN_ROUNDS):
         fit.m_step(COLD_STEPS)
-        fit.settle_locals(_TOLERANCE)
+        fit.settle_factors(_TOLERANCE)
     model.state.keep(fit)
 
 
@@ -64,18 +64,18 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. "
             "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
         )
-    former = process.offsets.detach().clone() if process.per_individual else None
+    former = process.parameter_deltas.detach().clone() if process.per_individual else None
     em = Blend(model, batch, Ranks())
-    if former is not None or (memberships is None and (n_total is None or em.has_locals)):
+    if former is not None or (memberships is None and (n_total is None or em.factors)):
         with torch.no_grad():
             forecaster = Forecaster(processes, state, batch, batch.ids).classify()
         memberships = forecaster.log_memberships.exp() if memberships is None else memberships
-        if former is not None and forecaster.offsets is not None:
-            process.set_offsets(forecaster.offsets)
+        if former is not None:
+            process.set_parameter_deltas(forecaster.parameter_deltas)
 
     ids, size = batch.ids, n_total or state.n_individuals + len(batch)
     if memberships is not None:
-        em.assign(memberships.to(processes.device))
+        em.set_memberships(memberships.to(processes.device))
     if n_total is not None:
         _step(em, n_total, classify=memberships is None)
     else:
@@ -84,10 +84,10 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
         order = torch.from_numpy(codes.argsort()).to(processes.device)
         with torch.no_grad():
             em.extend()
-            em.settle_locals()
+            em.settle_factors()
             em.commit(torch.cat([state.memberships, em.memberships])[order])
         if former is not None:
-            process.set_offsets(torch.cat([former, process.offsets])[order])
+            process.set_parameter_deltas(torch.cat([former, process.parameter_deltas])[order])
     state.normalise_weights(processes.covariates, size)
     seen, span = record.n_seen + len(batch), span_of(batch, record.span)
     state.record = replace(
@@ -97,18 +97,18 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
 
 def _step(em: Blend, n_total: int, classify: bool) -> None:
     """Move the sums, and then the parameters, toward those of `n_total` individuals like it."""
-    state, size = em.state, len(em.cohort)
+    state, size = em.stored, len(em.cohort)
     em.rate = step_size(size, state.fitted.n_seen)
     em.old_weight = (1 - em.rate) * n_total / float(state.counts.sum())
     em.new_weight = em.rate * n_total / size
     if classify:
         em.assign_from(em.former())
     em.extend()
-    em.settle_locals(_TOLERANCE)
+    em.settle_factors(_TOLERANCE)
     em.check()
     # The state is taken before the move, but the move must still see the former one.
     blended, weighted = State(), em.new_weight * em.n_observations
-    blended.store(em.evaluation.basis, em.total(), em.memberships)
+    blended.store(em.cohort_pass.basis, em.total(), em.memberships)
     # Once steps are short, a longer one after every few batches does as well.
     period = min(max(int(_SHORT / em.rate), 1), _LONGEST_PERIOD)
     if state.fitted.n_seen // size % period == 0:

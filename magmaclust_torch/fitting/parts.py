@@ -12,7 +12,7 @@ from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
-from .fit import Fit
+from .fit import Fit, start_fit
 from .inducing import Inducing
 from .settings import Settings
 from .starts import first_memberships, name_clusters
@@ -25,11 +25,11 @@ class Parts(NamedTuple):
 
     def started(self, cohort: Panel, init: Tensor | None, settings: Settings) -> Fit:
         """Return a fit with its first parameters and memberships, before any optimisation."""
-        fit = Fit(cohort, self.processes, self.inducing, settings, Ranks())
+        fit = start_fit(cohort, self.processes, self.inducing, settings, Ranks())
         first_memberships(fit, init)
         name_clusters(fit, may_permute=init is None)
         self.processes.give_own_parameters(len(cohort))
-        fit.use(fit.inducing)
+        fit.set_inducing(fit.inducing)
         return fit
 
     def rows_of(self, batch: Panel) -> Tensor | None:
@@ -45,12 +45,12 @@ class Parts(NamedTuple):
         if not process.per_individual:
             return self
         if (rows := self.rows_of(batch)) is not None:
-            offsets = process.offsets[rows]
+            deltas = process.parameter_deltas[rows]
         else:
             with torch.no_grad():
                 found = Forecaster(self.processes, self.state, batch, batch.ids, weights)
-                offsets = found.classify().offsets
-        return self._replace(processes=Processes(mean, process.with_offsets(offsets)))
+                deltas = found.classify().parameter_deltas
+        return self._replace(processes=Processes(mean, process.with_parameter_deltas(deltas)))
 
     def agree(self, ranks: Ranks) -> None:
         """Bring the ranks to one posterior, which they lack if each was prepared on its share."""

@@ -10,9 +10,6 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.scales import Scales
 from ..inference.em import EM
-from ..inference.long_series import factorise
-from ..inference.sites import pseudo_data
-from ..runtime.linalg import invert
 
 _WIDTHS = 0.45 / 2.0 ** np.arange(7)  # Of bins, in spreads of the input: from the start's down.
 _REACH = 4.0  # Spreads past which inputs share the outermost bin.
@@ -96,18 +93,14 @@ class _Residuals(NamedTuple):
 
 
 def _residuals(em: EM) -> _Residuals:
-    process, posterior = em.processes.individual, em.posterior()
+    source, factors, posterior = em.cohort_pass.source, em.cohort_pass.factors, em.posterior()
     labels = torch.nn.functional.pad(em.memberships.argmax(1), (0, 1))
     parts = []
-    for chunk in em.layout.chunks:
-        data, offsets = pseudo_data(process, chunk, em.sites, em.log_scales)
+    for stored in em.layout.chunks:
+        chunk = (block := source.block(stored, factors)[0]).chunk
         label = labels[chunk.members]
-        rows = data.y - posterior.mean(chunk.x, chunk.design)[:, :, None]
-        if em.layout.is_long(chunk):
-            solved = factorise(process, chunk, data.noise, offsets).solve(rows.mT).mT
-        else:
-            covariance = process.covariance(chunk.x, chunk.x, offsets)
-            solved = invert(covariance, data.noise, chunk.mask, rows)[2]
+        rows = block.y - posterior.mean(chunk.x, chunk.design)[:, :, None]
+        solved = source.solver(block).solve(rows.mT).mT
         place = label[None, ..., None].expand(1, *chunk.y.shape)
         raw, own = rows.gather(0, place)[0], solved.gather(0, place)[0]
         real = (chunk.members < len(em.cohort))[..., None] & (

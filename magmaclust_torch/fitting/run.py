@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from ..inference.local_factors.base import replaced
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
@@ -21,7 +22,7 @@ from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
 from .checkpoint import Checkpoint
-from .fit import Fit
+from .fit import Fit, start_fit
 from .inducing import TOLERATED
 from .loop import iterate
 from .moves import MOVES
@@ -75,16 +76,16 @@ def run(
 def go_on(model: Parts, cohort: Panel, settings: Settings, max_iter: int) -> None:
     """Carry a fitted model over to this cohort, of which it may have seen only a sample."""
     processes, state, inducing = model
-    fit = Fit(cohort, processes, inducing, settings, Ranks(), goes_on=True)
+    fit = start_fit(cohort, processes, inducing, settings, Ranks(), goes_on=True)
     with torch.no_grad():
         if processes.covariates is not None:
             processes.covariates.start_logit(state.sums.proportions)
         found = Forecaster(processes, state, cohort, cohort.ids).classify()
     if processes.individual.per_individual:
-        processes.individual.set_offsets(found.offsets)  # type: ignore[arg-type]
-    elif fit.log_scales is not None:
-        fit.log_scales = found.offsets
-    fit.assign(found.log_memberships.exp())
+        processes.individual.set_parameter_deltas(found.parameter_deltas)
+    for estimate in (factor for factor in found.factors if not factor.has_latent_marginals):
+        fit.set_factors(replaced(fit.factors, estimate))
+    fit.set_memberships(found.log_memberships.exp())
     fit.points.adapt(fit)
     fit.is_warm, fit.tried = True, [move.__name__ for move in MOVES]
     report(fit, state, run(fit, None, max_iter, state, Snapshot()))
@@ -111,7 +112,7 @@ def renumber(processes: Processes, state: State) -> None:
         covariates.reorder(index)
     for process in processes:
         if process.per_cluster:
-            process.set_offsets(process.offsets[index])
+            process.set_parameter_deltas(process.parameter_deltas[index])
 
 
 def report(fit: Fit, state: State, stopped: bool) -> None:

@@ -43,7 +43,7 @@ def follow_labels(fit: Fit) -> bool:
     """Classify everybody by the means of those whose labels are known."""
     if fit.has_init or (labelled := known_memberships(fit)) is None:
         return False
-    if not (sums := fit.evaluation.sums(labelled)).counts.min() > 0:
+    if not (sums := fit.cohort_pass.sums(labelled)).counts.min() > 0:
         return False
     fit.invalidate()
     fit.assign_from(sums)
@@ -59,7 +59,7 @@ def _may_split(fit: Fit) -> bool:
 def _dissolve(fit: Fit) -> int:
     spare, weights = int(fit.sums.counts.argmin()), fit.sums.proportions.log()
     weights[spare] = -torch.inf
-    fit.assign(fit.evaluation.sweep(fit.sums, weights.expand_as(fit.memberships))[0])
+    fit.set_memberships(fit.cohort_pass.sweep(fit.sums, weights.expand_as(fit.memberships))[0])
     return spare
 
 
@@ -75,9 +75,11 @@ def _refill(fit: Fit, spare: int, source: int, moved: np.ndarray) -> None:
     memberships[:, spare] = memberships[:, source] * moved
     memberships[:, source] -= memberships[:, spare]
     for own in (process for process in fit.processes if process.per_cluster):
-        own.offsets[spare] = own.offsets[source].where(own.trainable(), own.offsets[spare])
+        own.parameter_deltas[spare] = own.parameter_deltas[source].where(
+            own.trainable(), own.parameter_deltas[spare]
+        )
     if fit.processes.covariates is not None:
         order = torch.arange(memberships.shape[1], device=fit.processes.device)
         fit.processes.covariates.reorder(order.masked_fill(order == spare, source))
     fit.invalidate()
-    fit.assign(torch.from_numpy(memberships).to(fit.memberships))
+    fit.set_memberships(torch.from_numpy(memberships).to(fit.memberships))

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..data.scales import Scales, measure
-from ..inference.sites import Sites
-from ..runtime.ranks import Ranks
+from ..data.sampling import by_level, sample_individuals, sample_points
 from .curves import k_means, residual_curves
 from .fit import Fit
 
@@ -21,7 +19,6 @@ _FRACTION = 1 / 8  # Then the subsample's many iterations cost about two of the 
 _FEWEST, _FEWEST_PER_CLUSTER = 120, 30  # Enough to show a cluster of a few per cent.
 _FEWEST_ROWS, _FEWEST_POINTS = 10_000, (50, 120)  # Of all long series together, and of each.
 _WORTHWHILE = 1 / 4  # A larger share saves too little.
-_CUBES, _FEWEST_SERIES = 1e10, 12  # Cubed lengths that take seconds to factorise.
 _K_MEANS_RUNS = 3  # One run in a few splits a cluster and joins two others.
 
 
@@ -29,7 +26,7 @@ def first_memberships(fit: Fit, init: Tensor | None) -> None:
     """Take `init`, or the nearest prior mean if clusters have their own, or else k-means."""
     mean, cohort, device = fit.processes.mean, fit.latent(), fit.processes.device
     if init is not None:
-        fit.assign(init.to(device))
+        fit.set_memberships(init.to(device))
     fit.check()
     if init is not None or mean.n_clusters == 1:
         return
@@ -37,10 +34,10 @@ def first_memberships(fit: Fit, init: Tensor | None) -> None:
         prior = to_numpy(mean.prior(torch.from_numpy(cohort.grid).to(device)))[:, cohort.grid_index]
         errors = (to_numpy(cohort.y) - prior) / fit.scales.y_spread[cohort.output_index()]
         labels = np.add.reduceat(errors**2, cohort.starts, axis=1).argmin(0)
-        fit.assign(torch.from_numpy(np.eye(mean.n_clusters)[labels]).to(device))
+        fit.set_memberships(torch.from_numpy(np.eye(mean.n_clusters)[labels]).to(device))
     else:
         curves = residual_curves(fit)
-        fit.assign(k_means(curves, mean.n_clusters, fit.settings.seed, fit, _K_MEANS_RUNS))
+        fit.set_memberships(k_means(curves, mean.n_clusters, fit.settings.seed, fit, _K_MEANS_RUNS))
 
 
 @torch.no_grad()
@@ -52,10 +49,9 @@ def name_clusters(fit: Fit, may_permute: bool) -> None:
         if may_permute and not fit.processes.mean.names_clusters:
             agreement = fit.ranks.add(to_numpy(labelled.T @ fit.memberships))
             order = torch.from_numpy(linear_sum_assignment(-agreement)[1]).to(labelled.device)
-            fit.assign(fit.memberships[:, order])
-            if fit.sites is not None:
-                fit.use_sites(Sites(*(table[order % len(table)] for table in fit.sites[:2])))
-        fit.assign(labelled + (1 - labelled.sum(1, keepdim=True)) * fit.memberships)
+            fit.set_memberships(fit.memberships[:, order])
+            fit.set_factors(tuple(factor.reordered(order) for factor in fit.factors))
+        fit.set_memberships(labelled + (1 - labelled.sum(1, keepdim=True)) * fit.memberships)
     (counts,) = fit.ranks.total(fit.weighted(fit.memberships).sum(0))
     covariates.start_logit(counts / counts.sum())
     fit.invalidate()
@@ -80,7 +76,7 @@ def _fewer_individuals(fit: Fit) -> Panel | None:
     if wanted > _WORTHWHILE * size:
         return None
     count = math.ceil(wanted / size * len(cohort))
-    return cohort.individuals(evenly(by_level(fit.latent(), fit.scales), count))
+    return sample_individuals(cohort, count, by_level(fit.latent(), fit.scales))
 
 
 def _shorter_series(fit: Fit) -> Panel | None:
@@ -90,34 +86,4 @@ def _shorter_series(fit: Fit) -> Panel | None:
     kept = fit.ranks.add(shares.clip(max=1) @ cohort.lengths)
     if cohort.schema.n_outputs > 1 or kept > _WORTHWHILE * fit.n_observations:
         return None
-    # Even steps could miss a cycle. One draw for each place keeps a common grid common.
-    draws = np.r_[0, np.random.default_rng(0).random(cohort.lengths.max())]
-    return cohort.rows(np.flatnonzero(draws[cohort.places()] < shares[cohort.owner]))
-
-
-def representative(cohort: Panel, count: int) -> Panel:
-    """Return at most `count` individuals, at even steps through the cohort's levels."""
-    if len(cohort) <= count:
-        return cohort
-    return cohort.individuals(evenly(by_level(cohort, measure(cohort, Ranks())), count))
-
-
-def affordable(cohort: Panel, count: int) -> int:
-    """Return `count`, or fewer if forecasting so many of these individuals would take minutes."""
-    return min(count, max(int(_CUBES / np.median(cohort.lengths) ** 3), _FEWEST_SERIES))
-
-
-def evenly(positions: np.ndarray, count: int) -> np.ndarray:
-    """Return at most `count` of `positions`, at even steps."""
-    count = min(count, len(positions))
-    return positions[((np.arange(count) + 0.5) * len(positions) / count).astype(int)]
-
-
-def by_level(cohort: Panel, scales: Scales) -> np.ndarray:
-    """Order the individuals by their mean output, which neither IDs nor units can change."""
-    output = cohort.output_index()
-    y = (to_numpy(cohort.y) - scales.y_mean[output]) / scales.y_spread[output]
-    x = (to_numpy(cohort.x[:, 0]) - scales.x_mean[0]) / scales.x_spread[0]
-    # The wobble tells apart individuals whose rounded values have the same mean.
-    level = np.add.reduceat(y + np.sin(x + y) / 100, cohort.starts) / cohort.lengths
-    return np.argsort(level, kind="stable")
+    return sample_points(cohort, shares, seed=0)

@@ -4,29 +4,54 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.panel import Panel
 from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
+from . import membership
+from .cohort_pass import CohortPass, Sweep
 from .layout import Layout
-from .own_parameters import update_individuals
-from .passes import Evaluation
+from .local_factors.base import STEP, Factors, ascend, have_latent_marginals
+from .local_factors.first import first_factors
+from .local_factors.parameter_deltas import ParameterDeltas, store_deltas
 from .posterior import Posterior
-from .sites import LEAST_STEP, STEP, Sites, improve
 from .sums import Sums
 
 _SETTLED = 1e-8  # Nats per observation: gradients are then right to about four digits.
 _SETTLING_SWEEPS = 60  # Log-concave families need about ten, and Student's more.
 
 
-class EM:
-    """Memberships, inducing points and any sites, with what follows at the present parameters.
+class EMState(NamedTuple):
+    """All of EM but the parameters. Keep `em.state`, and assign it again to go back.
 
-    q(mu) and the proportions are always the best for the memberships, so they need no state.
+    q(mu) and the proportions are always the best for the memberships, so they need no state. The
+    last three fields follow from the others and the parameters, and are None until they are needed.
+
+    Attributes:
+        inducing: (r, d)
+        memberships: (M, K)
+        factors: The local factors that E-steps update.
+        are_located: Whether those have their latent marginals yet.
+        log_weights: (M, K) the user's, in place of the log proportions.
     """
+
+    inducing: Tensor
+    memberships: Tensor
+    factors: Factors
+    are_located: bool = False
+    log_weights: Tensor | None = None
+    layout: Layout | None = None
+    cohort_pass: CohortPass | None = None
+    sums: Sums | None = None
+
+
+class EM:
+    """The steps of EM on a cohort. Without `memberships`, all clusters are equally likely."""
 
     first_order = False
     """Whether only the first derivatives in the parameters will be asked for."""
@@ -40,61 +65,109 @@ class EM:
         ranks: Ranks,
         log_weights: Tensor | None = None,
     ) -> None:
-        outcomes = processes.individual.outcomes
-        cohort = processes.read(cohort, training=True)
-        self.cohort, self.processes, self.ranks = cohort, processes, ranks
-        self.sites: Sites | None = None
-        if outcomes.need_sites(bool(ranks.add(cohort.censoring is not None))):
-            self.sites = Sites.first(inducing.new_empty(len(cohort.y) + 1))
-        self.log_scales: Tensor | None = None
-        """(M, 1) of the individuals, if they have scales."""
-        if (scale := processes.individual.scale) is not None:
-            self.log_scales = scale.typical.detach().log().repeat(len(cohort), 1)
+        self.cohort = cohort = processes.read(cohort, training=True)
+        self.processes, self.ranks, size = processes, ranks, processes.n_clusters
+        self.n_observations, n_censored = ranks.add(
+            [len(cohort.y), cohort.censoring is not None]
+        ).tolist()
+        with torch.no_grad():
+            factors = first_factors(
+                processes.individual, len(cohort), len(cohort.y), n_censored > 0
+            )
         if memberships is None:
-            size = processes.n_clusters
             memberships = inducing.new_full((len(cohort), size), 1 / size)
-        self.memberships, self.log_weights = memberships, log_weights
-        self.n_observations = float(ranks.add(len(cohort.y)))
+        self.state = EMState(inducing, memberships, factors, log_weights=log_weights)
         self._with_priors = [process for process in processes if process.has_priors]
         # What is cached keeps its graph, whichever caller happens to ask for it first.
-        self._with_gradient = torch.is_grad_enabled()
-        self.use(inducing)
+        self.with_gradient = torch.is_grad_enabled()
 
-    def use(self, inducing: Tensor) -> None:
-        """Take these inducing points (r, d), and lay the cohort out anew when it is needed."""
-        self.inducing = inducing
-        self._layout: Layout | None = None
-        self.invalidate()
+    @property
+    def inducing(self) -> Tensor:
+        return self.state.inducing
+
+    @property
+    def memberships(self) -> Tensor:
+        return self.state.memberships
+
+    @property
+    def factors(self) -> Factors:
+        return self.state.factors
+
+    @property
+    def layout(self) -> Layout:
+        if (layout := self.state.layout) is None:
+            arguments = self.cohort, self.processes, self.inducing, self.ranks
+            layout = Layout(*arguments, self.with_deltas(self.factors), self.first_order)
+            self._set(layout=layout)
+        return layout
+
+    @property
+    def cohort_pass(self) -> CohortPass:
+        if (cohort_pass := self.state.cohort_pass) is None:
+            with torch.set_grad_enabled(self.with_gradient):
+                cohort_pass = CohortPass.run(self.layout, self.with_deltas(self.factors))
+            self._set(cohort_pass=cohort_pass)
+        return cohort_pass
+
+    @property
+    def sums(self) -> Sums:
+        if (sums := self.state.sums) is None:
+            with torch.set_grad_enabled(self.with_gradient):
+                sums = self.cohort_pass.sums(self.memberships)
+            self._set(sums=sums)
+        return sums
+
+    @property
+    def shortfall(self) -> float:
+        """What the inducing points cost the bound, in nats per observation."""
+        return float(self.sums.unexplained.detach().sum()) / (2 * self.n_observations)
+
+    def total(self) -> Sums:
+        """Return the sums that q(mu) follows from."""
+        return self.sums
+
+    def posterior(self) -> Posterior:
+        """Return q(mu), without gradient."""
+        with torch.no_grad():
+            return Posterior(self.cohort_pass.basis, self.sums)
+
+    def with_deltas(self, factors: Factors) -> Factors:
+        """Return `factors` after the individuals' own parameters, which the process holds."""
+        process = self.processes.individual
+        return (
+            (ParameterDeltas(process.trainable_deltas()), *factors)
+            if process.per_individual
+            else factors
+        )
 
     def invalidate(self) -> None:
         """Forget what was computed at the former parameters."""
-        self._evaluation: Evaluation | None = None
-        self._sums: Sums | None = None
+        self._set(cohort_pass=None, sums=None)
 
-    def assign(self, memberships: Tensor) -> None:
-        """Take these memberships (M, K)."""
-        self.memberships, self._sums = memberships, None
+    def set_inducing(self, inducing: Tensor, floor: float | None = None) -> None:
+        """Take these inducing points (r, d), unless the score would fall below any `floor`."""
+        before = self.state
+        self._set(inducing=inducing, layout=None, cohort_pass=None, sums=None)
+        if floor is not None and not self.score() >= floor:
+            self.state = before
 
-    def assign_from(self, sums: Sums) -> None:
-        """Take the memberships that the posterior of other individuals' `sums` gives."""
-        self.memberships, self._sums = self.evaluation.sweep(sums, self.possible(sums), locate=True)
-        self.sites = self.evaluation.sites
+    def set_memberships(self, memberships: Tensor) -> None:
+        self._set(memberships=memberships, sums=None)
 
-    def possible(self, sums: Sums) -> Tensor | None:
-        """Return (M, K) log weights under any known labels; None if they are the proportions."""
-        with torch.no_grad():
-            weights = self.prior_weights()
-        if self.cohort.known is None:
-            return weights
-        if weights is None:
-            weights = sums.proportions.detach().log().expand(len(self.cohort), -1)
-        return self.processes.covariates.allowed(weights, self.cohort.known)
+    def set_factors(self, factors: Factors, are_located: bool = False) -> None:
+        self._set(factors=factors, are_located=are_located, cohort_pass=None, sums=None)
 
-    def prior_weights(self) -> Tensor | None:
+    def set_log_weights(self, log_weights: Tensor | None) -> None:
+        self._set(log_weights=log_weights)
+
+    def log_prior(self) -> Tensor | None:
         """Return (M, K) the clusters' log probabilities, if these differ between individuals."""
-        if self.cohort.traits is None:
-            return self.log_weights
-        return self.processes.covariates.log_weights(self.cohort.traits, self.log_weights)
+        return membership.log_prior(self._membership_terms())
+
+    @torch.no_grad()
+    def log_weights(self, sums: Sums) -> Tensor:
+        """Return (1 or M, K) those or else the proportions of `sums`, under any known labels."""
+        return membership.add_up(self._membership_terms(), sums.proportions)
 
     def weighted(self, values: Tensor) -> Tensor:
         """Multiply values (M, ...) by the individuals' sampling weights."""
@@ -102,60 +175,13 @@ class EM:
             return values
         return values * self.cohort.weights.to(values).view(-1, *[1] * (values.ndim - 1))
 
-    @property
-    def has_locals(self) -> bool:
-        """Whether there are sites or scales, which each sweep updates and factorises anew."""
-        return self.sites is not None or self.log_scales is not None
-
-    @property
-    def layout(self) -> Layout:
-        if self._layout is None:
-            self._layout = Layout(
-                self.cohort,
-                self.processes,
-                self.inducing,
-                self.ranks,
-                self.sites is not None,
-                self.first_order,
-            )
-        return self._layout
-
-    @property
-    def evaluation(self) -> Evaluation:
-        if self._evaluation is None:
-            with torch.set_grad_enabled(self._with_gradient):
-                self._evaluation = Evaluation(self.layout, self.sites, self.log_scales)
-        return self._evaluation
-
-    @property
-    def sums(self) -> Sums:
-        if self._sums is None:
-            with torch.set_grad_enabled(self._with_gradient):
-                self._sums = self.evaluation.sums(self.memberships)
-        return self._sums
-
-    def check(self) -> float:
-        """Return the score, and refuse to go on from one that cannot be computed."""
-        if not math.isfinite(score := self.score()):
-            raise ValueError(
-                "The bound is not finite: a covariance matrix is not positive definite, or a "
-                "parameter lies outside the support of its prior. Check the values that you set or "
-                "froze against the data's units; in float32, try `model.double()`."
-            )
-        return score
-
-    def posterior(self) -> Posterior:
-        """Return q(mu), without gradient."""
-        with torch.no_grad():
-            return Posterior(self.evaluation.basis, self.sums)
-
     def objective(self) -> Tensor:
         """Proposition 3.3: what the M-step maximises, with gradients for this rank's share.
 
         It is the bound with the best proportions and the best q(mu) put in, plus any log priors.
         The paper's four hypotheses differ only in which parameters are tied.
         """
-        prior = self._log_prior()
+        prior = self._parameters_log_prior()
         if isinstance(prior, Tensor):
             (prior,) = self.ranks.total(prior)
         return self._bound(self.sums) + prior
@@ -170,107 +196,107 @@ class EM:
             value = float(self.objective())
         return -math.inf if math.isnan(value) else value
 
+    def check(self) -> float:
+        """Return the score, and refuse to go on from one that cannot be computed."""
+        if not math.isfinite(score := self.score()):
+            raise ValueError(
+                "The bound is not finite: a covariance matrix is not positive definite, or a "
+                "parameter lies outside the support of its prior. Check the values that you set or "
+                "froze against the data's units; in float32, try `model.double()`."
+            )
+        return score
+
+    def assign_from(self, sums: Sums) -> None:
+        """Take the memberships that the posterior of `sums` gives, which may be others' sums."""
+        self._take(self.cohort_pass.sweep(sums, self.log_weights(sums), latent=True))
+
     def update_memberships(self, max_sweeps: int = 1, tolerance: float = 0.0) -> None:
-        """Update sites, scales, memberships and q(mu), until they gain under `tolerance` nats."""
-        if self.processes.n_clusters > 1 or self.has_locals:
-            self._repeat(self.assign_from, max_sweeps, tolerance)
+        """Update local factors, memberships and q(mu), until they gain under `tolerance` nats."""
+        if self.processes.n_clusters > 1 or self.factors:
+            self._ascend(self.assign_from, max_sweeps, tolerance)
 
-    def settle_locals(self, tolerance: float = _SETTLED) -> None:
-        """Update sites, scales and q(mu), until they gain under `tolerance` an observation."""
-        if self.has_locals:
-            self._repeat(self.locate, _SETTLING_SWEEPS, tolerance * self.n_observations)
-            self.locate()
+    def settle_factors(self, tolerance: float = _SETTLED) -> None:
+        """Update local factors and q(mu), until they gain under `tolerance` an observation."""
+        if self.factors:
+            self._ascend(
+                self.update_latent_marginals, _SETTLING_SWEEPS, tolerance * self.n_observations
+            )
+            self.update_latent_marginals()
 
-    def locate(self, sums: Sums | None = None) -> None:
-        """Bring the latent values beneath any sites up to date with q(mu), or that of `sums`.
+    def update_latent_marginals(self, sums: Sums | None = None) -> None:
+        """Bring any latent marginals up to date with q(mu), or that of `sums`.
 
         The bound is then exact. At other times it takes them as they last were.
         """
-        if self.sites is not None:
-            self._sums = self.evaluation.relocate(sums or self.total(), self.memberships)
-            self.sites = self.evaluation.sites
-
-    def improve_locals(self, sums: Sums, step: float = STEP) -> None:
-        """Take a step for any sites and scales, under the posterior that `sums` give."""
-        former = self.log_scales
-        if former is not None:
-            best = self.evaluation.rescaled(sums, self.memberships)
-            self.log_scales = former.lerp(best, step / STEP)
-            self.invalidate()
-        if self.sites is not None:
-            process, chunks = self.processes.individual, self.layout.chunks
-            self.use_sites(improve(process, chunks, self.sites, former, step))
-
-    def use_sites(self, sites: Sites) -> None:
-        self.sites = sites
-        self.invalidate()
-
-    def total(self) -> Sums:
-        """Return the sums that q(mu) follows from."""
-        return self.sums
-
-    def _repeat(self, sweep: Callable[[Sums], None], max_sweeps: int, tolerance: float) -> None:
-        if self.sites is not None and self.sites.mean is None:
-            self.locate()
-        previous, step = self.bound(), STEP
-        for _ in range(max_sweeps):
-            sums, former = self.total(), vars(self).copy()
-            self.improve_locals(sums, step)
-            sweep(sums)
-            gain = self.bound() - previous
-            if self.sites is not None and not gain > -_SETTLED * self.n_observations:
-                vars(self).update(former)  # The sites have overshot.
-                if (step := step / 2) < LEAST_STEP:
-                    break
-            elif not gain > tolerance:
-                break
-            else:
-                previous += gain
-
-    def update_individuals(self, max_steps: int, tolerance: float) -> None:
-        """Take the M-step for per-individual parameters, if there are any."""
-        if self.processes.individual.per_individual:
-            posterior = self.posterior()
-            self.invalidate()
-            update_individuals(
-                self.layout, posterior, self.memberships, self.sites, max_steps, tolerance
+        if have_latent_marginals(self.factors):
+            self._take(
+                self.cohort_pass.update_latent_marginals(sums or self.total(), self.memberships)
             )
 
-    @property
-    def shortfall(self) -> float:
-        """What the inducing points cost the bound, in nats per observation."""
-        return float(self.sums.unexplained.detach().sum()) / (2 * self.n_observations)
+    def update_factors(self, sums: Sums, step: float = STEP) -> None:
+        """Take a step for the local factors, under the posterior that `sums` give."""
+        if self.factors:
+            updated = self.cohort_pass.update_factors(self.factors, sums, self.memberships, step)
+            self.set_factors(updated, self.state.are_located)
 
-    def use_if(self, inducing: Tensor, floor: float) -> None:
-        """Take these inducing points unless the score would fall below `floor`."""
-        former = vars(self).copy()
-        self.use(inducing)
-        if not self.score() >= floor:
-            vars(self).update(former)
+    def update_parameter_deltas(self, max_steps: int, tolerance: float) -> None:
+        """Take the M-step for the individuals' own parameters, with q(mu) held fixed."""
+        process = self.processes.individual
+        free = process.trainable() & process.parameter_deltas.requires_grad
+        if free.any():
+            start = ParameterDeltas(
+                process.parameter_deltas, free, max_steps=max_steps, tolerance=tolerance
+            )
+            (best,) = self.cohort_pass.update_factors((start,), self.sums, self.memberships)
+            self.invalidate()
+            store_deltas(self.processes, best, self.ranks)  # type: ignore[arg-type]
+
+    def _set(self, **fields: Any) -> None:
+        self.state = self.state._replace(**fields)
+
+    def _take(self, sweep: Sweep) -> None:
+        every = sweep.cohort_pass.factors
+        factors, are_located = every[len(every) - len(self.factors) :], have_latent_marginals(every)
+        self._set(factors=factors, are_located=are_located, **sweep._asdict())
+
+    def _ascend(self, sweep: Callable[[Sums], None], max_sweeps: int, tolerance: float) -> None:
+        def advance(state: EMState, step: np.ndarray) -> EMState:
+            self.state = state
+            self.update_factors(sums := self.total(), float(step))
+            sweep(sums)
+            return self.state
+
+        if not self.state.are_located:
+            self.update_latent_marginals()
+        _, limits = self.sums, (max_sweeps, tolerance, _SETTLED * self.n_observations)
+        may_overshoot = self.state.are_located
+        self.state, _ = ascend(self.state, advance, lambda _: self.bound(), *limits, may_overshoot)
+
+    def _membership_terms(self) -> list[membership.MembershipTerm]:
+        given = self.cohort.traits, self.cohort.known, self.state.log_weights
+        return membership.membership_terms(self.processes, *given)
 
     def _bound(self, sums: Sums) -> Tensor:
         return sums.bound(self._log_assignment())
 
     def _log_assignment(self) -> Tensor | None:
         """Return sum_ik tau_ik log pi_ik if individuals have weights of their own."""
-        if (log_weights := self.prior_weights()) is None:
+        if (log_prior := self.log_prior()) is None:
             return None
         # A cluster that the weights rule out has no members, and 0 * -inf is 0 here.
-        return self.ranks.total(
-            self.weighted(self.memberships * log_weights.clamp_min(-1e30)).sum()
-        )[0]
+        return self.ranks.total(self.weighted(self.memberships * log_prior.clamp_min(-1e30)).sum())[
+            0
+        ]
 
-    def _log_prior(self) -> Tensor | float:
-        """Return this rank's share of the log priors."""
-        return self._shared_log_prior() + self._own_log_prior()
+    def _parameters_log_prior(self) -> Tensor | float:
+        """Return this rank's share of the parameters' log priors."""
+        return self._shared_log_prior() + self._individuals_log_prior()
 
     def _shared_log_prior(self) -> Tensor | float:
         return sum((process.log_prior() for process in self._with_priors), 0.0) / self.ranks.size
 
-    def _own_log_prior(self) -> Tensor | float:
+    def _individuals_log_prior(self) -> Tensor | float:
         process = self.processes.individual
-        return (
-            self.weighted(process.own_log_prior(process.own_offsets())).sum()
-            if process.per_individual
-            else 0.0
-        )
+        if not process.per_individual:
+            return 0.0
+        return self.weighted(process.individual_log_prior(process.trainable_deltas())).sum()

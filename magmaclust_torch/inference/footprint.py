@@ -5,14 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel
 
 from ..data.batching import Footprint
 from ..processes.processes import Processes
+from ..runtime import memory
 from ..runtime.semiseparable import BLOCK
 
 SMALL_BASIS = 64
 """Up to this rank, an r x r matrix for each individual is cheap to keep."""
+_LONG_CHUNK = 2**24  # Numbers: enough series to share the calls of a filter's steps.
 _PER_SITE = 120  # Numbers at the peak of a quadrature's gradient.
 
 
@@ -37,12 +40,16 @@ def footprint(processes: Processes, rank: int, width: int, has_sites: bool) -> F
     return numbers
 
 
-def filtered_footprint(processes: Processes, rank: int) -> Footprint:
+def filtered_capacity(device: torch.device) -> int:
+    return _LONG_CHUNK if device.type == "cpu" else memory.chunk_capacity(device)
+
+
+def filtered_footprint(processes: Processes, rank: int, has_sites: bool = False) -> Footprint:
     """Return the same for a chunk of long series, on any device."""
     size, terms = processes.n_clusters, _n_kernels(processes)
-    copies = n_copies(processes, has_sites=False)
+    copies = n_copies(processes, has_sites)
     width = copies * ((12 + 2 * terms) * BLOCK + (10 + terms) * rank)
-    return lambda n, sharing: n * (width + 12 * size * sharing)
+    return lambda n, sharing: n * (width + (12 + _PER_SITE * has_sites) * size * sharing)
 
 
 def n_copies(processes: Processes, has_sites: bool) -> int:

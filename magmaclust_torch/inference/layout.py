@@ -9,16 +9,16 @@ from torch import Tensor
 from ..data.batching import Chunk, Footprint, make_chunks
 from ..data.panel import Panel
 from ..processes.processes import Processes
-from ..runtime import memory, threads
+from ..runtime import memory
 from ..runtime.ranks import Ranks
-from .evidence import Evidence, Factored, Gridded, Projected
-from .footprint import SMALL_BASIS, filtered_footprint, footprint, n_copies
-from .long_series import longest_dense
+from .footprint import SMALL_BASIS, filtered_capacity, filtered_footprint, footprint, n_copies
+from .local_factors.base import Factors, have_latent_marginals
+from .long_series import are_mostly_long, longest_dense
+from .quadratic_terms import Factored, Gridded, Projected, QuadraticTerms
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
 _LANES, _THREADED = 16, 200_000  # With fewer entries, threads only wait for each other.
-_LONG_CHUNK = 2**24  # Numbers: enough series to share the calls of a filter's steps.
 _PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
 _FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
@@ -32,20 +32,22 @@ class Layout:
         processes: Processes,
         inducing: Tensor,
         ranks: Ranks,
-        has_sites: bool = False,
+        factors: Factors = (),
         first_order: bool = False,
     ) -> None:
         self.cohort, self.processes, self.inducing, self.ranks = cohort, processes, inducing, ranks
         device, rank, size = processes.device, len(inducing), len(cohort.grid)
-        check_lengths(cohort, processes)
+        check_lengths(cohort, processes.n_clusters, processes.device)
         capacity = memory.chunk_capacity(device)
-        share = not (processes.individual.is_personal or has_sites)
+        share, has_sites = not factors, have_latent_marginals(factors)
         peak = footprint(processes, rank, 0, has_sites)
         capacity //= processes.n_clusters if has_sites and peak is None else 1
-        self._longest = longest_dense(cohort, processes.individual, rank, has_sites)
+        self._longest = longest_dense(cohort, processes.individual, rank)
+        if not are_mostly_long(cohort, self._longest):
+            self._longest = int(cohort.lengths.max())
         short = np.flatnonzero(cohort.lengths <= self._longest)
         self.chunks = make_chunks(cohort, capacity, share, min(rank, 2 * SMALL_BASIS), short, peak)
-        long, graphs = self._long_chunks(share)
+        long, graphs = self._long_chunks(share, has_sites)
         entries = sum(chunk.n_entries for chunk in self.chunks)
         points = sum(chunk.grid_index.numel() for chunk in self.chunks)
         patterns = sum(len(chunk.x) for chunk in self.chunks)
@@ -59,7 +61,7 @@ class Layout:
         small = rank <= max(SMALL_BASIS, points / max(patterns, 1))
         projected = base + 5 * points * rank + 2 * patterns * rank**2
         factored = base + (5 + processes.n_clusters / (copies if has_sites else 1)) * points * rank
-        self.kind: type[Evidence]
+        self.kind: type[QuadraticTerms]
         # Past the cost of calls, a small grid is the cheapest way to the basis.
         may_grid = on_grid and not long
         if small and not (may_grid and _GRID_ADVANTAGE * size**2 < entries):
@@ -72,11 +74,12 @@ class Layout:
         if peak is not None:  # The estimate above is for speed; a device must not be overrun.
             need = _numbers(self.chunks, peak) / copies
             capacity //= 10 * processes.n_clusters
-        need += sum(len(chunk.x) for chunk in long) * rank**2
+        # Sites need a long series' solver again, which is a large part of its graph.
+        need += sum(len(chunk.x) for chunk in long) * rank**2 + has_sites * graphs / copies / 3
         self.resident = need < budget or cohort.has_graph
-        """Whether the evidence is kept; if not, chunks are streamed."""
+        """Whether the quadratic terms are kept; if not, chunks are streamed."""
         self.keeps_graph = bool(need + graphs / copies < budget) or cohort.has_graph
-        """Whether its graph is too. That of a long series is far larger than its evidence."""
+        """Whether their graph is too. That of a long series is far larger than its terms."""
         self.all_resident = not ranks.add(not self.resident)
         """The same on every rank, for whatever decides the number of passes."""
         self.chunks += long
@@ -88,7 +91,7 @@ class Layout:
         self.is_threaded = count > 1
         self.is_piecewise = not self.keeps_graph or (first_order and self.is_threaded)
         """Whether gradients go back through each chunk by itself, which allows no second ones."""
-        threads.suit(max(rank, int(cohort.lengths[short].max(initial=0))))
+        self.largest_matrix = max(rank, int(cohort.lengths[short].max(initial=0)))
         self.kernel_tables = on_grid and size**2 <= min(entries, max(capacity, rank**2))
         self.feature_table = self.kind is Gridded or (
             on_grid and size <= min(len(cohort.y) if long else points, _FEATURE_TABLE_LIMIT)
@@ -105,13 +108,13 @@ class Layout:
         """Whether a chunk is filtered, whatever the `kind` of the others."""
         return chunk.x.shape[1] > self._longest
 
-    def _long_chunks(self, share: bool) -> tuple[list[Chunk], float]:
+    def _long_chunks(self, share: bool, has_sites: bool) -> tuple[list[Chunk], float]:
         """Return the chunks of the long series, and the numbers in their graphs."""
         positions = np.flatnonzero(self.cohort.lengths > self._longest)
         if not len(positions):
             return [], 0
-        device, peak = self.processes.device, filtered_footprint(self.processes, len(self.inducing))
-        capacity = _LONG_CHUNK if device.type == "cpu" else memory.chunk_capacity(device)
+        peak = filtered_footprint(self.processes, len(self.inducing), has_sites)
+        capacity = filtered_capacity(self.processes.device)
         chunks = make_chunks(self.cohort, capacity, share, 0, positions, peak)
         return chunks, _numbers(chunks, peak)
 
@@ -120,15 +123,15 @@ def _numbers(chunks: list[Chunk], peak: Footprint) -> float:
     return sum(len(chunk.x) * peak(chunk.x.shape[1], chunk.y.shape[1]) for chunk in chunks)
 
 
-def check_lengths(cohort: Panel, processes: Processes) -> None:
+def check_lengths(cohort: Panel, n_clusters: int, device: torch.device) -> None:
     """Refuse an individual whose covariance matrix is too large."""
     longest = int(cohort.lengths.argmax())
     size = int(cohort.lengths[longest])
     memory.check_size(
         size,
         memory.MAX_POINTS,
-        8 + 3 * processes.n_clusters,
-        processes.device,
+        8 + 3 * n_clusters,
+        device,
         f"Individual {cohort.ids[[longest]].tolist()[0]!r}, with {size:,} observations,",
         "Thin its series, or average neighbouring observations.",
     )

@@ -54,7 +54,7 @@ class Posterior:
             torch.is_grad_enabled() and sums.precision.requires_grad | sums.shift.requires_grad
         )
         best = Gaussian(sums.precision, sums.shift) if differentiable else sums.hyper_posterior
-        self.weights = best.mean
+        self.gaussian, self.weights = best, best.mean
         self.reduction = best.covariance - identity_like(best.covariance)
 
     def mean(
@@ -75,6 +75,11 @@ class Posterior:
     def covariance(self, left: Marginal, right: Marginal) -> Tensor:
         """Return (K, ..., n, m)."""
         return self.basis.process.covariance(left.x, right.x) + left.reduced @ right.features.mT
+
+    def root(self, marginal: Marginal) -> Tensor:
+        """Return U (K, ..., n, r): U U' is the covariance, less what the inducing points miss."""
+        features = marginal.features
+        return (features.flatten(1, -2) @ self.gaussian.root).view(-1, *features.shape[1:])
 
     def variance(self, marginal: Marginal) -> Tensor:
         """Return (K, ..., n)."""

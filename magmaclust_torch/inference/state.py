@@ -46,6 +46,8 @@ class Record:
     """The nats that the logit of the clusters adds to the bound of the sums. Likewise."""
     coefficients: list[list[Any]] | None = None
     """The rows of `MagmaClust.coefficients`, if they are known for these parameters. Likewise."""
+    checksums: list[float] | None = None
+    """Those of a cohort without IDs, by which a shuffled one is told. Absent before format 5."""
 
 
 class State(Mirrored):
@@ -112,10 +114,12 @@ class State(Mirrored):
 
     def keep(self, em: EM, **progress: Any) -> None:
         """Become the state of `em`'s cohort; `progress` gives further fields of the record."""
-        self.store(em.evaluation.basis, em.sums, em.memberships)
+        self.store(em.cohort_pass.basis, em.sums, em.memberships)
         cohort, size = em.cohort, self.n_individuals
         if cohort.traits is not None:
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
+        if cohort.is_anonymous:
+            progress["checksums"] = checksums_of(cohort)
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)
 
     def mirror(self, other: State) -> None:
@@ -145,8 +149,10 @@ class State(Mirrored):
             if len(getattr(self, name)) == len(order):
                 setattr(self, name, getattr(self, name)[order])
 
-    def posterior(self, process: MeanProcess) -> Posterior:
-        basis = Basis(process, self.inducing)
+    def posterior(self, process: MeanProcess, more_points: Tensor | None = None) -> Posterior:
+        """Return q(mu), in a basis that may have `more_points` (m, d) than the sums know."""
+        inducing = self.inducing if more_points is None else torch.cat([self.inducing, more_points])
+        basis = Basis(process, inducing)
         return Posterior(basis, self.sums_in(basis))
 
     def sums_in(self, basis: Basis) -> Sums:
@@ -163,6 +169,12 @@ class State(Mirrored):
         constant = constant + ((shift[..., None] - pull / 2) * offset).sum((1, 2))
         shift = (transform.mT @ (shift[..., None] - pull))[..., 0]
         return Sums(transform.mT @ precision @ transform, shift, constant, unexplained, counts)
+
+
+def checksums_of(cohort: Panel) -> list[float]:
+    """Return two sums of the outputs: the second alone changes with the individuals' order."""
+    totals = np.bincount(cohort.owner, to_numpy(cohort.y))
+    return [float(np.abs(totals).sum()), float(totals @ np.cos(np.arange(len(totals))))]
 
 
 def span_of(cohort: Panel, former: list[list[float]] | None = None) -> list[list[float]]:

@@ -46,6 +46,11 @@ class Gaussian:
         return inverse_from_factor(self._factor)
 
     @cached_property
+    def root(self) -> Tensor:
+        """A root of the covariance."""
+        return solve_upper(self._factor, identity_like(self._factor))
+
+    @cached_property
     def second_moment(self) -> Tensor:
         return self.covariance.addcmul(self.mean[..., :, None], self.mean[..., None, :])
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..runtime.buffers import Float64Buffers
 from .family import Family, log_normal
-from .quadrature import along_first
+from .quadrature import FINE, along_first, expect
 
 # Under 2 there is no variance; past 200, no data can tell the law from a Gaussian.
 _DEGREES = (2.1, 200.0)
@@ -29,12 +29,13 @@ class Gaussian(Family):
     """u = g + N(0, noise). Other additive families are mixtures of its scales."""
 
     name = "gaussian"
-    is_additive = True
+    has_noise = is_located = is_additive = is_gaussian = has_closed_cdf = takes_censoring = True
+    resolution = 1e-300
 
-    def scales(self, noise: Tensor, tame: bool = False) -> tuple[Tensor, Tensor]:
+    def scales(self, noise: Tensor, truncate_scales: bool = False) -> tuple[Tensor, Tensor]:
         """Return the error as a mixture of Gaussians: log weights and variances, (J, ...).
 
-        A `tame` mixture has a mean under any transform.
+        With `truncate_scales`, it has a mean under any transform.
         """
         return torch.zeros_like(noise[None]), noise[None]
 
@@ -50,7 +51,7 @@ class Gaussian(Family):
     def response(self, g: Tensor) -> Tensor:
         return g
 
-    def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         return g + noise.sqrt() * torch.randn_like(g)
 
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,6 +74,43 @@ class Gaussian(Family):
     def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return mean, variance + noise
 
+    def warped_moments(
+        self, warp: Any, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        log_weights, noises = self.scales(noise, truncate_scales=True)
+        mean, variance = torch.broadcast_tensors(mean, variance + noises)
+        weights = log_weights.exp()
+        first = (weights * expect(warp.inverse, mean, variance, FINE)).sum(0)
+        squares = expect(lambda g: (warp.inverse(g) - first).square(), mean, variance, FINE)
+        return first.clamp(*warp.limits), (weights * squares).sum(0)
+
+    def cdf(self, u: Tensor, *mixture: Tensor, truncate_scales: bool = False) -> Tensor:
+        weights, means, stds = self._gaussians(*mixture, truncate_scales=truncate_scales)
+        z = (means - u[..., None, :]) * (0.5**0.5 / stds)
+        return (z.erfc() * weights).sum(-2).div(2).clamp_max(1)
+
+    def survival(self, u: Tensor, *mixture: Tensor) -> Tensor:
+        log_weights, mean, *variances = mixture
+        return self.cdf(-u, log_weights, -mean, *variances)
+
+    def quantile_bracket(
+        self, p: float, *mixture: Tensor, truncate_scales: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The quantile lies between the components' own, and near that of a dominant one."""
+        weights, means, stds = self._gaussians(*mixture, truncate_scales=truncate_scales)
+        ndtri = torch.special.ndtri
+        least, most = (means + stds * ndtri(means.new_tensor(p))).aminmax(dim=0)
+        low = least.maximum((means - stds * ndtri(((1 - p) / weights).clamp_max(1))).amax(0))
+        high = most.minimum((means + stds * ndtri((p / weights).clamp_max(1))).amin(0))
+        return low.where(high - low > 1e-9 * stds.amin(0), high), high
+
+    def _gaussians(self, *mixture: Tensor, truncate_scales: bool) -> list[Tensor]:
+        """Return the weights, means and standard deviations (J K, R) of a mixture's Gaussians."""
+        log_weights, mean, variance, noise = mixture
+        log_shares, noises = self.scales(noise, truncate_scales)
+        parts = (log_weights + log_shares).exp(), mean, (variance + noises).sqrt()
+        return [part.flatten(0, 1) for part in torch.broadcast_tensors(*parts)]
+
     def _scales_like(self, noise: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         spare = max(other.ndim for other in others) - noise.ndim
         return self.scales(noise[(None,) * spare])
@@ -82,23 +120,29 @@ class Student(Gaussian):
     """u = g + sqrt(noise) t, with learnt degrees of freedom."""
 
     name = "student"
+    description = "has occasional wild values (Student's errors)"
+    is_gaussian = False
 
     def __init__(self, noise_model: GaussianLikelihood) -> None:
         super().__init__(noise_model)
         register_degrees(self)
         self.latent = Float64Buffers(variance=torch.ones(()))
-        """That of the training values, beyond which a tame error does not go."""
+        """That of the training values, beyond which a truncated scale does not go."""
 
     @property
     def degrees_of_freedom(self) -> Tensor:
         raw = self.raw_degrees_of_freedom
         return self.raw_degrees_of_freedom_constraint.transform(raw).double()
 
-    def scales(self, noise: Tensor, tame: bool = False) -> tuple[Tensor, Tensor]:
-        steps = along_first(_FEW_PRECISIONS if tame else _PRECISIONS, noise)
+    def starting_values(self, variance: float, noise: float) -> list[tuple[Any, str, float]]:
+        self.latent.variance.fill_(variance)
+        return []
+
+    def scales(self, noise: Tensor, truncate_scales: bool = False) -> tuple[Tensor, Tensor]:
+        steps = along_first(_FEW_PRECISIONS if truncate_scales else _PRECISIONS, noise)
         log_weights, factors = student_scales(self.degrees_of_freedom.to(noise.device), steps)
         noises = noise * factors
-        return log_weights, self._tamed(noises, noise) if tame else noises
+        return log_weights, self._truncated(noises, noise) if truncate_scales else noises
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         nu = self.degrees_of_freedom
@@ -110,10 +154,10 @@ class Student(Gaussian):
     def log_tail(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         return self.marginal_log_tail(u, side, g, torch.zeros_like(noise), noise)
 
-    def sample(self, g: Tensor, noise: Tensor, tame: bool = False) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         half = self.degrees_of_freedom.detach() / 2
         noises = noise / torch.distributions.Gamma(half, half).sample(g.shape)
-        return super().sample(g, self._tamed(noises, noise) if tame else noises)
+        return super().sample(g, self._truncated(noises, noise) if truncate_scales else noises)
 
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         return Family.expected(self, u, mean, variance, noise)
@@ -122,7 +166,7 @@ class Student(Gaussian):
         nu = self.degrees_of_freedom
         return mean, variance + noise * nu / (nu - 2)
 
-    def _tamed(self, noises: Tensor, noise: Tensor) -> Tensor:
+    def _truncated(self, noises: Tensor, noise: Tensor) -> Tensor:
         return noises.minimum(noise.maximum(self.latent.variance))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from ..data.arrays import to_numpy
 from ..runtime.buffers import Float64Buffers
 from ..runtime.ranks import Ranks
 from .family import Family, Refusal, log_complement
-from .quadrature import log_integral, log_tail
+from .quadrature import along_first, log_integral, log_tail
 
 MAX_LEVELS = 101  # A score from 0 to 100; each level costs a parameter.
+_LARGEST_COUNT = 1e15  # Past this, float64 skips whole numbers.
+_COUNT_CELLS = 128  # In which the counts under a limit are summed: exact up to about 30.
 _LARGEST_LOG = 300.0  # Of a rate, so that a far node of an integral cannot overflow.
 # Below the first the law is Poisson's, and its gamma functions lose digits. Past the second it is
 # zeros with rare bursts, whose tail no integral here reaches.
@@ -28,7 +31,8 @@ _LEAST_GAP = 1e-3  # Between thresholds, so that a level nobody had keeps some p
 class Discrete(Family):
     """u is 0, 1, 2, ... It is at most j exactly if g lies below a random threshold T_j."""
 
-    is_discrete = True
+    is_discrete = takes_censoring = has_whole_limits = True
+    resolution = 1e-300
 
     @property
     def largest(self) -> float:
@@ -36,8 +40,22 @@ class Discrete(Family):
         return np.inf
 
     def floor(self, y: Tensor) -> Tensor:
-        """Return the largest u whose value is at most y, or a negative number if there is none."""
         return y.floor().clamp_max(self.largest)
+
+    def can_be_censored(self, u: Tensor) -> Tensor:
+        return (u > 0) & (u < self.largest)
+
+    def cdf(self, u: Tensor, *mixture: Tensor, truncate_scales: bool = False) -> Tensor:
+        return self._tail(u[..., None, :], -1.0, *mixture) * (u >= 0)
+
+    def survival(self, u: Tensor, *mixture: Tensor) -> Tensor:
+        return self._tail(u[None] + 1, 1.0, *mixture) * (u < self.largest)
+
+    def quantile_bracket(
+        self, p: float, *mixture: Tensor, truncate_scales: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        low = torch.full_like(mixture[1][0], -1.0)
+        return low, torch.full_like(low, min(self.largest, _LARGEST_COUNT))
 
     def log_threshold(self, u: Tensor, t: Tensor, noise: Tensor) -> Tensor:
         """Return the log density of T_u at t."""
@@ -71,6 +89,10 @@ class Discrete(Family):
         value = log_integral(log_beyond, mean, variance, *self.threshold_site(j, noise))
         return value.clamp_max(0) * ~certain
 
+    def _tail(self, u: Tensor, side: float, log_weights: Tensor, *latent: Tensor) -> Tensor:
+        tails = self.marginal_log_tail(u, u.new_tensor(side), *latent)
+        return (log_weights + tails).exp().sum(-2).clamp_max(1)
+
     def _boundary(self, u: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """Return the threshold that decides "u or beyond", and where that is certain anyway."""
         j = torch.where(side > 0, u - 1, u)
@@ -81,6 +103,7 @@ class Poisson(Discrete):
     """A count of mean exp(g)."""
 
     name = "poisson"
+    description = "is a count (Poisson)"
     ratio_name = "rate ratio"
 
     def refuses(self, y: Tensor) -> list[Refusal]:
@@ -102,8 +125,23 @@ class Poisson(Discrete):
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
         return self.response(g)
 
-    def sample(self, g: Tensor, noise: Tensor) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         return torch.poisson(self.response(g))
+
+    def warped_moments(
+        self, warp: Any, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Sum the probabilities of counts up to the ceiling or, without one, up to the floor."""
+        low, high = max(warp.limits[0], 0), warp.limits[1]
+        capped = high < np.inf
+        start, stop = (low, high) if capped else (0, low)
+        steps = np.geomspace(1, stop - start + 1, _COUNT_CELLS).round() - 1
+        ends = along_first(start + np.unique(steps), mean)
+        middle, side = (ends[:-1] + ends[1:] - 1).div(2).floor(), mean.new_tensor(2.0 * capped - 1)
+        tail = self.marginal_log_tail(middle + capped, side, mean, variance, noise).exp()
+        first, second = ((ends**power).diff(dim=0).mul(tail).sum(0) for power in (1, 2))
+        base, rest = (low, 0.0) if capped else self.moments(mean, variance, noise)
+        return base + first, (rest + base**2 + second - (base + first) ** 2).clamp_min(0)
 
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return (u + 0.5).log(), 1 / (u + 0.5)
@@ -120,6 +158,8 @@ class NegativeBinomial(Poisson):
     """A count of mean m = exp(g) and variance m + noise m^2."""
 
     name = "negative_binomial"
+    description = "is a count that comes in bursts (negative binomial)"
+    has_noise = True
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         size = _size(noise)
@@ -133,7 +173,7 @@ class NegativeBinomial(Poisson):
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
         return self.response(g) * (1 + self.response(g) / _size(noise))
 
-    def sample(self, g: Tensor, noise: Tensor) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         size = _size(noise).expand_as(g)
         return torch.poisson(self.response(g) * torch.distributions.Gamma(size, size).sample())
 
@@ -149,6 +189,7 @@ class Bernoulli(Discrete):
     """1 with probability sigmoid(g), and otherwise 0."""
 
     name = "bernoulli"
+    description = "is a yes or a no"
     ratio_name = "odds ratio"
 
     @property
@@ -171,7 +212,7 @@ class Bernoulli(Discrete):
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
         return g.sigmoid() * (-g).sigmoid()
 
-    def sample(self, g: Tensor, noise: Tensor) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         return torch.bernoulli(g.sigmoid())
 
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -189,6 +230,8 @@ class Ordinal(Bernoulli):
     """Ordered levels: P(u <= j) = sigmoid(threshold_j - g). The median's threshold is 0."""
 
     name = "ordinal"
+    description = "is a scale of ordered levels"
+    has_whole_limits = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -207,6 +250,11 @@ class Ordinal(Bernoulli):
         gaps = first.diff() * self.log_stretches.exp() + _LEAST_GAP
         places = torch.cat([torch.zeros_like(first[:1]), gaps.cumsum(0)])
         return places - places[first.abs().argmin()]
+
+    def named_values(self) -> Iterator[tuple[str, Tensor]]:
+        levels = self.seen.levels.tolist()
+        for low, high, value in zip(levels, levels[1:], self.thresholds, strict=False):
+            yield f"threshold[{low:g}|{high:g}]", value
 
     def start(self, y: Tensor, limits: tuple[float, float], ranks: Ranks) -> None:
         values = to_numpy(y)
@@ -252,7 +300,7 @@ class Ordinal(Bernoulli):
         second = self._expectation((self.seen.levels - centre).square(), g)
         return (second - (self.response(g) - centre).square()).clamp_min(0)
 
-    def sample(self, g: Tensor, noise: Tensor) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         return torch.searchsorted(
             self.thresholds.detach(), (g + torch.rand_like(g).logit()).contiguous()
         ).to(g)

@@ -31,7 +31,6 @@ class Given(Family):
             usable = usable and law.batch_shape == probe.shape and not law.event_shape
             self.is_discrete = bool(law.support.is_discrete)
             self.is_located = usable and torch.equal(law.mean, probe)
-            """Whether the latent value is the mean, and so in the data's units."""
             usable = usable and law.variance.shape == probe.shape
         except Exception:  # A user's class may raise anything.
             usable = False
@@ -41,6 +40,14 @@ class Given(Family):
                 "values alone to a distribution of their shape, with a mean and a variance. For "
                 "known errors, use Cohort.from_frame(..., noise_variance=...)."
             )
+
+    @property
+    def public_module(self) -> Likelihood:
+        return self.given
+
+    def starting_values(self, variance: float, noise: float) -> list[tuple[Any, str, float]]:
+        holders = (m for m in self.modules() if "raw_noise" in dict(m.named_parameters("", False)))
+        return [(module, "raw_noise", noise) for module in holders if self.is_located]
 
     def law(self, g: Tensor) -> Any:
         return self.given.forward(g)
@@ -64,7 +71,7 @@ class Given(Family):
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
         return self.law(g).variance
 
-    def sample(self, g: Tensor, noise: Tensor) -> Tensor:
+    def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         return self.law(g).sample().to(g)
 
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,9 @@ from torch.distributions import Transform
 
 from ..runtime.checks import check_choice
 from . import transforms
-from .additive import Student
+from .additive import GAUSSIAN, Gaussian, Student
 from .discrete import Bernoulli, NegativeBinomial, Ordinal, Poisson
+from .family import Family
 from .given import Given
 
 FamilyName = Literal["gaussian", "student", "poisson", "negative_binomial", "bernoulli", "ordinal"]
@@ -26,8 +27,10 @@ LikelihoodOption = FamilyName | Likelihood | Sequence[FamilyName | Likelihood | 
 TransformOption = TransformName | Transform | Sequence[TransformName | Transform | None] | None
 LimitsOption = Limits | Sequence[Limits | None] | None
 
-_WITH_NOISE = {"student": Student, "negative_binomial": NegativeBinomial}
-_WITHOUT_NOISE = {"poisson": Poisson, "bernoulli": Bernoulli, "ordinal": Ordinal}
+FAMILIES: dict[str, Any] = {
+    family.name: family
+    for family in (Gaussian, Student, Poisson, NegativeBinomial, Bernoulli, Ordinal)
+}
 _WARPS = {
     "log": transforms.Log,
     "sqrt": transforms.Sqrt,
@@ -44,29 +47,40 @@ class Choice(NamedTuple):
     limits: tuple[float, float]
 
     @property
+    def family(self) -> Any:
+        """The class of its `Family`."""
+        if isinstance(self.likelihood, nn.Module):
+            return Gaussian if isinstance(self.likelihood, GaussianLikelihood) else Given
+        return FAMILIES[self.likelihood or Gaussian.name]
+
+    @property
     def has_noise(self) -> bool:
         """Whether the package makes this output's noise, which a formula may then let vary."""
-        return self.likelihood in (None, "gaussian", *_WITH_NOISE)
+        return self.family.has_noise and not isinstance(self.likelihood, nn.Module)
 
     @property
     def is_additive(self) -> bool:
-        """Whether an observation is its latent value plus an error, on some scale."""
-        own = self.likelihood
-        return own in (None, "gaussian", "student") or isinstance(own, GaussianLikelihood)
+        return self.family.is_additive
 
     def build_likelihood(self, noise: Callable[[], GaussianLikelihood], copied: bool) -> nn.Module:
         """Return a `GaussianLikelihood` or a `Family`; `noise` makes the former."""
-        if isinstance(self.likelihood, nn.Module):
-            own = copy.deepcopy(self.likelihood) if copied else self.likelihood
-            return own if isinstance(own, GaussianLikelihood) else Given(own)
-        if self.likelihood in _WITHOUT_NOISE:
-            return _WITHOUT_NOISE[self.likelihood]()
-        return _WITH_NOISE[self.likelihood](noise()) if self.likelihood in _WITH_NOISE else noise()
+        if isinstance(module := self.likelihood, nn.Module):
+            module = copy.deepcopy(module) if copied else module
+        elif self.has_noise:
+            module = noise()
+        else:
+            return self.family()
+        return module if self.family.is_gaussian else self.family(module)
 
     def build_warp(self) -> transforms.Warp:
         if isinstance(self.transform, Transform):
             return transforms.TorchTransform(self.transform, self.limits)
         return _WARPS.get(self.transform, transforms.Warp)(self.limits)
+
+
+def family_of(module: nn.Module) -> Family:
+    """Return the family of a module that `build_likelihood` made."""
+    return module if isinstance(module, Family) else GAUSSIAN
 
 
 def choices(likelihood: Any, transform: Any, limits: Any, n_outputs: int | None) -> list[Choice]:
@@ -92,10 +106,10 @@ def _is_list(name: str, value: Any) -> bool:
 
 def _checked(likelihood: Any, transform: Any, limits: Any) -> Choice:
     if isinstance(likelihood, str):
-        check_choice("likelihood", likelihood, get_args(FamilyName))
+        check_choice("likelihood", likelihood, list(FAMILIES))
     elif likelihood is not None and not isinstance(likelihood, nn.Module):
         raise TypeError(
-            f"`likelihood` must be one of {', '.join(get_args(FamilyName))} or a one-dimensional "
+            f"`likelihood` must be one of {', '.join(FAMILIES)} or a one-dimensional "
             f"GPyTorch likelihood, not {likelihood!r}."
         )
     if isinstance(transform, Transform):
@@ -108,19 +122,20 @@ def _checked(likelihood: Any, transform: Any, limits: Any) -> Choice:
 
     if transform == "logit" and len(ends) < 2:
         raise ValueError('transform="logit" needs both `limits`, such as limits=(0, 100).')
-    if isinstance(likelihood, nn.Module) and not isinstance(likelihood, GaussianLikelihood):
+    if not choice.family.takes_censoring:
         if transform is not None or ends:
+            name = likelihood if isinstance(likelihood, str) else type(likelihood).__name__
             raise ValueError(
-                f"A `likelihood` of your own, {type(likelihood).__name__}, cannot be combined with "
+                f"The `likelihood` {name} cannot be combined with "
                 '`transform` or `limits`. Use likelihood="student" or "gaussian" with them.'
             )
-    elif likelihood in (*_WITHOUT_NOISE, "negative_binomial"):
+    elif not choice.is_additive:
         if transform is not None:
             raise ValueError(
                 f'likelihood="{likelihood}" has a link of its own, and takes no `transform`. Drop '
                 "it or, with several outputs, give a list that has None for this one."
             )
-        if likelihood != "ordinal" and any(end < 0 or end % 1 for end in ends):
+        if choice.family.has_whole_limits and any(end < 0 or end % 1 for end in ends):
             raise ValueError(
                 f'With likelihood="{likelihood}", `limits` must be counts, not {limits}.'
             )

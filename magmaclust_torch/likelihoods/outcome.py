@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .additive import GAUSSIAN, Gaussian
-from .discrete import Discrete, Poisson
+from ..runtime.quantiles import find_quantile
+from .additive import GAUSSIAN
 from .family import Family, Refusal
-from .given import Given
-from .quadrature import FINE, along_first, expect
-from .transforms import UNLIMITED, Link, Warp
-
-_COUNT_CELLS = 128  # In which the counts under a limit are summed: exact up to about 30.
+from .quadrature import expect
+from .transforms import Link, Warp
 
 
 class Outcome(NamedTuple):
@@ -28,17 +23,17 @@ class Outcome(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether y = g + Gaussian noise, as in the paper."""
-        return self.family is GAUSSIAN and self.warp.is_identity
+        return self.family.is_gaussian and self.warp.is_identity
 
     @property
     def ratio_name(self) -> str:
         """What the exponential of an effect is called, if it has a meaning."""
         return self.family.ratio_name or self.warp.ratio_name
 
-    def beneath(self) -> Outcome:
+    def noise_free(self) -> Outcome:
         """Return the outcome without noise: the curve around which observations scatter."""
         family, warp = self
-        if family.is_additive or (isinstance(family, Given) and family.is_located):
+        if family.is_located:
             return Outcome(GAUSSIAN, warp)
         return Outcome(GAUSSIAN, Link(family, warp.limits))
 
@@ -53,10 +48,7 @@ class Outcome(NamedTuple):
 
     def sides(self, y: Tensor, given: Tensor | None = None) -> Tensor:
         """Return how each value is censored: as `given`, or else by lying on a limit."""
-        sides = self.warp.sides(y)
-        if isinstance(self.family, Discrete):  # Nothing lies beyond the ends of their range.
-            u = self.encode(y)
-            sides = sides * (u > 0) * (u < self.family.largest)
+        sides = self.warp.sides(y) * self.family.can_be_censored(self.family.encode(y))
         return sides if given is None else given.where(given != 0, sides)
 
     def log_slope(self, y: Tensor) -> Tensor:
@@ -97,38 +89,31 @@ class Outcome(NamedTuple):
         return y.where(~impossible, usual), impossible
 
     def sample(self, g: Tensor, noise: Tensor) -> Tensor:
-        if isinstance(self.family, Gaussian):
-            return self.decode(self.family.sample(g, noise, tame=bool(self.warp.name)))
-        return self.decode(self.family.sample(g, noise))
+        return self.decode(self.family.sample(g, noise, truncate_scales=bool(self.warp.name)))
 
     def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of y under g ~ N(mean, variance)."""
-        family, warp = self
-        if isinstance(family, Poisson) and warp.limits != UNLIMITED:
-            return self._limited_counts(mean, variance, noise)
-        if warp.is_identity or not isinstance(family, Gaussian):
-            return family.moments(mean, variance, noise)
-        log_weights, noises = family.scales(noise, tame=True)
-        mean, variance = torch.broadcast_tensors(mean, variance + noises)
-        weights = log_weights.exp()
-        first = (weights * expect(warp.inverse, mean, variance, FINE)).sum(0)
-        spreads = expect(lambda g: (warp.inverse(g) - first).square(), mean, variance, FINE)
-        return first.clamp(*warp.limits), (weights * spreads).sum(0)
+        if self.warp.is_identity:
+            return self.family.moments(mean, variance, noise)
+        return self.family.warped_moments(self.warp, mean, variance, noise)
 
-    def _limited_counts(
-        self, mean: Tensor, variance: Tensor, noise: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Sum the probabilities of counts up to the ceiling or, without one, up to the floor."""
-        low, high = max(self.warp.limits[0], 0), self.warp.limits[1]
-        capped = high < math.inf
-        start, stop = (low, high) if capped else (0, low)
-        steps = np.geomspace(1, stop - start + 1, _COUNT_CELLS).round() - 1
-        ends = along_first(start + np.unique(steps), mean)
-        middle, side = (ends[:-1] + ends[1:] - 1).div(2).floor(), mean.new_tensor(2.0 * capped - 1)
-        tail = self.family.marginal_log_tail(middle + capped, side, mean, variance, noise).exp()
-        first, second = ((ends**power).diff(dim=0).mul(tail).sum(0) for power in (1, 2))
-        base, spread = (low, 0.0) if capped else self.family.moments(mean, variance, noise)
-        return base + first, (spread + base**2 + second - (base + first) ** 2).clamp_min(0)
+    def cdf(self, y: Tensor, *mixture: Tensor) -> Tensor:
+        """Map any numbers y (..., R) to the probability of y or below."""
+        family, warp = self
+        u = warp.to_latent(y.clamp(*warp.cuts.values.tolist()))
+        beyond = 1e150 * (y - warp.from_latent(y.new_zeros(()))).sign()  # Of a transform's domain.
+        below = family.cdf(family.floor(u.where(u.isfinite(), beyond)), *mixture)
+        return below.masked_fill(y >= warp.limits[1], 1.0) * (y >= warp.limits[0])
+
+    def quantile(self, p: float, *mixture: Tensor, truncate_scales: bool = False) -> Tensor:
+        """Return (R,) the least y whose probability of y or below is at least `p`."""
+        family, options = self.family, {"truncate_scales": truncate_scales and bool(self.warp.name)}
+
+        def cdf(u: Tensor, rows: Tensor) -> Tensor:
+            return family.cdf(u, *(part[:, rows] for part in mixture), **options)
+
+        low, high = family.quantile_bracket(p, *mixture, **options)
+        return self.decode(find_quantile(cdf, p, low, high, family.is_discrete))
 
 
 def _where_censored(

@@ -12,8 +12,6 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from ..runtime.ranks import Ranks
-from .additive import GAUSSIAN, Student
-from .given import Given
 from .outcome import Outcome
 
 _BLOCK = 50_000  # Rows at a time, since a first site may try many latent values for each.
@@ -33,12 +31,12 @@ class Outcomes(tuple[Outcome, ...]):
         """Whether some latent value is not in the data's units."""
         return any(warp.name or not family.is_additive for family, warp in self)
 
-    def beneath(self) -> Outcomes:
-        return Outcomes(outcome.beneath() for outcome in self)
+    def noise_free(self) -> Outcomes:
+        return Outcomes(outcome.noise_free() for outcome in self)
 
     def need_sites(self, is_censored: bool) -> bool:
         """Whether some observations are not Gaussian in their latent values."""
-        return is_censored or any(outcome.family is not GAUSSIAN for outcome in self)
+        return is_censored or any(not outcome.family.is_gaussian for outcome in self)
 
     def map(self, function: Callable[..., Any], output: Tensor, *values: Tensor | None) -> Any:
         """Call `function(outcome, *values)` on each output's own rows, and join the results.
@@ -103,7 +101,7 @@ class Outcomes(tuple[Outcome, ...]):
         for outcome, (rows, y) in zip(self, self._split(panel, device), strict=True):
             family, blocks = outcome.family, outcome.encode(y).split(_BLOCK)
             z = torch.cat([family.first_site(u, torch.ones_like(u))[0] for u in blocks])
-            if trim and (isinstance(family, Student) or getattr(family, "is_located", False)):
+            if trim and family.is_located and not family.is_gaussian:
                 z = _without_wild_values(z, ranks)
             rough.y[rows] = z.cpu()
             if known is not None and panel.noise_variance is not None:
@@ -124,7 +122,7 @@ def _unsuited(outcome: Outcome, panel: Panel, rows: np.ndarray, sides: Tensor | 
     if panel.noise_variance is not None and not family.is_additive:
         reason = f"The likelihood {family.name} takes no known noise variance. Set it to 0."
         faults.append((panel.noise_variance[rows] > 0, reason))
-    if sides is not None and isinstance(family, Given):
+    if sides is not None and not family.takes_censoring:
         reason = f'{family.name} takes no censored values. Use likelihood="student" or "gaussian".'
         faults.append((sides != 0, reason))
     return faults

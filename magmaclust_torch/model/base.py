@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -18,10 +19,10 @@ from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..fitting.inducing import Inducing
 from ..fitting.parts import Parts
 from ..inference.state import State
-from ..likelihoods.given import Given
 from ..processes import initial
 from ..processes.processes import Processes, probe, probe_without_data
 from ..processes.recipe import Recipe
+from ..runtime.data_parallel import note_wrapper
 from ..runtime.ranks import Ranks
 from ..storage import legacy, record
 from .owners import claim
@@ -69,15 +70,17 @@ class ModelBase(gpytorch.Module):
     @property
     def likelihood(self) -> nn.Module:
         """The law of an observation given its latent value; with several outputs, a list."""
-        held = self.individual_process.likelihoods
-        return _one_or_all(
-            nn.ModuleList(own.given if isinstance(own, Given) else own for own in held)
-        )
+        modules = self.individual_process.likelihoods
+        return _one_or_all(nn.ModuleList(getattr(m, "public_module", m) for m in modules))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS:  # nn.Module would register it, and nothing would use it.
             raise AttributeError(f"`{name}` cannot be replaced. Pass it to a new MagmaClust.")
         super().__setattr__(name, value)
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        note_wrapper(self)
+        return super().named_modules(*args, **kwargs)
 
     def get_extra_state(self) -> Tensor:
         """Return the record for `state_dict`."""
@@ -120,9 +123,9 @@ class ModelBase(gpytorch.Module):
             rebuilt = self._recipe.build(*shape, former.device, former.individual.dtype, former)
             for new, old in zip(rebuilt, former, strict=True):
                 new.batchable, new.training = old.batchable, old.training
-                if new.offsets is not None:
-                    old.set_offsets(new.offsets)
-                    new.offsets = old.offsets
+                if new.parameter_deltas is not None:
+                    old.set_parameter_deltas(new.parameter_deltas)
+                    new.register_parameter("offsets", old.parameter_deltas)
             self.mean_process, self.individual_process = rebuilt
             self._shape = shape
 

@@ -18,7 +18,7 @@ from ..inference.state import Record
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense
 from ..kernels.varying import VaryingScaleKernel
-from ..likelihoods.discrete import Ordinal
+from ..likelihoods.options import family_of
 from ..processes.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
@@ -31,8 +31,8 @@ def hyperparameters(processes: Processes, record: Record) -> pd.DataFrame:
     """Return a row for each value."""
     frames = []
     for role, process in zip(("mean", "individual"), processes, strict=True):
-        offsets = process.offsets if process.per_cluster or process.per_individual else None
-        for name, values in named_values(process, offsets, record.schema):
+        deltas = process.parameter_deltas if process.per_cluster or process.per_individual else None
+        for name, values in named_values(process, deltas, record.schema):
             owners: dict[str, Any] = {"cluster": pd.NA, "id": None}
             if process.per_individual and values.ndim:
                 owners["id"] = record.ids.to_numpy(dtype=object)
@@ -49,18 +49,16 @@ def hyperparameters(processes: Processes, record: Record) -> pd.DataFrame:
 
 
 def named_values(
-    process: Process, offsets: Tensor | None, schema: Schema
+    process: Process, deltas: Tensor | None, schema: Schema
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield each scalar parameter's name with its value, or its values for all owners."""
-    own = {} if offsets is None else process.raw_values(offsets)
+    own = {} if deltas is None else process.raw_values(deltas)
     labels = _labels(process, schema)
     for slot in process.slots:
         if not slot.is_hyperparameter or slot.name.startswith("kernel.mixings."):
             continue
-        if isinstance(slot.module, Ordinal):
-            levels = slot.module.seen.levels.tolist()
-            for low, high, value in zip(levels, levels[1:], slot.module.thresholds, strict=False):
-                yield f"{labels[slot.module]}threshold[{low:g}|{high:g}]", value
+        if (shown := family_of(slot.module).named_values()) is not None:
+            yield from ((labels[slot.module] + name, value) for name, value in shown)
             continue
         value = slot.value(own.get(slot.name, slot.parameter))
         owned = slot.name in own or bool(getattr(slot.module, "batch_shape", ()))
@@ -68,19 +66,19 @@ def named_values(
         for suffix, column in zip(_suffixes(slot, len(columns), schema), columns, strict=True):
             yield f"{labels[slot.module]}{slot.attribute.removeprefix('raw_')}{suffix}", column
     if isinstance(process.kernel, CoregionalKernel):
-        yield from _between_outputs(process, offsets, schema)
+        yield from _between_outputs(process, deltas, schema)
 
 
 def _between_outputs(
-    process: Process, offsets: Tensor | None, schema: Schema
+    process: Process, deltas: Tensor | None, schema: Schema
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield the outputs' variances and correlations at the centre of the inputs."""
     centre, size = process.kernel.inputs.centre, schema.n_outputs
     x = torch.column_stack([centre.expand(size, -1), torch.arange(size, device=centre.device)])
-    if process.per_individual and offsets is not None:
-        x = x.expand(len(offsets), -1, -1)
-    own = offsets if process.per_individual else None
-    covariance = process.each(lambda a: dense(process.kernel, a, a), x, offsets=own)
+    if process.per_individual and deltas is not None:
+        x = x.expand(len(deltas), -1, -1)
+    own = deltas if process.per_individual else None
+    covariance = process.each(lambda a: dense(process.kernel, a, a), x, deltas=own)
     covariance = covariance if process.per_cluster else covariance[0]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     for a, first in enumerate(schema.outputs):

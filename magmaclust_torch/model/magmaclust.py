@@ -28,7 +28,7 @@ from ..diagnostics.reach import warn_of_doubts
 from ..diagnostics.stability import stability
 from ..fitting import minibatch, online, steps
 from ..fitting.checkpoint import Checkpoint
-from ..fitting.fit import Fit
+from ..fitting.fit import start_fit
 from ..fitting.inducing import Inducing, check_inducing
 from ..fitting.m_step import OptimizerFactory
 from ..fitting.run import report, run
@@ -179,7 +179,7 @@ class MagmaClust(ModelBase):
             settings = settings.agreed(
                 ranks, *options, shapes, max_iter, init is None, not checkpoint
             )
-            fit = Fit(cohort, self._processes, self._inducing, settings, ranks)
+            fit = start_fit(cohort, self._processes, self._inducing, settings, ranks)
             file = None
             if checkpoint is not None:
                 file = Checkpoint(checkpoint, checkpoint_every, fit, init, *options)
@@ -547,7 +547,7 @@ def forecast(
     forecaster = Forecaster(
         processes, model.state, cohort, ids, weights, update_memberships, others
     )
-    return Forecast(forecaster, queries, schema, noise, scale or model.variance_scale)
+    return Forecast.make(forecaster, queries, noise, scale or model.variance_scale)
 
 
 def n_parameters(model: MagmaClust) -> int:

@@ -75,7 +75,7 @@ def finish(model: Parts, cohort: Panel, ranks: Ranks) -> None:
         confounding.leave_to_the_means()
     profile = LinearResponse(em, confounding and confounding.by_parameter())
     rows = _estimates(profile, profile.finish(), confounding)
-    em.log_weights = None
+    em.set_log_weights(None)
     history = [*record.history[:-1], record.history[-1] | {"elbo": em.score()}]
     state.keep(em, history=history, converged=record.converged)
     kept = [list(row) for row in rows]
@@ -95,7 +95,7 @@ def from_data(model: Parts, cohort: Panel) -> list[Estimate]:
     with torch.no_grad():
         classified = Forecaster(processes, state, cohort, cohort.ids).classify()
     if processes.individual.per_individual and not cohort.ids.equals(state.fitted.ids):
-        processes.individual.set_offsets(classified.offsets)  # type: ignore[arg-type]
+        processes.individual.set_parameter_deltas(classified.parameter_deltas)
     em = EM(cohort, processes, state.inducing, classified.log_memberships.exp(), Ranks())
     confounding = _confounding(em)
     profile = LinearResponse(em, confounding and confounding.by_parameter())
@@ -121,11 +121,11 @@ class _Variances:
             )
             scores = scores - ranks.add(weights @ scores) / ranks.add(weights.sum())
             weighted = weights[:, None] * scores
-            # What individuals do not supply of the information, such as a prior's, counts as it is.
+            # Information that comes mostly from a prior, and not from individuals, counts as it is.
             values, axes = np.linalg.eigh(ranks.add(weighted.T @ scores))
             self.sandwich = self.centres and Sandwich(weighted, self.centres)
             meat = self.sandwich.covariance if self.sandwich else ranks.add(weighted.T @ weighted)
-            meat = meat + axes * (1 - values).clip(0) @ axes.T
+            meat = meat + axes * (1 - 2 * values).clip(0) @ axes.T
         self.covariance = self.root @ meat @ self.root.T
 
     def degrees_of_freedom(self, slope: np.ndarray) -> float:
@@ -203,7 +203,7 @@ def _doubts(em: EM, confounding: Confounding) -> dict[Any, tuple[bool, float]]:
 
 def _sampling_variance(em: EM, centres: Centres | None) -> np.ndarray:
     """Return (K,) what the draw of the individuals' covariates adds to that of the proportions."""
-    shares = em.prior_weights().detach().exp()  # type: ignore[union-attr]
+    shares = em.log_prior().detach().exp()  # type: ignore[union-attr]
     gaps = to_numpy(em.weighted(shares - shares.new_tensor(_proportions(em))))
     if centres is None:
         return em.ranks.add(np.square(gaps).sum(0)) / em.ranks.add(len(shares)) ** 2
@@ -211,7 +211,7 @@ def _sampling_variance(em: EM, centres: Centres | None) -> np.ndarray:
 
 
 def _proportions(em: EM) -> np.ndarray:
-    total = em.ranks.add(to_numpy(em.weighted(em.prior_weights().exp()).sum(0)))  # type: ignore[union-attr]
+    total = em.ranks.add(to_numpy(em.weighted(em.log_prior().exp()).sum(0)))  # type: ignore[union-attr]
     return total / total.sum()
 
 
@@ -227,8 +227,8 @@ def _values(em: EM) -> Iterator[Estimate]:
     for cluster, share in enumerate(proportions.tolist()):
         yield Estimate("proportions", "share", cluster, share)
     for role, process in zip(("mean", "individual"), em.processes, strict=True):
-        offsets = process.offsets if process.per_cluster else None
-        for name, values in named_values(process, offsets, em.cohort.schema):
+        deltas = process.parameter_deltas if process.per_cluster else None
+        for name, values in named_values(process, deltas, em.cohort.schema):
             is_shared = not values.ndim or process.per_individual
             for k, value in enumerate([values.mean()] if is_shared else values):
                 yield Estimate(

@@ -11,6 +11,8 @@ import pandas as pd
 from ..data.arrays import to_numpy
 from ..diagnostics.classification import by_cluster
 from ..inference.state import State
+from ..likelihoods.family import Family
+from ..likelihoods.options import FAMILIES
 
 CLEAR = 0.8
 """The probability from which an individual's cluster counts as clear."""
@@ -21,13 +23,6 @@ _VERDICTS = (
     (0.7, "The clusters overlap somewhat."),
     (0.0, "The clusters overlap so much that an individual's cluster says little."),
 )
-_FAMILIES = {
-    "student": "has occasional wild values (Student's errors)",
-    "poisson": "is a count (Poisson)",
-    "negative_binomial": "is a count that comes in bursts (negative binomial)",
-    "bernoulli": "is a yes or a no",
-    "ordinal": "is a scale of ordered levels",
-}
 _SCALES = {
     "sqrt": "is modelled on the square-root scale",
     "log": "is modelled on the log scale",
@@ -115,8 +110,8 @@ def outcome_traits(
     """Yield what the options of one output say of it."""
     if transform is not None:
         yield _SCALES.get(str(transform), "is modelled on a transformed scale")
-    if str(likelihood) in _FAMILIES:
-        yield _FAMILIES[likelihood]
+    if description := FAMILIES.get(str(likelihood), Family).description:
+        yield description
     for name, limit in zip(("floor", "ceiling"), limits or (None, None), strict=True):
         if limit is not None:
             yield f"has a {name} at {limit:g}"

@@ -14,10 +14,10 @@ from scipy.special import betaincinv, ndtri
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
-from ..fitting.starts import representative
+from ..data.sampling import sample_individuals
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..prediction import residuals as quantile
+from ..prediction import quantile_residuals
 from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_choice
 from ..selection.result import Selection
@@ -44,7 +44,7 @@ def residuals(
     check_choice("against", against, ("time", "normal"))
     schema = model.state.fitted.schema
     index = style.output_index(schema, output, 1 if against == "time" else schema.n_inputs)
-    series = representative(as_panel(data, schema).detached(), _MAX_INDIVIDUALS)
+    series = sample_individuals(as_panel(data, schema).detached(), _MAX_INDIVIDUALS)
     with torch.no_grad():
         forecaster = Forecaster(processes_of(model), model.state, series, series.ids)
     rows = series.output_index() == index
@@ -52,7 +52,7 @@ def residuals(
         raise ValueError(
             f"`data` has no values of {schema.outputs[index]!r}. Name another `output`."
         )
-    z = quantile.residuals(forecaster, in_order=True).scores(seed=0)[rows]
+    z = quantile_residuals.residuals(forecaster, in_order=True).scores(seed=0)[rows]
     ax = style.axes(ax, (7.5, 4.5) if against == "time" else (5, 5))
     if against == "time":
         _against_input(ax, style.position(to_numpy(series.x)[rows, 0], schema), z)

@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
+from ..data.sampling import evenly, sample_individuals
 from ..diagnostics.bands import bands, stands_for_training
-from ..fitting.starts import evenly
 from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -201,7 +201,7 @@ def _draw_series(
     """Draw a sample of the individuals, and return the values drawn."""
     total = len(series)
     if total > _MAX_INDIVIDUALS:
-        series = series.individuals(np.linspace(0, total - 1, _MAX_INDIVIDUALS).astype(int))
+        series = sample_individuals(series, _MAX_INDIVIDUALS, np.arange(total))
         ax.set_title(
             f"{len(series)} of {total:,} individuals",
             loc="right",

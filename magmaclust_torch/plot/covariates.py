@@ -14,7 +14,7 @@ from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.covariates.lookup import all_rows
 from ..data.ids import from_json
-from ..fitting.starts import evenly
+from ..data.sampling import evenly
 from ..model import MagmaClust
 from ..model.base import processes_of
 from . import style
@@ -79,7 +79,7 @@ def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None
     sample = people.iloc[evenly(np.arange(len(people)), _AVERAGED)]
     grid = pd.concat([sample.assign(**{covariate: value}) for value in values], ignore_index=True)
     with torch.no_grad():
-        shares = covariates.log_weights(covariates.traits([grid], grid.index), None).exp()
+        shares = covariates.log_odds(covariates.traits([grid], grid.index)).softmax(1)
     shares, ax = to_numpy(shares).reshape(len(values), len(sample), -1).mean(1), style.axes(ax)
     is_curve, width = len(values) == _STEPS and levels is None, 0.8 / model.n_clusters
     for cluster, own in enumerate(shares.T):

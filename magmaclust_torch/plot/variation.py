@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from ..data.arrays import to_numpy
 from ..model import MagmaClust
 from ..model.base import processes_of
+from ..prediction.means import typical_curves
 from ..runtime.checks import check_count
 from . import style
 
@@ -45,9 +46,9 @@ def modes(
         part[..., ::-1] for part in np.linalg.eigh(covariance[cluster % len(covariance)])
     )
     count = min(n_modes, max(int((variances > 1e-9 * variances[0]).sum()), 1))
-    mean = model.state.posterior(processes.mean).mean(x)[cluster]
+    mean = typical_curves(model.state.posterior(processes.mean), x, record.schema).mean[cluster]
     decode, along = (
-        processes.individual.outcomes.beneath()[index].decode,
+        processes.individual.outcomes.noise_free()[index].decode,
         style.position(t, record.schema),
     )
     ax, panels = style.panels(ax, count)

@@ -10,22 +10,21 @@ import torch
 from torch import Tensor, distributions
 
 from .forecast import Forecast
-from .pool import Pool
+from .mixture import Mixture
 
 
 class Average(Forecast):
     """The forecasts `members`, of the same rows, with these `weights` and this `doubt`."""
 
     def __init__(self, members: Sequence[Forecast], weights: Sequence[float], doubt: float) -> None:
-        self.members = members = list(map(copy.copy, members))
-        for own in members:
-            own.mixture = own.mixture.widened(1.0, doubt)
-        vars(self).update(vars(members[0]))
-        shares = self.log_probabilities.new_tensor(weights).log()
-        parts = zip(members, shares, strict=True)
-        self.log_probabilities = torch.cat([own.log_probabilities + w for own, w in parts], 1)
-        mixtures = [own.mixture for own in members]
-        self.mixture = Pool(mixtures, shares[:, None].expand(-1, len(self.owner)))
+        self.members, first = list(map(copy.copy, members)), members[0]
+        for member in self.members:
+            member.mixture = member.mixture.widened(1.0, doubt)
+        shares = first.log_probabilities.new_tensor(weights).log()
+        joint = [member.log_probabilities + w for member, w in zip(members, shares, strict=True)]
+        parts = [part for member in self.members for part in member.mixture.parts]
+        mixture = Mixture(parts, shares[:, None].expand(-1, len(first.owner)))
+        super().__init__(first.forecaster, first.queries, first.noise, torch.cat(joint, 1), mixture)
 
     @property
     def shift_columns(self) -> list[str]:

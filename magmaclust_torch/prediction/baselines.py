@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from .components import Components, Tails
 from .forecaster import Forecaster
-from .mixture import Mixture, Tails
+from .mixture import Mixture
 
 
 @torch.no_grad()
@@ -21,18 +22,7 @@ def plain_forecasts(forecaster: Forecaster, targets: Panel) -> dict[str, Tensor]
     is the cohort's mean.
     """
     nobody = Forecaster(forecaster.processes, forecaster.state, None, pd.RangeIndex(1))
-    grid = torch.from_numpy(targets.grid)
-    latent = nobody.separate(grid, np.zeros(len(grid), dtype=int))
-    if (covariates := nobody.processes.covariates) is not None and (
-        typical := covariates.typical_design(grid, targets.schema)
-    ) is not None:
-        latent = latent._replace(mean=latent.mean + covariates.shift(typical))
-    output, degrees = grid[:, -1].to(nobody.device), nobody.degrees
-    tails = Tails.of(
-        None if degrees is None else degrees.expand(len(grid)), nobody.processes, output
-    )
-    weights = nobody.log_memberships.T.expand_as(latent.mean)
-    mean = to_numpy(Mixture(nobody.process.outcomes, output, weights, *latent, tails).mean)
+    mean = to_numpy(_typical_individual(nobody, torch.from_numpy(targets.grid)).mean)
     last = mean = mean[targets.grid_index]
     if (observed := forecaster.cohort) is not None:
         asked, known = (_keys(own, forecaster.ids) for own in (targets, observed))
@@ -42,6 +32,23 @@ def plain_forecasts(forecaster: Forecaster, targets: Panel) -> dict[str, Tensor]
             values = found["y"].set_axis(asked.index).sort_index().to_numpy()
             last = np.where(np.isnan(values), last, values)
     return {"last": torch.from_numpy(last), "mean": torch.from_numpy(mean)}
+
+
+def _typical_individual(nobody: Forecaster, x: Tensor) -> Mixture:
+    """Return the forecast at x (a, d) of someone unmeasured, whose covariates are average."""
+    latent, covariates = (
+        nobody.separate(x, np.zeros(len(x), dtype=int)),
+        nobody.processes.covariates,
+    )
+    if (
+        covariates
+        and (design := covariates.typical_design(x, nobody.state.fitted.schema)) is not None
+    ):
+        latent = latent._replace(mean=latent.mean + covariates.shift(design))
+    degrees = None if nobody.process.scale is None else nobody.degrees.expand(len(x))
+    output, weights = x[:, -1].to(nobody.device), nobody.log_memberships.T.expand_as(latent.mean)
+    tails = Tails.of(degrees, nobody.processes, output)
+    return Mixture([Components(nobody.process.outcomes, output, weights, *latent, tails)])
 
 
 def _keys(cohort: Panel, ids: pd.Index) -> pd.DataFrame:

@@ -2,146 +2,125 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.batching import Chunk
-from ..inference.own_parameters import maximise
-from ..inference.posterior import Marginal, Posterior
-from ..inference.sites import PseudoData, Sites
-from ..processes.individual import IndividualProcess
-from ..runtime.linalg import solve_lower, with_noise
-from .evidence import Factorised, best_sites, factorise
+from ..inference.block import Block
+from ..inference.local_factors.base import Factors, LocalFactor, apply_all, replaced
+from ..runtime.linalg import LOG_2PI
+from ..runtime.solvers import Solver
 
-_OWN_STEPS = 40  # Nearly everybody converges in fewer.
-_OWN_TOLERANCE = 1e-7  # Nats per observation: so small that a forecast does not depend on it.
-_CENTRE_TOLERANCE = 1e-4
-"""Enough for the centre of an integral, whose weights correct for what is left."""
+TOLERANCE = 1e-10  # Nats; so small that nobody's forecast depends on the others in its batch.
 
 
-class Conditioned:
-    """Each cluster's process given a chunk's observations: steps 3 and 4 of the paper.
+class Context(NamedTuple):
+    """All that stays the same while a chunk's local factors change.
 
-    Args:
-        process: The individual process.
-        posterior: The mean processes.
-        chunk: P sets of n inputs, each with S individuals.
+    Attributes:
+        prior: A `MultiTaskPrior`, or anything with its `mean` and `solver`.
+        block: The chunk before any factor.
+        log_weights: (K, P, S) those of the clusters, before any observation.
+        update_memberships: False keeps the memberships at those weights (step 3ter).
     """
 
-    offsets: Tensor | None = None
-    sites: Sites | None = None
+    prior: Any
+    block: Block
+    log_weights: Any = 0.0
+    update_memberships: bool = True
 
-    def __init__(self, process: IndividualProcess, posterior: Posterior, chunk: Chunk) -> None:
-        self.process, self.posterior, self.chunk = process, posterior, chunk
-        self.marginal = posterior.at(chunk.x, chunk.design)
-        self._spread = posterior.covariance(self.marginal, self.marginal)
-        if chunk.mask is not None:
-            self._spread = self._spread * (chunk.mask[:, :, None] & chunk.mask[:, None, :])
+    def condition(self, factors: Factors, personal: Block | None = None) -> Conditional:
+        """Condition under these factors, given any block with those of the process applied."""
+        latent = [factor for factor in factors if factor.has_latent_marginals]
+        personal = personal or apply_all((f for f in factors if f not in latent), self.block)
+        block, mean = apply_all(latent, personal), self.prior.mean
+        solver = self.prior.solver(block)
+        factors = tuple(f.update_latent_marginals(block, solver, mean, 0.0) for f in factors)
+        white = solver.whiten((block.y - mean[:, :, None]).mT)
+        return Conditional(self, factors, personal, block, solver, white)
 
-    def settle(self, offsets: Tensor | None, tolerance: float) -> None:
-        """Find the sites of observations that are not Gaussian, under these parameters."""
-        data = PseudoData.of(self.process, self.chunk, offsets, None)
-        silent = torch.zeros_like(data.noise, dtype=torch.float64)
-        prior = multi_task_prior(self.process, self.chunk, self._spread, silent, offsets)
-        self.sites = best_sites(data, self.marginal.mean, prior, tolerance)
-
-    def own_offsets(self, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
-        """Estimate each individual's own parameters (P, p): step 3 of the paper."""
-        process = self.process
-        start = process.offsets.new_zeros(len(self.chunk.x), process.offsets.shape[1])
-        return maximise(
-            process,
-            log_likelihood,
-            start,
-            self.chunk,
-            process.learnt,
-            process.dispersion.double(),
-            _OWN_STEPS,
-            _CENTRE_TOLERANCE if process.integrated else _OWN_TOLERANCE,
-        )
-
-    def rescaled(self, offsets: Tensor, log_prior: Tensor) -> Tensor:
-        """Return (P, 1) the log scales after a step from `offsets`, given log weights (K, P, 1)."""
-        memberships = (self.condition(offsets) + log_prior).softmax(0)
-        return offsets - (memberships / self.factorised.rescaling).sum(0).log()
-
-    def log_likelihood(
-        self, log_prior: Tensor, update_memberships: bool
-    ) -> Callable[[Tensor], Tensor]:
-        """Return (P,) as a function of the offsets (P, p) alone, given log weights (K, P).
-
-        The paper's EM climbs the mixture's likelihood, so that is maximised directly; its step
-        3ter holds the memberships at the weights.
-        """
-        mean, spread = self.marginal.mean.detach(), self._spread.detach()
-        sites = None if self.sites is None else Sites(*(t.detach() for t in self.sites))  # type: ignore[union-attr]
-        log_prior = log_prior.detach()
-
-        def log_likelihood(offsets: Tensor) -> Tensor:
-            scores = self._factorise(offsets, mean, spread, sites).log_density[..., 0]
-            if update_memberships:
-                return (scores + log_prior).logsumexp(0)
-            return (scores * log_prior.exp()).sum(0)
-
-        return log_likelihood
-
-    def condition(self, offsets: Tensor | None) -> Tensor:
-        """Factorise, and return the log density (K, P, S) of each individual in each cluster."""
-        self.offsets = offsets
-        self.factorised = self._factorise(offsets, self.marginal.mean, self._spread, self.sites)
-        return self.factorised.log_density
-
-    def mean_covariance(self, at: Marginal) -> Tensor:
-        """Return the mean processes' covariance (K, P, n, a) between the chunk and `at`."""
-        x = at.x.expand(len(self.chunk.x), -1, -1)
-        return self.posterior.covariance(self.marginal, at._replace(x=x))
-
-    def explain(self, at: Marginal, mean_covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the means (K, P, S, a) at `at`, and G (K, P, n, a): covariances fall by G' G."""
-        x = at.x.expand(len(self.chunk.x), -1, -1)
-        cross = mean_covariance + self.process.covariance(self.chunk.x, x, self.offsets)
-        if self.chunk.mask is not None:
-            cross = cross * self.chunk.mask[:, :, None]
-        gain = solve_lower(self.factorised.factor, cross)
-        return at.mean[:, :, None] + self.factorised.white.mT @ gain, gain
-
-    def _factorise(
-        self, offsets: Tensor | None, mean: Tensor, spread: Tensor, sites: Sites | None
-    ) -> Factorised:
-        data = PseudoData.of(self.process, self.chunk, offsets, sites)
-        prior = multi_task_prior(self.process, self.chunk, spread, data.noise, offsets)
-        factorised = factorise(data, mean, prior)
-        if self.process.scale is None or offsets is None:
-            return factorised
-        return factorised.over_scales(self.process.scale, offsets.exp())
+    def settle(self, factors: Factors, tolerance: float = TOLERANCE) -> Conditional:
+        """Condition with all the factors at their best: steps 3 and 4 of the paper."""
+        conditional, places = self.condition(factors), range(len(factors))
+        latent = [j for j in places if factors[j].has_latent_marginals]
+        others = [j for j in places if j not in latent]
+        rounds = max((factors[j].n_rounds[len(factors) > 1] for j in others), default=0)
+        for place in [*latent, *others] * rounds + latent:
+            conditional = conditional.factors[place].settle(conditional, tolerance)
+        return conditional
 
 
-def multi_task_prior(
-    process: IndividualProcess, chunk: Chunk, spread: Tensor, noise: Tensor, offsets: Tensor | None
-) -> Tensor:
-    """Proposition 4.1: with mu_k integrated out, a new individual is N(mean_k, cov_k + Psi).
+class Conditional:
+    """Each cluster's process given a chunk's observations; the `Marginals` of a forecast.
 
-    Returns that covariance (K, P, n, n), given cov_k at the chunk's inputs as `spread`.
+    Attributes:
+        white: (K, P, n or more, S) the residuals, whitened by the `solver` of cov_k + Psi.
     """
-    own = process.covariance(chunk.x, chunk.x, offsets).to(process.dtype)
-    return spread + with_noise(own, noise, chunk.mask)
 
+    def __init__(
+        self,
+        context: Context,
+        factors: Factors,
+        personal: Block,
+        block: Block,
+        solver: Solver,
+        white: Tensor,
+    ) -> None:
+        self.context, self.factors, self._personal = context, factors, personal
+        self.block, self.chunk, self.solver, self.white = block, block.chunk, solver, white
 
-def prior_variance(
-    process: IndividualProcess, posterior: Posterior, at: Marginal, offsets: Tensor | None
-) -> Tensor:
-    """Return the variance (K, ..., a) of mu_k + f before an individual's own observations."""
-    x = at.x if offsets is None else at.x.expand(len(offsets), -1, -1)
-    return posterior.variance(at) + process.variance(x, offsets)
+    def with_factor(self, factor: LocalFactor) -> Conditional:
+        """Condition again, with `factor` in place of the one of its kind."""
+        personal = self._personal if factor.has_latent_marginals else None
+        return self.context.condition(replaced(self.factors, factor), personal)
 
+    @property
+    def residual(self) -> Tensor:
+        """(K, P, n) of the first individual on each set of inputs."""
+        return self.block.y[:, :, 0] - self.context.prior.mean
 
-def noise_at(process: IndividualProcess, at: Marginal, offsets: Tensor | None) -> Tensor:
-    """Return the learnt noise (1 or K, ..., a)."""
-    return process.noise(at.x if offsets is None else at.x.expand(len(offsets), -1, -1), offsets)
+    @cached_property
+    def distances(self) -> Tensor:
+        """(K, P, S) the squared Mahalanobis distances."""
+        return self.white.square().sum(-2)
 
+    @cached_property
+    def squares(self) -> Tensor:
+        excess: Any = sum(factor.excess_squares(self.block) for factor in self.factors)
+        return self.distances + excess
 
-def positive_variance(prior: Tensor, explained: Tensor | float) -> Tensor:
-    """Return `prior - explained`, which rounding must not make zero or negative."""
-    return torch.maximum(prior - explained, 1e-14 * prior).clamp_min(1e-300)
+    @cached_property
+    def bound(self) -> Tensor:
+        """(K, P, S) the log density at the present factors; a lower bound if there are any."""
+        normaliser = self.solver.log_det[..., None] + self.chunk.lengths() * LOG_2PI
+        terms: Any = sum(factor.bound_term(self.block, self.solver) for factor in self.factors)
+        return terms + self.block.observations.log_jacobian - (normaliser + self.distances) / 2
+
+    @cached_property
+    def integrated(self) -> tuple[Tensor, Tensor | float]:
+        """The log density with the factors integrated out, and the factor on the variances."""
+        density, rescaling = self.bound, 1.0
+        for gain, ratio in (factor.integrate_out(self) for factor in self.factors):
+            density, rescaling = density + gain, rescaling * ratio  # type: ignore[assignment]
+        return density, rescaling
+
+    @property
+    def log_density(self) -> Tensor:
+        return self.integrated[0]
+
+    @property
+    def log_joint(self) -> Tensor:
+        return self.log_density + self.context.log_weights
+
+    @property
+    def memberships(self) -> Tensor:
+        return self.log_joint.softmax(0)
+
+    def log_likelihood(self, factor: LocalFactor) -> Tensor:
+        """The paper's EM climbs the mixture's likelihood, so that is maximised directly."""
+        other = self.with_factor(factor)
+        if self.context.update_memberships:
+            return other.log_joint[..., 0].logsumexp(0)
+        return (other.log_density * torch.exp(self.context.log_weights))[..., 0].sum(0)

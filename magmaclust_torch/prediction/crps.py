@@ -1,69 +1,57 @@
-"""The continuous ranked probability score of mixtures of one outcome."""
+"""The continuous ranked probability score: the integral of (F(x) - [y <= x])^2."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..likelihoods.outcome import Outcome
-from .quantiles import cdf, quantile
+from .mixture import Mixture
 
-LEVELS = (1e-5, 1e-3, 0.03, 0.3, 0.7, 0.97, 1 - 1e-3, 1 - 1e-5)
+_LEVELS = (1e-5, 1e-3, 0.03, 0.3, 0.7, 0.97, 1 - 1e-3, 1 - 1e-5)
 """The integral is cut at these quantiles, and each part into equal cells."""
 _CELLS = 12
 
 
-def crps(outcome: Outcome, y: Tensor, censoring: Tensor | None, *mixture: Tensor) -> Tensor:
-    """Return (R,) the integral of (F - [y <= x])^2 over the x that y can be compared with."""
-    if outcome.is_plain and censoring is None:
-        return _gaussian(y, *mixture)
-    family = outcome.family
-    knots = [quantile(family, p, *mixture, tame=bool(outcome.warp.name)) for p in LEVELS]
-
-    def below(u: Tensor, rows: Any) -> Tensor:
-        return cdf(family, u, *(part[:, rows] for part in mixture))
-
-    u = outcome.encode(y)
-    return integrate(below, torch.stack(knots), u, censoring, outcome.decode, family.is_discrete)
+def crps(mixture: Mixture, y: Tensor, censoring: Tensor | None) -> Tensor:
+    """Return (R,) the score of y, over the x that it can be compared with."""
+    return mixture.by_output(_of_one_output, y, censoring)
 
 
-def integrate(
-    below: Callable[[Tensor, Any], Tensor],
-    knots: Tensor,
-    u: Tensor,
-    censoring: Tensor | None,
-    decode: Callable[[Tensor], Tensor],
-    is_discrete: bool,
-) -> Tensor:
-    """Return the CRPS (R,) of `below(u, rows)`, a distribution with quantiles `knots` (L, R).
+def errors(cdf: Tensor, is_above: Tensor, censoring: Tensor | None) -> Tensor:
+    """Return (..., R) the root of the integrand, given the `cdf` at points below or above y."""
+    gaps = cdf - is_above.double()
+    # Nothing is known of the side on which a censored value lies.
+    return gaps if censoring is None else gaps * (censoring != 2 * is_above - 1)
 
-    All are on a scale that `decode` maps to the data's units.
-    """
+
+def _of_one_output(outcome: Outcome, mixture: Mixture, y: Tensor, sides: Tensor | None) -> Tensor:
+    if outcome.is_plain and sides is None and len(mixture.parts) == 1:
+        return _gaussian(y, *mixture.parts[0].by_scale)
+    (encode, decode), half = mixture.common_scale(outcome), len(_LEVELS) // 2
+    knots = torch.stack([mixture.quantiles_of_parts(p, truncate_scales=True) for p in _LEVELS])
+    knots, u = encode(torch.cat([knots[:half].amin(1), knots[half:].amax(1)])), encode(y)
     shares = torch.from_numpy(np.arange(_CELLS) / _CELLS)[:, None, None]
     ends = torch.cat([(knots[:-1] + shares * knots.diff(dim=0)).flatten(0, 1), knots[-1:], u[None]])
-    ends = (ends.floor() if is_discrete else ends).sort(0).values
+    ends = (ends.floor() if outcome.family.is_discrete else ends).sort(0).values
     middle, widths = (ends[:-1] + ends[1:]) / 2, decode(ends).diff(dim=0)
-    if is_discrete:  # A cell holds its lower end alone. Most are empty, and the others are dear.
-        middle, errors = (middle - 0.5).floor().maximum(ends[:-1]), torch.zeros_like(widths)
+    if outcome.family.is_discrete:  # A cell holds its lower end alone, and most are empty.
+        middle, cdf = (middle - 0.5).floor().maximum(ends[:-1]), torch.zeros_like(widths)
         cell, row = widths.nonzero().T
-        errors[cell, row] = below(middle[cell, row], row)
+        if len(row):
+            cdf[cell, row] = mixture.rows(row.numpy()).cdf(decode(middle[cell, row]))
     else:
-        errors = below(middle, slice(None))
-    above = middle >= u
-    errors = (errors - above.double()).square() * widths
-    if censoring is not None:  # Nothing is known of the side on which a censored value lies.
-        errors = errors * (censoring != 2 * above - 1)
-    return errors.sum(0)
+        cdf = mixture.cdf(decode(middle))
+    return (errors(cdf, middle >= u, sides).square() * widths).sum(0)
 
 
 def _gaussian(
     y: Tensor, log_weights: Tensor, means: Tensor, latent: Tensor, noise: Tensor
 ) -> Tensor:
+    """The integral in closed form."""
     weights, variances = log_weights.exp(), latent + noise
     between = sum(
         weight * (weights * _expected_distance(mean - means, variance + variances)).sum(0)

@@ -10,47 +10,55 @@ import pandas as pd
 import torch
 from torch import Tensor, distributions
 
-from ..data.arrays import take, to_numpy
-from ..data.columns import first_true
-from ..data.covariates.lookup import by_individual, column_of, whose, with_inputs
-from ..data.schema import Schema
+from ..data.arrays import take
 from ..runtime.linalg import jittered_cholesky
 from ..runtime.snapshot import grad_mode
+from .components import Components, Tails
 from .forecaster import Forecaster
 from .joint import Observed
-from .mixture import Mixture, Tails
+from .mixture import Mixture
 from .queries import Queries
+from .shifts import shifts
 
 
 class Forecast:
     """R rows for M individuals. Row r asks for point `query[r]` of individual `owner[r]`."""
 
     def __init__(
-        self, forecaster: Forecaster, queries: Queries, schema: Schema, noise: bool, scale: float
+        self,
+        forecaster: Forecaster,
+        queries: Queries,
+        noise: bool,
+        log_probabilities: Tensor,
+        mixture: Mixture,
+        scale: float = 1.0,
     ) -> None:
-        self.ids = forecaster.ids
-        self.forecaster, self.queries = forecaster, queries
-        self.schema, self.noise, self.scale = schema, noise, scale
-        size = len(queries.x)
-        if queries.ids is None:
-            self.owner, self.query = np.divmod(np.arange(len(self.ids) * size), size)
-            latent = forecaster.common(queries.x)
-        else:
-            self.owner, self.query = self.ids.get_indexer(queries.ids), np.arange(size)
-            latent = forecaster.separate(queries.x, self.owner)
-        self.dtype, self.log_probabilities = forecaster.process.dtype, forecaster.log_memberships
-        outcomes = forecaster.process.outcomes
-        output = take(queries.x[:, -1].detach(), self.query).to(forecaster.device)
-        degrees = None if (own := forecaster.degrees) is None else take(own, self.owner)
-        self.mixture = Mixture(
-            outcomes if noise else outcomes.beneath(),
+        self.forecaster, self.queries, self.noise, self.scale = forecaster, queries, noise, scale
+        self.log_probabilities, self.mixture = log_probabilities, mixture
+        self.ids, self.schema = forecaster.ids, forecaster.state.fitted.schema
+        self.dtype, (self.owner, self.query) = forecaster.process.dtype, queries.rows(self.ids)
+
+    @staticmethod
+    def make(forecaster: Forecaster, queries: Queries, noise: bool, scale: float) -> Forecast:
+        """Forecast observations or, without `noise`, curves; with `scale` times the variances."""
+        owner, query = queries.rows(forecaster.ids)
+        is_common, outcomes = queries.ids is None, forecaster.process.outcomes
+        latent = (
+            forecaster.common(queries.x) if is_common else forecaster.separate(queries.x, owner)
+        )
+        output = take(queries.x[:, -1].detach(), query).to(forecaster.device)
+        degrees = None if forecaster.process.scale is None else take(forecaster.degrees, owner)
+        components = Components(
+            outcomes if noise else outcomes.noise_free(),
             output,
-            take(self.log_probabilities, self.owner).T,
-            latent.mean + self._shift(),
+            take(log_probabilities := forecaster.log_memberships, owner).T,
+            latent.mean + shifts(forecaster, queries, owner, query),
             latent.variance,
             latent.noise * noise,
             Tails.of(degrees, forecaster.processes, output),
-        ).widened(scale)
+        )
+        mixture = Mixture([components.widened(scale)])
+        return Forecast(forecaster, queries, noise, log_probabilities, mixture, scale)
 
     def checked(self) -> Forecast:
         """Return this forecast, unless it overflows."""
@@ -62,7 +70,7 @@ class Forecast:
             )
         return self
 
-    def given(self, log_probabilities: Tensor) -> Forecast:
+    def reweighted(self, log_probabilities: Tensor) -> Forecast:
         """Return the forecast under other probabilities (M, K) of the clusters."""
         other = copy.copy(self)
         other.log_probabilities = log_probabilities
@@ -79,14 +87,17 @@ class Forecast:
         """Return that distribution in each cluster, with a batch shape of (K,)."""
         position = self.position(id)
         rows = np.flatnonzero(self.owner == position)
-        with grad_mode(torch.is_grad_enabled() and self.mixture.latent_means.requires_grad):
-            own, x = self.mixture.rows(rows), take(self.queries.x, self.query[rows])
+        (components,) = self.mixture.parts
+        with grad_mode(torch.is_grad_enabled() and components.latent_means.requires_grad):
+            chosen, x = components.rows(rows), take(self.queries.x, self.query[rows])
             _, covariance, noise = self.forecaster.joint(position, x)
-            if not own.outcomes.is_plain or own.tails is not None:
-                return Observed(own, self.scale * covariance, self.dtype)
+            if not chosen.outcomes.is_plain or chosen.tails is not None:
+                return Observed(chosen, self.scale * covariance, self.dtype)
             covariance = covariance + noise.diag_embed() * self.noise
             factor = jittered_cholesky(self.scale * covariance).to(self.dtype)
-            return distributions.MultivariateNormal(own.latent_means.to(factor), scale_tril=factor)
+            return distributions.MultivariateNormal(
+                chosen.latent_means.to(factor), scale_tril=factor
+            )
 
     def labels(self) -> pd.DataFrame:
         frame = self.queries.labels.iloc[self.query].reset_index(drop=True)
@@ -109,38 +120,10 @@ class Forecast:
     @property
     def columns(self) -> pd.DataFrame:
         """(R, ...) the covariates that came with the rows."""
-        given = self.queries.columns
-        return pd.DataFrame(index=self.query) if given is None else given.iloc[self.query]
+        return self.queries.columns_at(self.query)
 
     @property
     def shift_columns(self) -> list[str]:
         """The covariates that shift the forecasts."""
         covariates = self.forecaster.processes.covariates
         return [] if covariates is None else list(covariates.coding.shift_columns)
-
-    def _shift(self) -> Tensor | float:
-        """Return (1 or K, R) what the covariates add to the rows."""
-        if not self.shift_columns:
-            return 0.0
-        covariates, x = self.forecaster.processes.covariates, take(self.queries.x, self.query)
-        rows = with_inputs(self.columns, to_numpy(x), self.schema, self.ids[self.owner])
-        for name, part in covariates.coding.shift_columns.items():
-            if name not in rows or column_of([rows], name, part).isna().any():
-                rows[name] = self._carried(rows, name, part, name in covariates.coding.baseline)
-        return covariates.shift(covariates.design(rows, x, self.schema))
-
-    def _carried(self, rows: pd.DataFrame, name: str, part: str, is_baseline: bool) -> np.ndarray:
-        """Return a covariate (R,), with gaps filled where it is constant for the individual."""
-        values, owner = np.full(len(rows), None), self.ids.get_indexer(rows.index)
-        if name in rows:
-            values = np.array(column_of([rows], name, part), dtype=object)
-        gaps, varies = pd.isna(values), np.ones(len(self.ids), dtype=bool)
-        if is_baseline:
-            known, varies = by_individual(column_of(self.forecaster.tables, name, part), self.ids)
-            values[gaps] = known.to_numpy(dtype=object)[owner[gaps]]
-        if (row := first_true(gaps & varies[owner])) is not None:
-            raise ValueError(
-                f"Column {name!r} varies in time, and `at` lacks its value for "
-                f"{whose(rows.index, row)}. Pass `at` as a table with {name!r} at each input."
-            )
-        return values

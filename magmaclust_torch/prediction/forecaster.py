@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,22 +13,35 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import take, to_numpy
-from ..data.batching import make_chunks
+from ..data.batching import Chunk, make_chunks
 from ..data.covariates.lookup import all_rows
+from ..data.grid import cover
 from ..data.panel import Panel
-from ..inference.footprint import footprint
+from ..inference.block import Block
+from ..inference.footprint import filtered_capacity, filtered_footprint, footprint
 from ..inference.layout import check_lengths
+from ..inference.local_factors.base import Factors, have_latent_marginals
+from ..inference.local_factors.first import first_factors
+from ..inference.local_factors.parameter_deltas import ParameterDeltas
+from ..inference.long_series import longest_dense
+from ..inference.membership import add_up, membership_terms
+from ..inference.pivoting import pivots
 from ..inference.posterior import Marginal
 from ..inference.state import State
+from ..processes.personal import PersonalProcess
 from ..processes.processes import Processes
 from ..runtime import memory, threads
-from .conditioning import Conditioned, noise_at, positive_variance, prior_variance
-from .evidence import TOLERANCE
-from .integration import Node, average, posterior_nodes, under_prior
+from ..runtime.ranks import Ranks
+from .conditioning import TOLERANCE, Conditional, Context
+from .integration import Moments, average, nodes, under_prior
+from .priors import DensePrior, LowRankPrior
 
 _BLOCK = 4096  # Rows of the unobserved whose features are held at once.
-_SITE_ROUNDS = 3  # In which an individual's own parameters and its sites adapt to each other.
-_SCALE_ROUNDS = 2  # A scale depends on its own guess only through the mean's small variance.
+# For long series, the basis gains up to so many of so many inputs, where it misses the means.
+_MORE_POINTS, _CANDIDATES = 256, 768
+# What takes seconds, as a sum of cubed lengths; and the like for each point of a filtered series.
+_WORK, _PER_FILTERED_POINT, _FEWEST_SERIES = 1e10, 50_000, 12
+_WITHOUT_GRAPH = 4  # Times as many long series fit in a chunk.
 
 
 class Latent(NamedTuple):
@@ -71,46 +84,52 @@ class Forecaster:
             processes.device,
         )
         self.state = copy.copy(state)  # As it is now, whatever the model learns later.
-        self.posterior = state.posterior(processes.mean)
         self.cohort, self.ids, self.update_memberships = cohort, ids, update_memberships
         self.tables = [] if processes.covariates is None else all_rows(cohort, others)
         """All that is known of the individuals' covariates."""
-        log_weights = self._prior_weights(log_weights)
+        self.observed, more_points = np.zeros(0, dtype=int), None
+        self.factors: Factors = ()
+        """Those of the cohort; once it is conditioned, with its parameters or scales estimated."""
+        if cohort is not None:
+            check_lengths(cohort, processes.n_clusters, processes.device)
+            self.cohort = cohort = processes.read(cohort, training=False)
+            self.observed = ids.get_indexer(cohort.ids)
+            sizes = len(cohort), len(cohort.y), cohort.censoring is not None
+            self.factors = first_factors(self.process, *sizes)
+            if self.process.per_individual:
+                self.factors = (ParameterDeltas.of_new(self.process, len(cohort)), *self.factors)
+            self._longest = longest_dense(cohort, self.process, len(state.inducing))
+            if self._longest < cohort.lengths.max():
+                inputs = torch.from_numpy(cover(cohort.grid, _CANDIDATES, Ranks())).to(self.device)
+                order = pivots(processes.mean, inputs, state.inducing)[:_MORE_POINTS]
+                more_points = take(inputs, order.astype(np.int64))
+        self._first, self.posterior = self.factors, state.posterior(processes.mean, more_points)
+        log_weights = self._log_weights(log_weights).expand(len(ids), -1)
         # Tables have a spare last place, to which the empty places of a chunk point.
         self.log_prior = torch.cat([log_weights, log_weights[:1]]).T
         self.scores = self.log_prior.new_zeros(self.log_prior.shape)
         self.distances = self.log_prior.new_zeros(len(ids) + 1)
         """Each individual's squared Mahalanobis distance from its nearest cluster."""
-        self.offsets = None
-        if self.process.per_individual:
-            self.offsets = self.process.offsets.new_zeros(len(ids), self.process.offsets.shape[1])
-        elif self.process.scale is not None:
-            self.offsets = self.process.scale.typical.log().repeat(len(ids), 1)
-        self.observed = np.zeros(0, dtype=int)
-        if cohort is not None:
-            check_lengths(cohort, processes)
-            self.cohort = processes.read(cohort, training=False)
-            self.observed = ids.get_indexer(cohort.ids)
         self._places = torch.from_numpy(np.append(self.observed, len(ids))).to(self.device)
 
     def classify(self) -> Forecaster:
         """Condition everybody, without forecasting."""
-        for given, places in self._conditioned(np.arange(len(self.observed)), True, width=0):
-            nodes = self._nodes(given, places)
-            scores = [given.condition(offsets) + weight[:, None] for offsets, weight in nodes]
-            self._record(given, places, torch.stack(scores).logsumexp(0))
+        for conditional in self._conditionals(np.arange(len(self.observed)), True, width=0):
+            scores = [node.log_density + weight for node, weight in nodes(conditional)]
+            self._record(conditional, torch.stack(scores).logsumexp(0))
         return self
 
-    def each_chunk(self, width: int = 0) -> Iterator[tuple[Conditioned, Tensor]]:
-        """Yield P individuals at a time, factorised, with their log joint probabilities (K, P).
+    def each_chunk(self, width: int = 0, dense: bool = False) -> Iterator[Conditional]:
+        """Yield P individuals at a time, each with a covariance of its own.
 
-        Any parameters of their own are at their estimates. `width` is as in `make_chunks`.
+        `width` is as in `make_chunks`. If `dense`, not even long series are filtered.
         """
-        for given, places in self._conditioned(np.arange(len(self.observed)), False, width):
-            yield (
-                given,
-                (given.condition(self._offsets(places)) + self.log_prior[:, places])[..., 0],
-            )
+        return self._conditionals(np.arange(len(self.observed)), False, width, dense)
+
+    @property
+    def parameter_deltas(self) -> Tensor:
+        """(M, p) the estimates for the cohort, under a model that gives individuals their own."""
+        return self.factors[0].values  # type: ignore[attr-defined]
 
     @property
     def log_density(self) -> Tensor:
@@ -124,10 +143,8 @@ class Forecaster:
         return self._checked(scores[:, :-1].log_softmax(0).T)
 
     @property
-    def degrees(self) -> Tensor | None:
+    def degrees(self) -> Tensor:
         """(M,) the degrees of freedom of each individual's forecast, if individuals have scales."""
-        if self.process.scale is None:
-            return None
         counts = np.zeros(len(self.ids))
         if (cohort := self.cohort) is not None:
             exact = None if cohort.censoring is None else to_numpy(cohort.censoring) == 0
@@ -138,9 +155,9 @@ class Forecaster:
         """Return (K, M * a) the forecasts of everybody at the inputs x (a, d)."""
         at = self.posterior.at(x[None].to(self.device))
         tables = [part.expand(*self.scores.shape, len(x)).clone() for part in self._unobserved(at)]
-        for given, places in self._conditioned(np.arange(len(self.observed)), True, len(x)):
-            for table, part in zip(tables, self._forecast(given, places, at), strict=True):
-                table[:, places] = part
+        for conditional in self._conditionals(np.arange(len(self.observed)), True, len(x)):
+            for table, part in zip(tables, self._forecast(conditional, at), strict=True):
+                table[:, self._places[conditional.chunk.members]] = part
         return Latent(*(table[:, :-1].flatten(1) for table in tables))
 
     def separate(self, x: Tensor, owner: np.ndarray) -> Latent:
@@ -160,123 +177,105 @@ class Forecaster:
         tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
         for tier in np.unique(tiers):
             chosen = np.flatnonzero(tiers == tier)
-            for given, places in self._conditioned(chosen, False, int(counts[chosen].max())):
-                members = given.chunk.members.cpu().numpy()
+            for conditional in self._conditionals(chosen, False, int(counts[chosen].max())):
+                members = conditional.chunk.members.cpu().numpy()
                 steps = np.arange(max(counts[members].max(), 1))
                 rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
                 at = self.posterior.at(take(x, rows % len(x)).to(self.device))
                 index = torch.from_numpy(rows).to(self.device)
-                for table, part in zip(tables, self._forecast(given, places, at), strict=True):
+                for table, part in zip(tables, self._forecast(conditional, at), strict=True):
                     table[:, index] = part[:, :, 0]
         return Latent(*(table[:, :-1] for table in tables))
 
     def joint(self, position: int, x: Tensor) -> Latent:
         """Return one individual's forecast (K, a) at x (a, d), with covariances (K, a, a)."""
         check_joint_size(len(x), self.processes)
-        x = x[None].to(self.device)
-        at = self.posterior.at(x)
-        shared = self.posterior.covariance(at, at)
-
-        def prior(offsets: Tensor | None) -> Tensor:
-            return shared + self.process.covariance(x, x, offsets)
-
-        own = np.flatnonzero(self.observed == position)
-        if not own.size:
+        at, place = (
+            self.posterior.at(x[None].to(self.device)),
+            np.flatnonzero(self.observed == position),
+        )
+        prior = partial(_covariance, self.posterior.covariance(at, at), at.x)
+        if not place.size:
             mean, _, noise = self._unobserved(at)
             return Latent(mean[:, 0], under_prior(self.process, prior)[:, 0], noise[:, 0])
-        ((given, places),) = self._conditioned(own, False, 0, estimate=False)
-        nodes = self._nodes(given, places)
-        _, mean, covariance, noise = average(given, nodes, at, lambda o, g: prior(o) - g.mT @ g)
+        (conditional,) = self._conditionals(place, False, len(x))
+        _, mean, covariance, noise = average(conditional, at, prior, is_joint=True)
         return Latent(mean[:, 0, 0], covariance[:, 0, 0], noise[:, 0, 0].double())
 
-    def _prior_weights(self, given: Tensor | None) -> Tensor:
-        """Return (M, K) the log weights that covariates and labels give, or the proportions."""
-        covariates = self.processes.covariates
+    def _log_weights(self, log_weights: Tensor | None) -> Tensor:
+        traits = known = None
         if self.tables:
-            given = covariates.log_weights(covariates.traits(self.tables, self.ids), given)
-        if given is None:
-            given = self.posterior.proportions.log().expand(len(self.ids), -1)
-        return (
-            covariates.allowed(given, covariates.known(self.tables, self.ids))
-            if self.tables
-            else given
+            traits = self.processes.covariates.traits(self.tables, self.ids)
+            known = self.processes.covariates.known(self.tables, self.ids)
+        terms = membership_terms(self.processes, traits, known, log_weights)
+        return add_up(terms, self.posterior.proportions)
+
+    def _conditionals(
+        self, positions: np.ndarray, share: bool, width: int, dense: bool = False
+    ) -> Iterator[Conditional]:
+        """Yield the cohort's individuals at `positions` in chunks, with their factors settled."""
+        first, estimates = self._first, []
+        for chunk, kind in self._chunks(positions, share and not first, width, dense):
+            prior, block = kind(self.posterior, chunk), Block(chunk, PersonalProcess(self.process))
+            log_weights = self.log_prior[:, self._places[chunk.members]]
+            context = Context(prior, block, log_weights, self.update_memberships)
+            conditional = context.settle(tuple(f.select(chunk) for f in first), self.tolerance)
+            estimates.append(
+                [(chunk, f) for f in conditional.factors if not f.has_latent_marginals]
+            )
+            yield conditional
+        # Sites differ by cluster, and are not worth their memory.
+        personal = tuple(
+            f.assemble(parts)
+            for f, parts in zip(self.factors, zip(*estimates, strict=True), strict=False)
         )
+        self.factors = personal + first[len(personal) :]
 
-    def _conditioned(
-        self, positions: np.ndarray, share: bool, width: int, estimate: bool = True
-    ) -> Iterator[tuple[Conditioned, Tensor]]:
-        """Yield the cohort's individuals at `positions` in chunks, with their places (P, S)."""
-        if self.cohort is None:
+    def _chunks(
+        self, positions: np.ndarray, share: bool, width: int, dense: bool
+    ) -> Iterator[tuple[Chunk, type[DensePrior | LowRankPrior]]]:
+        if (cohort := self.cohort) is None:
             return
-        capacity = memory.chunk_capacity(self.device)
-        rank = len(self.posterior.basis.inducing)
-        threads.suit(max(rank, int(self.cohort.lengths.max())))
-        has_sites = self.process.outcomes.need_sites(self.cohort.censoring is not None)
-        share = share and self.offsets is None and not has_sites
+        rank, has_sites = len(self.posterior.basis.inducing), have_latent_marginals(self.factors)
+        is_long = (cohort.lengths[positions] > self._longest) & (not dense)
+        short, capacity = positions[~is_long], memory.chunk_capacity(self.device)
+        threads.enable_intraop_threads(max(rank, int(cohort.lengths[short].max(initial=0))))
         peak = footprint(self.processes, rank, width, has_sites)
-        for chunk in make_chunks(self.cohort, capacity, share, max(width, rank), positions, peak):
-            given = Conditioned(self.process, self.posterior, chunk.to(self.device))
-            places = self._places[given.chunk.members]
-            rounds = _SITE_ROUNDS if has_sites else 1
-            rounds = rounds if self.process.scale is None else _SCALE_ROUNDS
-            for _ in range(rounds if self.offsets is not None and estimate else 0):
-                if has_sites:
-                    given.settle(self._offsets(places), self.tolerance)
-                self._estimate(given, places)
-            if has_sites:
-                given.settle(self._offsets(places), self.tolerance)
-            yield given, places
+        for chunk in make_chunks(cohort, capacity, share, max(width, rank), short, peak):
+            yield chunk.to(self.device), DensePrior
+        if is_long.any():  # Each cluster has a solver of its own, as with sites.
+            filtered, capacity = (
+                filtered_footprint(self.processes, rank, True),
+                filtered_capacity(self.device),
+            )
+            capacity *= 1 if torch.is_grad_enabled() or peak else _WITHOUT_GRAPH
+            for chunk in make_chunks(
+                cohort, capacity, share, 0, positions[is_long], lambda n, s: filtered(n + width, s)
+            ):
+                yield chunk.to(self.device), LowRankPrior
 
-    def _estimate(self, given: Conditioned, places: Tensor) -> None:
-        """Update a chunk's own parameters, or its scales."""
-        assert self.offsets is not None
-        rows = places[:, 0]
-        if self.process.scale is None:
-            self.offsets[rows] = given.own_offsets(self._log_likelihood(given, places))
-        else:
-            self.offsets[rows] = given.rescaled(self.offsets[rows], self.log_prior[:, places])
-
-    def _offsets(self, places: Tensor) -> Tensor | None:
-        return None if self.offsets is None else self.offsets[places[:, 0]]
-
-    def _log_likelihood(self, given: Conditioned, places: Tensor) -> Callable[[Tensor], Tensor]:
-        return given.log_likelihood(self.log_prior[:, places[:, 0]], self.update_memberships)
-
-    def _nodes(self, given: Conditioned, places: Tensor) -> list[Node]:
-        """Return the parameters under which a chunk is forecast: one set, unless integrated."""
-        offsets = self._offsets(places)
-        if offsets is None or not self.process.integrated:
-            return [(offsets, self.scores.new_zeros(1))]
-        return posterior_nodes(self.process, self._log_likelihood(given, places), offsets)
-
-    def _forecast(self, given: Conditioned, places: Tensor, at: Marginal) -> Latent:
+    def _forecast(self, conditional: Conditional, at: Marginal) -> Latent:
         """Record a chunk's scores, and return its forecasts (1 or K, P, 1 or S, a)."""
+        moments: Moments = average(conditional, at, partial(self._variance, at), is_joint=False)
+        self._record(conditional, moments.log_weight)
+        return Latent(moments.mean, moments.covariance, moments.noise.double())
 
-        def reduced(offsets: Tensor | None, gain: Tensor) -> Tensor:
-            return self._variance(at, offsets, gain.square().sum(-2))
-
-        nodes = self._nodes(given, places)
-        scores, mean, variance, noise = average(given, nodes, at, reduced)
-        self._record(given, places, scores)
-        return Latent(mean, variance, noise.double())
-
-    def _record(self, given: Conditioned, places: Tensor, scores: Tensor) -> None:
+    def _record(self, conditional: Conditional, scores: Tensor) -> None:
+        places = self._places[conditional.chunk.members]
         self.scores[:, places] = scores
-        distances = given.factorised.white.square().sum(-2).amin(0)
-        if self.process.scale is not None and given.offsets is not None:
-            distances = distances * given.offsets.exp() / self.process.scale.typical
-        self.distances[places] = distances.detach()
+        # At the typical scale, since a wild individual's own would excuse it.
+        self.distances[places] = (
+            conditional.block.process.scaled(conditional.distances).amin(0).detach()
+        )
 
     def _unobserved(self, at: Marginal) -> Latent:
         variance = under_prior(self.process, partial(self._variance, at))
-        noise = under_prior(self.process, partial(noise_at, self.process, at))
-        return Latent(at.mean, variance, noise.double())
+        noise = under_prior(self.process, lambda process: process.noise(at.x))
+        return Latent(at.mean, variance.clamp_min(1e-300), noise.double())
 
-    def _variance(
-        self, at: Marginal, offsets: Tensor | None, explained: Tensor | float = 0.0
-    ) -> Tensor:
-        prior = prior_variance(self.process, self.posterior, at, offsets)
-        return positive_variance(prior, explained)
+    def _variance(self, at: Marginal, process: PersonalProcess) -> Tensor:
+        """Return the variance (K, ..., a) of mu_k + f before an individual's own observations."""
+        return self.posterior.variance(at) + process.variance(at.x)
 
     def _checked(self, values: Tensor) -> Tensor:
         failed = values.isnan().reshape(len(values), -1).any(1)
@@ -288,6 +287,18 @@ class Forecaster:
                 "float32, try `model.double()`."
             )
         return values
+
+
+def _covariance(shared: Tensor, x: Tensor, process: PersonalProcess) -> Tensor:
+    return shared + process.covariance(x, x)
+
+
+def affordable(processes: Processes, state: State, cohort: Panel, count: int) -> int:
+    """Return `count`, or fewer if conditioning so many of these individuals would take long."""
+    length, rank = np.median(cohort.lengths), len(state.inducing)
+    is_filtered = length > longest_dense(cohort, processes.individual, rank)
+    work = length * (_PER_FILTERED_POINT + 4 * rank**2) if is_filtered else length**3
+    return min(count, max(int(_WORK / work), _FEWEST_SERIES))
 
 
 def check_joint_size(size: int, processes: Processes) -> None:

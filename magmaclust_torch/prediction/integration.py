@@ -7,86 +7,93 @@ sure of itself. The samples are fixed, so forecasts are repeatable and do not de
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cache, reduce
 from itertools import starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
+from ..processes.personal import PersonalProcess
 from ..runtime.linalg import eigh
-from .conditioning import Conditioned, noise_at
+from .conditioning import Conditional
 
 _PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
-_STEP = 0.05  # Of a finite difference, in prior spreads: large enough for float32.
+_STEP = 0.05  # Of a finite difference, in prior standard deviations: large enough for float32.
 
-Node = tuple[Tensor | None, Tensor]
-"""Offsets (P, p), or None for the cohort's values, with their log weights (P,)."""
+Node = tuple[Tensor, Tensor]
+"""Parameter deltas (P, p), with their log weights (P,)."""
+OfProcess = Callable[[PersonalProcess], Tensor]
 
 
 class Moments(NamedTuple):
-    """Weighted Gaussians: weights (...), means (..., a), spreads (..., a) or (..., a, a)."""
+    """Weighted Gaussians: weights (...), means (..., a), covariances (..., a, a) or (..., a)."""
 
     log_weight: Tensor
     mean: Tensor
-    spread: Tensor
+    covariance: Tensor
     noise: Tensor
-    """(..., a), which is not part of the spread."""
+    """(..., a), which is not part of the covariance."""
 
     def pool(self, other: Moments) -> Moments:
-        """Return the total weight of the two, and the mean and spread of their mixture."""
+        """Return the total weight of the two, and the moments of their mixture."""
         total = torch.logaddexp(self.log_weight, other.log_weight)
         share, gap = (other.log_weight - total).exp()[..., None], other.mean - self.mean
         mean, between = self.mean + share * gap, gap.square()
         noise = self.noise + share * (other.noise - self.noise)
-        if self.spread.ndim > mean.ndim:
+        if self.covariance.ndim > mean.ndim:
             share, between = share[..., None], gap[..., None] * gap[..., None, :]
-        spread = (1 - share) * (self.spread + share * between) + share * other.spread
-        return Moments(total, mean, spread, noise)
+        covariance = (1 - share) * (self.covariance + share * between) + share * other.covariance
+        return Moments(total, mean, covariance, noise)
 
 
-def average(
-    given: Conditioned,
-    nodes: list[Node],
-    at: Marginal,
-    spread: Callable[[Tensor | None, Tensor], Tensor],
-) -> Moments:
-    """Pool a chunk's forecasts (K, P, S, ...) over `nodes`; `spread` takes offsets and the gain."""
-    mean_covariance = given.mean_covariance(at)
+def average(conditional: Conditional, at: Marginal, prior: OfProcess, is_joint: bool) -> Moments:
+    """Pool a chunk's forecasts (K, P, S, ...) over its `nodes`.
 
-    def forecast(offsets: Tensor | None, log_weight: Tensor) -> Moments:
-        scores = given.condition(offsets) + log_weight[:, None]
-        mean, gain = given.explain(at, mean_covariance)
-        noise = noise_at(given.process, at, offsets)[:, :, None]
-        own = spread(offsets, gain)[:, :, None]
-        if isinstance(ratio := given.factorised.rescaling, Tensor):
-            own, noise = (
-                own * ratio.view(*ratio.shape, *[1] * (own.ndim - 3)),
-                noise * ratio[..., None],
-            )
-        return Moments(scores, mean, own, noise)
+    `prior` gives the variances `at` those inputs or, if `is_joint`, the covariances.
+    """
 
-    return reduce(Moments.pool, starmap(forecast, nodes))
+    def forecast(node: Conditional, log_weight: Tensor | float) -> Moments:
+        process, (density, ratio) = node.block.process, node.integrated
+        change, fall = node.context.prior.explain(node.block, node.solver, node.white, at, is_joint)
+        covariance = (before := prior(process)) - fall
+        if not is_joint:  # Rounding must not make a variance zero or negative.
+            covariance = covariance.maximum(1e-14 * before).clamp_min(1e-300)
+        covariance, noise = covariance[:, :, None], process.noise(at.x)[:, :, None]
+        if isinstance(ratio, Tensor):
+            noise = noise * ratio[..., None]
+            covariance = covariance * (ratio[..., None, None] if is_joint else ratio[..., None])
+        return Moments(density + log_weight, at.mean[:, :, None] + change, covariance, noise)
+
+    return reduce(Moments.pool, starmap(forecast, nodes(conditional)))
 
 
-def under_prior(process: IndividualProcess, function: Callable[[Tensor | None], Tensor]) -> Tensor:
-    """Return the mean of `function(offsets)` for someone not yet measured."""
+def under_prior(process: IndividualProcess, function: OfProcess) -> Tensor:
+    """Return the mean of `function` for someone not yet measured."""
     if not process.integrated:
-        return function(None)
-    nodes = list(_Proposal.prior(process).draw(process))
-    total = _log_total(nodes)
-    return reduce(torch.add, ((weight - total).exp() * function(own) for own, weight in nodes))
+        return function(PersonalProcess(process))
+    drawn = list(_Proposal.prior(process).draw(process))
+    total = _log_total(drawn)
+    terms = ((w - total).exp() * function(PersonalProcess(process, deltas)) for deltas, w in drawn)
+    return reduce(torch.add, terms)
 
 
-def posterior_nodes(
-    process: IndividualProcess, log_likelihood: Callable[[Tensor], Tensor], mode: Tensor
-) -> list[Node]:
-    """Return nodes around the posterior `mode` (P, p), for means under the prior."""
+def nodes(mode: Conditional) -> Iterator[tuple[Conditional, Tensor | float]]:
+    """Yield the conditionals to average, with log weights (P, 1): one, unless integrated."""
+    if not (process := mode.block.process.shared).integrated:
+        yield mode, 0.0
+        return
+    factor: Any = mode.factors[0]
+
+    def log_likelihood(deltas: Tensor) -> Tensor:
+        return mode.log_likelihood(replace(factor, values=deltas))
+
     total = _log_total(_Proposal.prior(process).draw(process))
-    nodes = _Proposal.laplace(process, log_likelihood, mode).draw(process)
-    return [(offsets, log_weight - total) for offsets, log_weight in nodes]
+    for deltas, weight in _Proposal.laplace(process, log_likelihood, factor.values).draw(process):
+        yield mode.with_factor(replace(factor, values=deltas)), (weight - total)[:, None]
 
 
 def _log_total(nodes: Iterable[Node]) -> Tensor:
@@ -94,12 +101,12 @@ def _log_total(nodes: Iterable[Node]) -> Tensor:
 
 
 class _Proposal(NamedTuple):
-    """For each of P individuals, a normal distribution of the f offsets that are learnt."""
+    """For each of P individuals, a normal distribution of the f deltas that are learnt."""
 
     centre: Tensor
     """(P, p)"""
     root: Tensor
-    """(P, f, f), a root of the covariance, in units of the prior's spread."""
+    """(P, f, f), a root of the covariance, in units of the prior's standard deviation."""
 
     @classmethod
     def prior(cls, process: IndividualProcess) -> _Proposal:
@@ -113,15 +120,17 @@ class _Proposal(NamedTuple):
         axes = _axes(process)
 
         @torch.enable_grad()
-        def slope(offsets: Tensor) -> Tensor:
-            offsets = offsets.detach().requires_grad_()
-            value = log_likelihood(offsets) + _log_prior(process, offsets)
-            return torch.autograd.grad(value.sum(), offsets)[0].double() @ axes.T
+        def gradient(deltas: Tensor) -> Tensor:
+            deltas = deltas.detach().requires_grad_()
+            value = log_likelihood(deltas) + _log_prior(process, deltas)
+            return torch.autograd.grad(value.sum(), deltas)[0].double() @ axes.T
 
         # Differences, because GPyTorch's kernels do not all have second derivatives.
-        at_mode = slope(mode)
-        bend = torch.stack([at_mode - slope(mode + _STEP * axis.to(mode)) for axis in axes], dim=1)
-        values, vectors = eigh((bend + bend.mT).nan_to_num(0, 0, 0) / (2 * _STEP))
+        at_mode = gradient(mode)
+        hessian = torch.stack(
+            [at_mode - gradient(mode + _STEP * axis.to(mode)) for axis in axes], dim=1
+        )
+        values, vectors = eigh((hessian + hessian.mT).nan_to_num(0, 0, 0) / (2 * _STEP))
         # Never wider than the prior; and symmetric, so that the vectors' signs do not matter.
         return cls(mode, (vectors * values.clamp_min(1).rsqrt()[:, None]) @ vectors.mT)
 
@@ -129,18 +138,18 @@ class _Proposal(NamedTuple):
         """Yield nodes with the prior's density over the proposal's, up to one constant."""
         axes, log_volume = _axes(process), self.root.slogdet()[1]
         for z in _standard_nodes(len(axes)).to(axes.device):
-            offsets = self.centre + (self.root @ z @ axes).to(self.centre)
-            log_weight = _log_prior(process, offsets) + log_volume + z.square().sum() / 2
-            yield offsets, log_weight
+            deltas = self.centre + (self.root @ z @ axes).to(self.centre)
+            log_weight = _log_prior(process, deltas) + log_volume + z.square().sum() / 2
+            yield deltas, log_weight
 
 
 def _axes(process: IndividualProcess) -> Tensor:
-    """Return (f, p) a step of one prior spread in each learnt offset."""
+    """Return (f, p) a step of one prior standard deviation in each learnt delta."""
     return process.dispersion.double().diag()[process.learnt]
 
 
-def _log_prior(process: IndividualProcess, offsets: Tensor) -> Tensor:
-    return process.own_log_prior(offsets, process.dispersion.double())
+def _log_prior(process: IndividualProcess, deltas: Tensor) -> Tensor:
+    return process.individual_log_prior(deltas, process.dispersion.double())
 
 
 @cache

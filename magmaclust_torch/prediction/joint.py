@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, distributions
 
-from ..inference.sites import PseudoData
+from ..data.batching import Chunk
+from ..inference.block import Block
+from ..inference.local_factors.sites import Sites
 from ..likelihoods.outcome import Outcome
+from ..likelihoods.outcomes import Outcomes
 from ..runtime.linalg import jittered_cholesky
-from .evidence import best_sites, factorise
-from .mixture import Mixture
+from ..runtime.solvers import DenseSolver
+from .components import Components
+from .conditioning import Context
 
 
 class Observed(distributions.Distribution):
@@ -23,18 +27,18 @@ class Observed(distributions.Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = distributions.constraints.real_vector
 
-    def __init__(self, rows: Mixture, covariance: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, rows: Components, covariance: Tensor, dtype: torch.dtype) -> None:
         self.rows, self.covariance, self.dtype = rows, covariance, dtype
         size, length = rows.latent_means.shape
         super().__init__(torch.Size([size]), torch.Size([length]), validate_args=False)
 
     @property
     def mean(self) -> Tensor:
-        return self.rows.cluster_moments[0].to(self.dtype)
+        return self.rows.moments[0].to(self.dtype)
 
     @property
     def variance(self) -> Tensor:
-        return self.rows.cluster_moments[1].to(self.dtype)
+        return self.rows.moments[1].to(self.dtype)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -72,10 +76,26 @@ class Observed(distributions.Distribution):
             table.expand(len(y), *table.shape).flatten(0, 1)[None]
             for table in (rows.latent_means, factors * rows.noise, scaled)
         )
-        y = y.flatten(0, 1)[:, None]
-        data = PseudoData(rows.outcomes, rows.output[None], y, noise, censoring=sides)
-        if rows.outcomes.need_sites(bool(sides.any())):
-            data = data.under(best_sites(data, mean, covariance))
-        total = jittered_cholesky(covariance + data.noise.diag_embed())
-        density = factorise(data, mean, total @ total.mT).log_density.view(shape)
+        y, factor = y.flatten(0, 1)[:, None], jittered_cholesky(covariance)
+        x, members = rows.output[None, :, None].expand(len(y), -1, 1), sides[:, :1].long()
+        known: Any = _Known(rows.outcomes, mean, factor @ factor.mT, noise)
+        block = Block(Chunk(members, x, y, members, None, None, sides, None), known)
+        need_sites = rows.outcomes.need_sites(bool(sides.any()))
+        local = (Sites.first(torch.zeros_like(mean[0])),) if need_sites else ()
+        density = Context(known, block).settle(local).log_density.view(shape)
         return density.masked_fill(impossible.any(-1).view(shape), -torch.inf)
+
+
+class _Known(NamedTuple):
+    """Latent values whose moments are at hand, as both the process and the prior of a chunk."""
+
+    outcomes: Outcomes
+    mean: Tensor
+    covariance: Tensor
+    noise_variance: Tensor
+
+    def noise(self, x: Tensor) -> Tensor:
+        return self.noise_variance
+
+    def solver(self, block: Block) -> DenseSolver:
+        return DenseSolver(self.covariance, block.noise, None)

@@ -15,6 +15,7 @@ from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
 from ..runtime.linalg import jittered_cholesky
+from .components import Components
 from .mixture import Mixture
 
 _ORDERS = 12  # Of the series; what is left, which only a kink makes noticeable, is taken as local.
@@ -42,7 +43,7 @@ def mean_distribution(
     """
     mean, covariance = at.mean, posterior.covariance(at, at)
     if outcomes is not None and not outcomes.is_plain:
-        mean, covariance = _in_data_units(outcomes.beneath(), at.x[:, -1], mean, covariance)
+        mean, covariance = _in_data_units(outcomes.noise_free(), at.x[:, -1], mean, covariance)
     # Given its factor, GPyTorch neither adds absolute jitter nor turns to iterative solvers.
     factor = jittered_cholesky(covariance).to(dtype)
     return _MeanProcesses(mean.to(dtype), CholLinearOperator(TriangularLinearOperator(factor)))
@@ -69,9 +70,11 @@ def _in_data_units(
 
 @torch.no_grad()
 def marginals(
-    posterior: Posterior, outcomes: Outcomes, at: Marginal, level: float
+    outcomes: Outcomes, at: Marginal, variance: Tensor, level: float
 ) -> tuple[np.ndarray, ...]:
-    """Return the means, variances, lower and upper limits, each (K, a), `at` a inputs."""
-    zeros, variance = torch.zeros_like(at.mean), posterior.variance(at).clamp_min(1e-300)
-    curves = Mixture(outcomes.beneath(), at.x[:, -1], zeros, at.mean, variance, zeros)
+    """Return the means, variances, lower and upper limits (K, a), given the latent `variance`."""
+    zeros, variance = torch.zeros_like(at.mean), variance.clamp_min(1e-300)
+    curves = Mixture(
+        [Components(outcomes.noise_free(), at.x[:, -1], zeros, at.mean, variance, zeros)]
+    )
     return *map(to_numpy, curves.cluster_moments), *curves.cluster_intervals(level)

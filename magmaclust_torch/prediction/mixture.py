@@ -1,102 +1,45 @@
-"""The forecast of single observations: for each, a mixture with a component for each cluster."""
+"""The forecast of single observations: mixtures over the clusters of one or more models."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..data.arrays import take
-from ..likelihoods.additive import Gaussian, student_scales
+from ..data.arrays import take, to_numpy
 from ..likelihoods.outcome import Outcome
-from ..likelihoods.outcomes import Outcomes
-from ..likelihoods.quadrature import along_first
-from ..processes.processes import Processes
-from .crps import crps
-from .quantiles import cdf, output_cdf, quantile
-
-_BLOCK = 600  # Rows times clusters at a time, since an integral has some hundred nodes for each.
-_GAUSSIAN_BLOCK = 4000  # Likewise where only moments are integrals.
-_CLOSED_BLOCK = 200_000  # Likewise where nothing is.
-_STEPS = np.arange(2.25, -7, -1.5)  # Of a scale's log precision; a 99% interval is right to 1%.
-_LEAST_REACH = 8.0  # Over the degrees of freedom: the excess variance that any limit allows.
+from ..runtime.quantiles import find_quantile
+from .components import Components, pool_moments
 
 
-class Tails(NamedTuple):
-    """Where an individual's scale is uncertain, each component is a mixture of a few scales."""
-
-    degrees: Tensor
-    """(R,) the degrees of freedom of the Student's law that this mixture stands for."""
-    limit: Tensor
-    """(R,) a variance past which no scale widens a component, so that it has a sane mean."""
-
-    @classmethod
-    def of(cls, degrees: Tensor | None, processes: Processes, output: Tensor) -> Tails | None:
-        """Under a transform, the limit is the variance of the training cohort's latent values."""
-        if degrees is None:
-            return None
-        outcomes, spreads = processes.individual.outcomes, processes.mean.spreads.y
-        tamed = spreads.new_tensor([1.0 if warp.name else torch.inf for _, warp in outcomes])
-        return cls(degrees, (tamed * spreads.square())[output.long() * (len(outcomes) > 1)])
-
-    def scales(self, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Return log shares and factors (J, K, R) for components of these `variances` (K, R)."""
-        log_shares, factors = student_scales(self.degrees, along_first(_STEPS, variances))
-        most = (self.limit.clamp_max(1e150) / variances).clamp_min(1 + _LEAST_REACH / self.degrees)
-        return log_shares.expand(-1, len(variances), -1), factors.minimum(most)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
-    """R mixtures in the data's units. Each component observes a Gaussian latent value."""
+    """R mixtures in the data's units, whose K components are those of each part in turn.
 
-    outcomes: Outcomes
-    output: Tensor
-    """(R,) the output of each row."""
-    log_weights: Tensor
-    """(K, R), like the rest."""
-    latent_means: Tensor
-    latent_variances: Tensor
-    noise: Tensor
-    tails: Tails | None = None
+    The parts may differ in their transforms, but not in their limits nor in being discrete.
 
-    def log_prob(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
-        """Proposition 4.2: the density of the forecast, sum_k tau_k p_k(y).
+    Args:
+        parts: m models' components.
+        log_shares: (m, R) the parts' log weights; by default there is one part.
+    """
 
-        Maps y (..., R) to its logarithm (..., R): a probability where y is discrete or censored.
-        """
+    def __init__(self, parts: Sequence[Components], log_shares: Tensor | None = None) -> None:
+        self.parts, self.outcomes, self.output = parts, parts[0].outcomes, parts[0].output
+        self.log_shares = torch.zeros_like(parts[0].noise[:1]) if log_shares is None else log_shares
 
-        def mixed(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
-            log_weights, *latent = mixture
-            return (log_weights + outcome.log_prob(y[..., None, :], sides, *latent)).logsumexp(-2)
-
-        return self.each(mixed, y, censoring)
+    @cached_property
+    def log_weights(self) -> Tensor:
+        """(K, R)"""
+        pairs = zip(self.parts, self.log_shares, strict=True)
+        return torch.cat([part.log_weights + share for part, share in pairs])
 
     @cached_property
     def cluster_moments(self) -> tuple[Tensor, Tensor]:
         """(K, R) the means and the variances of the components."""
-
-        def pooled(outcome: Outcome, log_shares: Tensor, *latent: Tensor) -> tuple[Tensor, Tensor]:
-            terms = (log_shares.exp(), *outcome.moments(*latent))
-            shares, means, variances = (t.unflatten(0, (-1, len(self.noise))) for t in terms)
-            return pool_moments(shares, means, variances)
-
-        return self._unweighted().each(pooled)
-
-    def cluster_log_probs(self, y: Tensor, censoring: Tensor | None) -> Tensor:
-        """Map y (R,) to its log density (K, R) under each component."""
-
-        def pooled(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
-            terms = mixture[0] + outcome.log_prob(y[None], sides, *mixture[1:])
-            return terms.unflatten(0, (-1, len(self.noise))).logsumexp(0)
-
-        return self._unweighted().each(pooled, y, censoring)
+        means, variances = zip(*(part.moments for part in self.parts), strict=True)
+        return torch.cat(means), torch.cat(variances)
 
     @property
     def mean(self) -> Tensor:
@@ -106,12 +49,38 @@ class Mixture:
     def variance(self) -> Tensor:
         return pool_moments(self.log_weights.exp(), *self.cluster_moments)[1]
 
+    def log_prob(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
+        """Proposition 4.2: the density of the forecast, sum_k tau_k p_k(y).
+
+        Maps y (..., R) to its logarithm (..., R): a probability where y is discrete or censored.
+        """
+        terms = torch.stack([part.log_prob(y, censoring) for part in self.parts], -2)
+        return (terms + self.log_shares).logsumexp(-2)
+
+    def cdf(self, y: Tensor) -> Tensor:
+        """Map any numbers y (..., R) to the probability of y or below."""
+        terms = torch.stack([part.cdf(y) for part in self.parts], -2)
+        return (terms * self.log_shares.exp()).sum(-2)
+
+    def ranks(self, y: Tensor, censoring: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return (R,) the probabilities of less than y, and of y or less."""
+        each = np.array([part.ranks(y, censoring) for part in self.parts])
+        lower, upper = (each * to_numpy(self.log_shares.exp())[:, None]).sum(0)
+        return lower, upper
+
     @torch.no_grad()
     def quantile(self, p: float) -> Tensor:
         """Return (R,) the least values whose probability of it or below is at least `p`."""
-        return self.on_host().each(
-            lambda own, *mixture: own.decode(quantile(own.family, p, *mixture)), of_ranks=True
-        )
+        low, high = (host := self.on_host()).quantiles_of_parts(p).aminmax(dim=0)
+        return high if len(self.parts) == 1 else host.by_output(partial(_between, p), low, high)
+
+    def quantiles_of_parts(self, p: float, truncate_scales: bool = False) -> Tensor:
+        """Return (m, R) each part's own `quantile`, for mixtures on the host."""
+
+        def solve(outcome: Outcome, *mixture: Tensor) -> Tensor:
+            return outcome.quantile(p, *mixture, truncate_scales=truncate_scales)
+
+        return torch.stack([part.each(solve, needs_cdf_only=True) for part in self.parts])
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return (R,) the quantiles between which lies `level` of the probability, or more."""
@@ -119,136 +88,68 @@ class Mixture:
 
     def cluster_intervals(self, level: float) -> np.ndarray:
         """Return (2, K, R) each component's own `interval`."""
-        return self._by_cluster(self._components().interval(level))
-
-    def cdf(self, y: Tensor) -> Tensor:
-        """Map any numbers y (..., R) to the probability of y or below."""
-        return self.each(output_cdf, y, of_ranks=True)
-
-    def crps(self, y: Tensor, censoring: Tensor | None) -> Tensor:
-        """Return (R,) the continuous ranked probability score of y."""
-        return self.each(crps, y, censoring)
+        return self._by_cluster(lambda singly, size: singly.interval(level))
 
     def cluster_ranks(self, y: Tensor, censoring: Tensor | None) -> np.ndarray:
         """Return (2, K, R) each component's own `ranks`."""
-        size = len(self.log_weights)
-        sides = None if censoring is None else censoring.repeat_interleave(size)
-        return self._by_cluster(self._components().ranks(y.repeat_interleave(size), sides))
 
-    def ranks(self, y: Tensor, censoring: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return (R,) the probabilities of less than y, and of y or less."""
+        def ranks(singly: Mixture, size: int) -> tuple[np.ndarray, np.ndarray]:
+            sides = None if censoring is None else censoring.repeat_interleave(size)
+            return singly.ranks(y.repeat_interleave(size), sides)
 
-        def both(outcome: Outcome, y: Tensor, given: Tensor | None, *mixture: Tensor) -> Any:
-            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, given)
-            upper = cdf(family, u, *mixture)
-            lower = cdf(family, u - 1, *mixture) if family.is_discrete else upper
-            return lower * (sides >= 0), upper.masked_fill(sides > 0, 1.0)
-
-        with torch.no_grad():
-            lower, upper = self.on_host().each(both, y, censoring, of_ranks=True)
-        return lower.numpy(), upper.numpy()
+        return self._by_cluster(ranks)
 
     def weighted(self, log_weights: Tensor) -> Mixture:
-        """Return the same components with other weights."""
-        other = replace(self, log_weights=log_weights)
-        vars(other)["cluster_moments"] = self.cluster_moments
-        return other
+        """Return the same components with other weights (K, R)."""
+        tables = log_weights.split([len(part.log_weights) for part in self.parts])
+        pairs = zip(self.parts, tables, strict=True)
+        parts = [part.weighted(table.clamp_min(-1e300).log_softmax(0)) for part, table in pairs]
+        return Mixture(parts, torch.stack([table.logsumexp(0) for table in tables]))
 
     def widened(self, scale: float, doubt: float = 0.0) -> Mixture:
-        """Return these mixtures with `scale` times their variances.
-
-        A `doubt` about those variances makes the tails heavier: it adds to 1 / degrees of freedom.
-        """
-        if doubt and self.tails is not None:
-            degrees = 1 / (1 / self.tails.degrees + doubt)
-            return replace(self.widened(scale), tails=self.tails._replace(degrees=degrees))
-        return replace(
-            self, latent_variances=scale * self.latent_variances, noise=scale * self.noise
-        )
+        """See `Components.widened`."""
+        return Mixture([part.widened(scale, doubt) for part in self.parts], self.log_shares)
 
     def with_known_errors(self, y: Tensor, variance: Tensor) -> Mixture:
         """Add to the noise a `variance` (R,) in the data's units, known of the values y (R,)."""
-        slopes = self.outcomes.map(Outcome.log_slope, self.output, y)
-        return replace(self, noise=self.noise + variance * (2 * slopes).exp())
+        return Mixture(
+            [part.with_known_errors(y, variance) for part in self.parts], self.log_shares
+        )
 
     def rows(self, positions: np.ndarray) -> Mixture:
         """Return the mixtures at these positions."""
-        tables = (take(table.T, positions).T for table in self._tables)
-        return self._with(self.outcomes, tables, lambda column: take(column, positions))
+        parts = [part.rows(positions) for part in self.parts]
+        return Mixture(parts, take(self.log_shares.T, positions).T)
 
     def on_host(self) -> Mixture:
         """Return these mixtures on the CPU, without gradient."""
-        outcomes = self.outcomes
-        if self.noise.device.type != "cpu":
-            tensors = (p for outcome in outcomes for part in outcome for p in part.parameters())
-            detached = {id(p): nn.Parameter(p.detach().cpu(), False) for p in tensors}
-            moved = nn.ModuleList(map(nn.ModuleList, copy.deepcopy(list(outcomes), detached))).cpu()
-            outcomes = Outcomes(Outcome(*pair) for pair in moved)  # type: ignore[misc]
-        log_weights, *latent = (table.detach().cpu() for table in self._tables)
-        tables = (log_weights.log_softmax(0), *latent)
-        return self._with(outcomes, tables, lambda column: column.detach().cpu())
+        return Mixture([part.on_host() for part in self.parts], self.log_shares.detach().cpu())
 
-    def each(
-        self, function: Callable[..., Any], *values: Tensor | None, of_ranks: bool = False
-    ) -> Any:
-        """Call `function(outcome, *values, log weights, means, variances, noise)` on all rows.
+    def by_output(self, function: Callable[..., Tensor], *values: Tensor | None) -> Tensor:
+        """Call `function(outcome, mixture, *values)` on each output's rows, on the host."""
 
-        With `tails`, the four tables have a row for each scale and cluster, (J * K, R). A
-        function `of_ranks` needs only the distribution function, and so no Gaussian integral.
-        """
-        terms, size = (*values, *self._by_scale), len(self.output)
-        repeats = len(self._by_scale[0]) * max(
-            [1, *(v.numel() // size for v in values if v is not None)]
-        )
-        block = _GAUSSIAN_BLOCK if not self.outcomes.need_sites(False) else _BLOCK
-        if of_ranks and all(isinstance(family, Gaussian) for family, _ in self.outcomes):
-            block = _CLOSED_BLOCK
-        step = size if self.outcomes.is_plain else max(block // repeats, 1)
-        parts = [
-            self.outcomes.map(
-                function, self.output[rows], *(t if t is None else t[..., rows] for t in terms)
-            )
-            for rows in (slice(start, start + step) for start in range(0, size, step))
-        ]
-        if isinstance(parts[0], tuple):
-            return tuple(torch.cat(column, -1) for column in zip(*parts, strict=True))
-        return torch.cat(parts, -1)
+        def call(outcome: Outcome, rows: Tensor, *chosen: Tensor | None) -> Tensor:
+            return function(outcome, self.rows(rows.numpy()), *chosen)
 
-    def _components(self) -> Mixture:
-        """Return each row's K components as rows of their own, (1, R * K)."""
-        size = len(self.log_weights)
-        tables = (table.T.reshape(1, -1) for table in (0 * self.noise, *self._tables[1:]))
-        return self._with(self.outcomes, tables, lambda column: column.repeat_interleave(size))
+        rows = torch.arange(len(self.output), device="cpu")
+        return self.outcomes.map(call, self.output, rows, *values)
 
-    def _by_cluster(self, pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return np.reshape(pair, (2, -1, len(self.log_weights))).swapaxes(1, 2)
+    def common_scale(self, outcome: Outcome) -> tuple[Callable[[Tensor], Tensor], ...]:
+        """Return maps to and from a scale that all the parts share for one `outcome`."""
+        is_shared = outcome.family.is_discrete or len(self.parts) == 1
+        return (outcome.encode, outcome.decode) if is_shared else (torch.clone,) * 2
 
-    def _unweighted(self) -> Mixture:
-        return replace(self, log_weights=torch.zeros_like(self.latent_means))
-
-    def _with(
-        self, outcomes: Outcomes, tables: Iterable[Tensor], move: Callable[[Tensor], Tensor]
-    ) -> Mixture:
-        """Return other `tables`, with whatever has one entry for each row put through `move`."""
-        tails = None if self.tails is None else Tails(*map(move, self.tails))
-        log_weights, means, variances, noise = tables
-        return Mixture(outcomes, move(self.output), log_weights, means, variances, noise, tails)
-
-    @cached_property
-    def _by_scale(self) -> tuple[Tensor, ...]:
-        if self.tails is None:
-            return self._tables
-        log_weights, means, variances, noise = self._tables
-        log_shares, factors = self.tails.scales(variances + noise)
-        tables = log_weights + log_shares, means.expand_as(factors), factors * variances
-        return tuple(table.flatten(0, 1) for table in (*tables, factors * noise))
-
-    @property
-    def _tables(self) -> tuple[Tensor, ...]:
-        return self.log_weights, self.latent_means, self.latent_variances, self.noise
+    def _by_cluster(self, function: Callable[[Mixture, int], tuple[np.ndarray, ...]]) -> np.ndarray:
+        """Call `function` on each part's K components as rows of their own, and on K."""
+        pairs = ((Mixture([part.singly()]), len(part.log_weights)) for part in self.parts)
+        tables = (np.reshape(function(singly, size), (2, -1, size)) for singly, size in pairs)
+        return np.concatenate(list(tables), 2).swapaxes(1, 2)
 
 
-def pool_moments(weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the variance of a mixture along the first axis."""
-    mean = (weights * means).sum(0)
-    return mean, (weights * (variances + (means - mean).square())).sum(0)
+def _between(p: float, outcome: Outcome, mixture: Mixture, low: Tensor, high: Tensor) -> Tensor:
+    (encode, decode), is_discrete = mixture.common_scale(outcome), outcome.family.is_discrete
+
+    def cdf(u: Tensor, rows: Tensor) -> Tensor:
+        return mixture.rows(rows.numpy()).cdf(decode(u))
+
+    return decode(find_quantile(cdf, p, encode(low) - int(is_discrete), encode(high), is_discrete))

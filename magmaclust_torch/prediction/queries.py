@@ -37,6 +37,15 @@ class Queries:
     columns: pd.DataFrame | None = None
     """(R, ...) any covariates."""
 
+    def rows(self, ids: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each row of a forecast its individual among `ids`, and its point."""
+        if self.ids is None:
+            return np.divmod(np.arange(len(ids) * len(self.x)), len(self.x))
+        return ids.get_indexer(self.ids), np.arange(len(self.x))
+
+    def columns_at(self, points: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(index=points) if self.columns is None else self.columns.iloc[points]
+
     def covariates(self, ids: pd.Index) -> pd.DataFrame | None:
         """Return those by ID; rows without one speak of each of `ids`."""
         if self.columns is None or self.ids is not None:

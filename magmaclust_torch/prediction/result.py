@@ -108,7 +108,7 @@ class Prediction:
         """Return the forecast of each individual's likeliest cluster."""
         table = self._forecast.log_probabilities
         certain = torch.full_like(table, -torch.inf).scatter(1, table.argmax(1, keepdim=True), 0.0)
-        return Prediction(self._forecast.given(certain))
+        return Prediction(self._forecast.reweighted(certain))
 
     def __repr__(self) -> str:
         n_clusters, n_rows = self.cluster_means.shape

@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 from ..kernels.markov import StateSpace, state_space
 from ..kernels.varying import noise_at
-from ..likelihoods.additive import GAUSSIAN
-from ..likelihoods.family import Family
+from ..likelihoods.options import family_of
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.transforms import IDENTITY, Warp
@@ -30,8 +29,7 @@ class IndividualProcess(Process):
         warps: For each output, its transform and limits.
         sharing: Who has kernel and noise of their own. All else in the last two is everybody's.
         n_clusters: K.
-        scale: The law of each individual's scale, if they have one. Their `offsets` in calls are
-            then (P, 1) the logarithms of their scales, and without those the scale is typical.
+        scale: The law of each individual's scale, if they have one. Results are at the typical one.
     """
 
     _integrates = False  # Also the value for modules pickled without it.
@@ -67,43 +65,31 @@ class IndividualProcess(Process):
         return self._modules.get("scaling")
 
     @property
-    def is_personal(self) -> bool:
-        """Whether two individuals with the same inputs may have different covariances."""
-        return self.per_individual or self.scale is not None
-
-    @property
     def dtype(self) -> torch.dtype:
         return self.dispersion.dtype
 
     @property
     def outcomes(self) -> Outcomes:
         warps: Any = self._modules.get("warps") or [IDENTITY] * len(self.likelihoods)
-        families = (own if isinstance(own, Family) else GAUSSIAN for own in self.likelihoods)
-        return Outcomes(map(Outcome, families, warps))
+        return Outcomes(map(Outcome, map(family_of, self.likelihoods), warps))
 
-    def noise(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
+    def noise(self, x: Tensor, deltas: Tensor | None = None) -> Tensor:
         """Map (..., n, d) to the learnt noise (1 or K, ..., n); 1 where a family has none."""
-        return self._evaluate(self._noise, x, offsets=offsets)
+        return self._evaluate(self._noise, x, deltas=deltas)
 
-    def state_space(self, x: Tensor, ends: Tensor, offsets: Tensor | None) -> StateSpace:
+    def state_space(self, x: Tensor, ends: Tensor) -> StateSpace:
         """Return a Markov kernel's form (1 or K, P, J, ...) on blocks of inputs (P, J, b, 1)."""
         joined = self.each(lambda *at: torch.cat(state_space(self.kernel, *at), -2), x, ends)
         outputs, inputs, transition = joined.tensor_split([x.shape[-2], 2 * x.shape[-2]], -2)
-        return StateSpace(outputs, self._scaled(inputs, offsets), transition)
+        return StateSpace(outputs, self._at_typical_scale(inputs), transition)
 
     def _evaluate(
-        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None
+        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None
     ) -> Tensor:
-        if self.scale is None:
-            return self.each(function, *inputs, offsets=offsets)
-        return self._scaled(self.each(function, *inputs), offsets)
+        return self._at_typical_scale(self.each(function, *inputs, deltas=deltas))
 
-    def _scaled(self, values: Tensor, offsets: Tensor | None) -> Tensor:
-        if self.scale is None:
-            return values
-        if offsets is None:
-            return values * self.scale.typical.to(values)
-        return values * offsets.exp().to(values).view(-1, *[1] * (values.ndim - 2))
+    def _at_typical_scale(self, values: Tensor) -> Tensor:
+        return values if self.scale is None else values * self.scale.typical.to(values)
 
     def fingerprint(self, x: Tensor) -> Tensor:
         return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)
@@ -114,7 +100,7 @@ class IndividualProcess(Process):
 
 def noise_model(likelihood: nn.Module) -> GaussianLikelihood | None:
     """Return the module that holds a likelihood's noise, if it has any."""
-    return likelihood.noise_model if isinstance(likelihood, Family) else likelihood
+    return getattr(likelihood, "noise_model", likelihood)
 
 
 def _noise_of(likelihood: nn.Module, x: Tensor) -> Tensor:

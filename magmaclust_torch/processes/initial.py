@@ -25,14 +25,13 @@ from ..kernels.shapes import ShapesKernel
 from ..kernels.trend import TrendKernel
 from ..kernels.varying import Amplitude
 from ..kernels.warped import WarpedKernel
-from ..likelihoods.additive import Student
-from ..likelihoods.given import Given
-from ..runtime.modules import moody, steady
+from ..likelihoods.options import family_of
+from ..runtime.modules import eval_mode, mode_dependent
 from .individual import noise_model
 from .processes import Processes
 from .recipe import GPYTORCH_NOISE_FLOOR
-from .sharing import INDIVIDUAL_SPREAD, Process
-from .slots import Slot, find_slots
+from .sharing import INDIVIDUAL_STD, Process
+from .slots import Slot
 
 # Variances are shares of the output's; lengthscales, multiples of the input's standard deviation.
 _INDIVIDUAL_VARIANCE = 0.3  # Most of the variance is left for clusters to explain.
@@ -71,7 +70,7 @@ class _Inputs:
 @torch.no_grad()
 def start(processes: Processes, scales: Scales) -> None:
     """Start every unset parameter; `scales` are those of the latent values."""
-    with steady([module for process in processes for module in moody(process)]):
+    with eval_mode([module for process in processes for module in mode_dependent(process)]):
         _start(processes, scales)
     for process in processes:
         units = process.units()
@@ -103,12 +102,8 @@ def _start(processes: Processes, scales: Scales) -> None:
     for likelihood, spread in zip(individual.likelihoods, scales.y_spread, strict=True):
         if (model := noise_model(likelihood)) is not None:
             _start_noise(model, inputs, spread**2)
-        if isinstance(likelihood, Student):
-            likelihood.latent.variance.fill_(spread**2)
-        elif isinstance(likelihood, Given) and likelihood.is_located:
-            for slot in find_slots(likelihood):
-                if slot.attribute == "raw_noise":
-                    _offer(slot.module, "raw_noise", _NOISE_VARIANCE * spread**2)
+        for offer in family_of(likelihood).starting_values(spread**2, _NOISE_VARIANCE * spread**2):
+            _offer(*offer)
 
 
 def remember(processes: Processes) -> None:
@@ -131,11 +126,11 @@ def reset(process: Process) -> None:
         if slot.is_hyperparameter and _is_unset(raw):
             process.started[slot.name] = raw
     process.learnt = process.trainable()
-    process.dispersion.fill_(INDIVIDUAL_SPREAD)
-    if process.sharing == "cluster" and process.offsets is not None:
-        process.offsets.mul_(~process.learnt)
-    elif process.offsets is not None:
-        process.set_offsets(process.offsets[:0])
+    process.dispersion.fill_(INDIVIDUAL_STD)
+    if process.sharing == "cluster" and process.parameter_deltas is not None:
+        process.parameter_deltas.mul_(~process.learnt)
+    elif process.parameter_deltas is not None:
+        process.set_parameter_deltas(process.parameter_deltas[:0])
 
 
 def _anchor(process: Process, slot: Slot, origin: float | None, unit: float) -> None:
@@ -143,9 +138,11 @@ def _anchor(process: Process, slot: Slot, origin: float | None, unit: float) -> 
     if not isinstance(constraint := slot.constraint, Anchored):
         return
     absolute = constraint.absolute(slot.parameter)
-    if process.offsets is not None:
-        for _, offsets in (pair for pair in process.split(process.offsets) if pair[0] == slot):
-            offsets.mul_(constraint.unit / unit)
+    if process.parameter_deltas is not None:
+        for _, deltas in (
+            pair for pair in process.split(process.parameter_deltas) if pair[0] == slot
+        ):
+            deltas.mul_(constraint.unit / unit)
     constraint.origin.copy_(absolute if origin is None else torch.full_like(absolute, origin))
     constraint.unit.fill_(unit)
     slot.parameter.copy_((absolute - constraint.origin) / unit)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -49,13 +49,13 @@ class MeanProcess(Process):
     def prior(self, x: Tensor, design: Tensor | None = None) -> Tensor:
         """Map (..., n, d), and any covariates (..., n, p), to the prior means (1 or K, ..., n)."""
         flat = x.flatten(0, -2)
-        own = (
-            self._call(self._prior, (flat,), {})
+        values = (
+            self._call(self._prior, (flat,))
             if self.names_clusters
             else self.each(self._prior, flat)
         )
-        own = own.reshape(-1, *x.shape[:-1])
-        return own if design is None else own + self.covariates.shift(design)
+        values = values.reshape(-1, *x.shape[:-1])
+        return values if design is None else values + self.covariates.shift(design)
 
     @property
     def has_priors(self) -> bool:
@@ -92,13 +92,13 @@ class MeanProcess(Process):
             return super().fingerprint(x)
         return torch.cat([super().fingerprint(x), self._prior(x)[..., None]], dim=-1)
 
-    def _call(
-        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]
-    ) -> Tensor:
-        if any(slot.parameter.dtype != torch.float64 for slot in self.slots):
-            tensors = {**dict(self.named_parameters()), **dict(self.named_buffers()), **values}
-            values = {name: t.double() for name, t in tensors.items() if t.is_floating_point()}
-        return super()._call(function, inputs, values)
+    def _values_in_call(self, deltas: Tensor | None) -> dict[str, Tensor]:
+        values = super()._values_in_call(deltas)
+        if all(slot.parameter.dtype == torch.float64 for slot in self.slots):
+            return values
+        tensors = {**dict(self.named_parameters()), **dict(self.named_buffers()), **values}
+        del tensors["dispersion"]  # Other threads read the model's dtype from it.
+        return {name: t.double() for name, t in tensors.items() if t.is_floating_point()}
 
 
 def _evaluate(mean: Mean, x: Tensor) -> Tensor:

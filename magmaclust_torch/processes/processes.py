@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..data.panel import Panel
 from ..kernels.dense import dense
-from ..runtime.modules import copies, moody, steady
+from ..runtime.modules import MODULE_LOCK, copies, eval_mode, mode_dependent
 from .individual import IndividualProcess
 from .mean import MeanProcess
 
@@ -43,7 +43,7 @@ class Processes(NamedTuple):
         """Whether clusters or individuals are to have parameters, or labels, of their own."""
         if self.covariates is not None and self.covariates.tells_clusters_apart:
             return True
-        return any(process.offsets is not None and not process.tied for process in self)
+        return any(process.parameter_deltas is not None and not process.tied for process in self)
 
     def read(self, cohort: Panel, training: bool) -> Panel:
         """Check a cohort against the model, and add what it takes from limits and covariates."""
@@ -65,27 +65,30 @@ class Processes(NamedTuple):
     def give_own_parameters(self, n_individuals: int) -> None:
         """Start each individual at the cohort's parameters, if it is to have its own."""
         process = self.individual
-        if process.sharing == "individual" and process.offsets is not None:
-            process.set_offsets(process.offsets.new_zeros(n_individuals, process.offsets.shape[1]))
+        if process.sharing == "individual" and process.parameter_deltas is not None:
+            process.set_parameter_deltas(
+                process.parameter_deltas.new_zeros(n_individuals, process.parameter_deltas.shape[1])
+            )
 
     def frozen_copy(self) -> Processes:
         """Return a copy that keeps today's values, and their gradients, when these change."""
-        clones = {id(p): p.clone() for process in self for p in process.parameters()}
-        return self.copy(clones)
+        with MODULE_LOCK:
+            return self.copy({id(p): p.clone() for process in self for p in process.parameters()})
 
     def copy(self, memo: dict[int, Any] | None = None) -> Processes:
-        both: list[Any] = copies(self, memo)
+        with MODULE_LOCK:
+            both: list[Any] = copies(self, memo)
         return Processes(*both)
 
 
 def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
     """Probe on made-up inputs, of the first dimension that the modules accept."""
-    if process.offsets is None:
+    if process.parameter_deltas is None:
         return
     for n_inputs in range(1, _MAX_GUESSED_INPUTS + 1):
         x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
         try:
-            with torch.no_grad(), steady(moody(process)):
+            with torch.no_grad(), eval_mode(mode_dependent(process)):
                 process.fingerprint(x)
         except (RuntimeError, IndexError, ValueError):
             continue
@@ -97,7 +100,7 @@ def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
     """Check on real inputs (n, d) that each kernel accepts them, and whether it takes batches."""
     for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
         try:
-            with torch.no_grad(), steady(moody(process)):
+            with torch.no_grad(), eval_mode(mode_dependent(process)):
                 shape = dense(process.kernel, x[None], x[None]).shape
         except (RuntimeError, IndexError) as error:
             raise ValueError(

@@ -158,21 +158,10 @@ class Covariates(nn.Module):
         table = self.shift_coefficients()
         return (design.to(table) @ table.T).movedim(-1, 0)
 
-    def log_weights(self, traits: Tensor | None, given: Tensor | None) -> Tensor | None:
-        """Return (M, K) log probabilities of the clusters; any `given` ones are an offset."""
-        if traits is None or self.tied:
-            return given
+    def log_odds(self, traits: Tensor) -> Tensor:
+        """Map (M, 1 + q) to the clusters' log probabilities (M, K), up to a constant."""
         coefficients = self.coefficients("membership")
-        scores = traits.to(coefficients) @ coefficients.T
-        return (scores if given is None else scores + given).log_softmax(1)
-
-    def allowed(self, log_weights: Tensor, known: Tensor | None) -> Tensor:
-        """Return log weights (M, K) with -inf where a `known` label (M,) rules a cluster out."""
-        if known is None or self.tied:
-            return log_weights
-        known = known.to(log_weights.device)[:, None]
-        other = known != torch.arange(self.n_clusters, device=known.device)
-        return log_weights.masked_fill(other & (known >= 0), -torch.inf)
+        return traits.to(coefficients) @ coefficients.T
 
     def log_prior(self) -> Tensor | float:
         if "membership" not in self.options:

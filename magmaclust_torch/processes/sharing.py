@@ -1,7 +1,7 @@
 """One set of modules, evaluated with shared, per-cluster or per-individual parameters.
 
 The user's modules hold the cohort's values and are never copied or reshaped. A cluster or an
-individual differs from them by a row of `offsets` in free coordinates, which are swapped in for
+individual differs from them by a row of `deltas` in free coordinates, which are swapped in for
 the length of a call.
 """
 
@@ -23,25 +23,23 @@ from ..kernels.constraints import Anchored
 from ..kernels.dense import dense
 from ..kernels.varying import Amplitude
 from ..runtime.buffers import Unlisted, overwrite
-from ..runtime.modules import moody, move_priors, steady
+from ..runtime.modules import MODULE_LOCK, eval_mode, mode_dependent, move_priors
 from .slots import Slot, find_slots
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
 # points send them to zero or infinity.
-INDIVIDUAL_SPREAD = 1.0
+INDIVIDUAL_STD = 1.0
 
 
 class Process(Unlisted, gpytorch.Module):
     """A Gaussian process whose results have a first axis of K with `sharing="cluster"`, else 1.
 
-    With `sharing="individual"`, inputs are (P, n, d) and calls take those individuals' offsets
-    (P, p); without offsets, they use the cohort's values.
+    With `sharing="individual"`, inputs are (P, n, d) and calls take those individuals' deltas
+    (P, p); without deltas, they use the cohort's values.
     """
 
     _unlisted = ("learnt",)
     learnt: Tensor
-    offsets: Any
-    """A parameter (K or M, p), or None if everything is shared."""
 
     def __init__(
         self,
@@ -78,36 +76,45 @@ class Process(Unlisted, gpytorch.Module):
         self._batch_shape: tuple[int, ...] = ()
         width = sum(slot.parameter.numel() for slot in self.varying)
         rows = n_clusters if sharing == "cluster" else 0
-        offsets = nn.Parameter(torch.zeros(rows, width, dtype=torch.float64))
-        self.register_parameter("offsets", offsets if width else None)
+        deltas = nn.Parameter(torch.zeros(rows, width, dtype=torch.float64))
+        self.register_parameter("offsets", deltas if width else None)
         # Recorded at the start, so that freezing a fitted model does not change its forecasts.
         self.register_buffer("learnt", torch.ones(width, dtype=torch.bool))
         self._unlist()
-        # How far the training individuals' offsets range, which is the prior of a new one's.
-        self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_SPREAD))
+        # How far the training individuals' deltas range, which is the prior of a new one's.
+        self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_STD))
+
+    @property
+    def parameter_deltas(self) -> Any:
+        """A parameter (K or M, p), or None if everything is shared. State dicts say "offsets"."""
+        return self._parameters["offsets"]
 
     @property
     def per_cluster(self) -> bool:
-        return self.sharing == "cluster" and self.offsets is not None and not self.tied
+        return self.sharing == "cluster" and self.parameter_deltas is not None and not self.tied
 
     @property
     def per_individual(self) -> bool:
         """Whether individuals have parameters of their own at present."""
-        return self.sharing == "individual" and self.offsets is not None and len(self.offsets) > 0
+        return (
+            self.sharing == "individual"
+            and self.parameter_deltas is not None
+            and len(self.parameter_deltas) > 0
+        )
 
     @property
     def is_reentrant(self) -> bool:
         """Whether a call leaves the modules alone, so that threads may make theirs at once."""
-        is_swapped = self.per_cluster or self.per_individual or bool(self._moody)
+        is_swapped = self.per_cluster or self.per_individual or bool(self._mode_dependent)
         return not is_swapped and self.dispersion.dtype == torch.float64
 
-    def covariance(self, x1: Tensor, x2: Tensor, offsets: Tensor | None = None) -> Tensor:
+    def covariance(self, x1: Tensor, x2: Tensor, deltas: Tensor | None = None) -> Tensor:
         """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
-        return self._evaluate(lambda a, b: dense(self.kernel, a, b), x1, x2, offsets=offsets)
+        return self._evaluate(lambda a, b: dense(self.kernel, a, b), x1, x2, deltas=deltas)
 
-    def variance(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
+    def variance(self, x: Tensor, deltas: Tensor | None = None) -> Tensor:
         """Map (..., n, d) to (1 or K, ..., n)."""
-        return self._evaluate(lambda a: dense(self.kernel, a, a, diag=True), x, offsets=offsets)
+        return self._evaluate(lambda a: dense(self.kernel, a, a, diag=True), x, deltas=deltas)
 
     @property
     def has_priors(self) -> bool:
@@ -117,29 +124,32 @@ class Process(Unlisted, gpytorch.Module):
         """Return the log density of the priors, but for those on individuals' own parameters."""
         total: Tensor | float = 0.0
         if priors := self._priors_on(varying=False):
-            total = self._call(partial(self._log_density, priors), (), {}).double()
+            total = self._call(partial(self._log_density, priors), ()).double()
         if not self.per_individual and (priors := self._priors_on(varying=True)):
             total = total + self.each(partial(self._log_density, priors)).double().sum()
         return total
 
-    def own_log_prior(self, offsets: Tensor, spread: Tensor | float = INDIVIDUAL_SPREAD) -> Tensor:
-        """Return (P,) the log priors of individuals' `offsets` (P, p), with their shrinkage."""
-        total = -0.5 * (offsets.double() / spread).square().sum(-1)
+    def individual_log_prior(
+        self, deltas: Tensor, prior_std: Tensor | float = INDIVIDUAL_STD
+    ) -> Tensor:
+        """Return (P,) the log priors of individuals' `deltas` (P, p), with their shrinkage."""
+        total = -0.5 * (deltas.double() / prior_std).square().sum(-1)
         if priors := self._priors_on(varying=True):
-            total = total + self.each(partial(self._log_density, priors), offsets=offsets)[0]
+            total = total + self.each(partial(self._log_density, priors), deltas=deltas)[0]
         return total
 
     def each(
-        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None = None
+        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None = None
     ) -> Tensor:
         """Call `function(*inputs)` under each cluster's parameters, or these individuals'."""
-        if offsets is not None:
-            return self._batched(function, inputs, offsets)[None]
+        if deltas is not None:
+            return self._batched(function, inputs, deltas)[None]
         if not self.per_cluster:
-            return self._call(function, inputs, {})[None]
-        rows = self.own_offsets()
+            return self._call(function, inputs)[None]
+        with MODULE_LOCK:
+            rows = self.trainable_deltas()
         if not self.batchable:
-            return torch.stack([self._call(function, inputs, self.raw_values(row)) for row in rows])
+            return torch.stack([self._call(function, inputs, row) for row in rows])
         spare_axes = (1,) * (inputs[0].ndim - 2 if inputs else 0)
         inputs = tuple(x.expand(self.n_clusters, *x.shape) for x in inputs)
         return self._batched(function, inputs, rows.view(self.n_clusters, *spare_axes, -1))
@@ -148,27 +158,27 @@ class Process(Unlisted, gpytorch.Module):
         """Apply `function`; this is what `functional_call` runs with the parameters swapped."""
         return function(*inputs)
 
-    def raw_values(self, offsets: Tensor) -> dict[str, Tensor]:
-        """Return the raw parameters, each (..., *shape), that `offsets` (..., p) stand for."""
+    def raw_values(self, deltas: Tensor) -> dict[str, Tensor]:
+        """Return the raw parameters, each (..., *shape), that `deltas` (..., p) stand for."""
         return {
             slot.name: slot.to_raw(slot.to_free(slot.parameter) + offset)
-            for slot, offset in self.split(offsets)
+            for slot, offset in self.split(deltas)
         }
 
-    def split(self, offsets: Tensor) -> Iterator[tuple[Slot, Tensor]]:
-        """Yield each varying parameter with its part of `offsets` (..., p), in its own shape."""
-        parts = offsets.split([slot.parameter.numel() for slot in self.varying], dim=-1)
+    def split(self, deltas: Tensor) -> Iterator[tuple[Slot, Tensor]]:
+        """Yield each varying parameter with its part of `deltas` (..., p), in its own shape."""
+        parts = deltas.split([slot.parameter.numel() for slot in self.varying], dim=-1)
         for slot, part in zip(self.varying, parts, strict=True):
-            yield slot, part.reshape(offsets.shape[:-1] + slot.parameter.shape)
+            yield slot, part.reshape(deltas.shape[:-1] + slot.parameter.shape)
 
-    def own_offsets(self) -> Tensor:
-        """Return the offsets, with no gradient for those of frozen parameters."""
+    def trainable_deltas(self) -> Tensor:
+        """Return the deltas, with no gradient for those of frozen parameters."""
         if all(slot.parameter.requires_grad for slot in self.varying):
-            return self.offsets
-        return torch.where(self.trainable(), self.offsets, self.offsets.detach())
+            return self.parameter_deltas
+        return torch.where(self.trainable(), self.parameter_deltas, self.parameter_deltas.detach())
 
     def trainable(self) -> Tensor:
-        """Return (p,) which columns of the offsets belong to parameters that are not frozen."""
+        """Return (p,) which columns of the deltas belong to parameters that are not frozen."""
         flags = [
             slot.parameter.requires_grad
             for slot in self.varying
@@ -176,14 +186,14 @@ class Process(Unlisted, gpytorch.Module):
         ]
         return torch.tensor(flags, dtype=torch.bool, device=self.learnt.device)
 
-    def set_offsets(self, offsets: Tensor) -> None:
-        """Replace the offsets, keeping the parameter object."""
-        overwrite(self.offsets, offsets)
+    def set_parameter_deltas(self, deltas: Tensor) -> None:
+        """Replace the deltas, keeping the parameter object."""
+        overwrite(self.parameter_deltas, deltas)
 
-    def with_offsets(self, offsets: Tensor) -> Self:
-        """Return a view of this process for other individuals, whose `offsets` keep their graph."""
+    def with_parameter_deltas(self, deltas: Tensor) -> Self:
+        """Return a view of this process for other individuals, whose `deltas` keep their graph."""
         view = copy.copy(self)
-        view.__dict__["_parameters"] = self._parameters | {"offsets": offsets}
+        view.__dict__["_parameters"] = self._parameters | {"offsets": deltas}
         return view
 
     def n_learnt(self, n_individuals: int) -> int:
@@ -199,18 +209,18 @@ class Process(Unlisted, gpytorch.Module):
 
     def probe(self, x: Tensor) -> None:
         """Find out on inputs (n, d) whether the modules can take a batch of parameters."""
-        if self.offsets is None:
+        if self.parameter_deltas is None:
             return
-        width = self.offsets.shape[1]
-        offsets = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
-        offsets = offsets.to(self.offsets)
+        width = self.parameter_deltas.shape[1]
+        deltas = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
+        deltas = deltas.to(self.parameter_deltas)
         x = torch.stack([x, x.flip(0)])
         with torch.no_grad():
-            rows = zip(x, offsets, strict=True)
-            singly = [self._call(self.fingerprint, (a,), self.raw_values(row)) for a, row in rows]
+            rows = zip(x, deltas, strict=True)
+            singly = [self._call(self.fingerprint, (a,), row) for a, row in rows]
             try:
-                flat = self._batched(self.fingerprint, (x,), offsets)
-                nested = self._batched(self.fingerprint, (x[:, None],), offsets[:, None])[:, 0]
+                flat = self._batched(self.fingerprint, (x,), deltas)
+                nested = self._batched(self.fingerprint, (x[:, None],), deltas[:, None])[:, 0]
                 self.batchable = all(
                     torch.allclose(batch, torch.stack(singly), rtol=1e-3, equal_nan=True)
                     for batch in (flat, nested)
@@ -231,10 +241,10 @@ class Process(Unlisted, gpytorch.Module):
         return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)
 
     def _evaluate(
-        self, function: Callable[..., Tensor], *inputs: Tensor, offsets: Tensor | None
+        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None
     ) -> Tensor:
         """Return covariances or variances."""
-        return self.each(function, *inputs, offsets=offsets)
+        return self.each(function, *inputs, deltas=deltas)
 
     def _priors_on(self, varying: bool) -> list[Any]:
         """Return the priors of the modules that have varying parameters, or of the others."""
@@ -251,16 +261,23 @@ class Process(Unlisted, gpytorch.Module):
         return torch.cat([d.reshape(*self._batch_shape, -1) for d in densities], dim=-1).sum(-1)
 
     def _call(
-        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], values: dict[str, Tensor]
+        self,
+        function: Callable[..., Tensor],
+        inputs: tuple[Tensor, ...],
+        deltas: Tensor | None = None,
     ) -> Tensor:
-        with steady(self._moody) if self._moody else nullcontext():
-            if not values:
-                return function(*inputs)
-            return torch.func.functional_call(self, values, (function, *inputs))
+        is_free = deltas is None and self.is_reentrant
+        with nullcontext() if is_free else eval_mode(self._mode_dependent):
+            if values := self._values_in_call(deltas):
+                return torch.func.functional_call(self, values, (function, *inputs))
+            return function(*inputs)
+
+    def _values_in_call(self, deltas: Tensor | None) -> dict[str, Tensor]:
+        return {} if deltas is None else self.raw_values(deltas)
 
     @cached_property
-    def _moody(self) -> list[nn.Module]:
-        return moody(self)
+    def _mode_dependent(self) -> list[nn.Module]:
+        return mode_dependent(self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -268,10 +285,10 @@ class Process(Unlisted, gpytorch.Module):
         return self
 
     def _batched(
-        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], offsets: Tensor
+        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], deltas: Tensor
     ) -> Tensor:
-        with self._with_batch_shape(offsets.shape[:-1]):
-            return self._call(function, inputs, self.raw_values(offsets))
+        with MODULE_LOCK, self._with_batch_shape(deltas.shape[:-1]):
+            return self._call(function, inputs, deltas)
 
     @contextmanager
     def _with_batch_shape(self, shape: torch.Size) -> Iterator[None]:
@@ -286,8 +303,10 @@ class Process(Unlisted, gpytorch.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "offsets")
-        if self.sharing == "individual" and self.offsets is not None and saved is not None:
-            self.set_offsets(self.offsets.new_zeros(len(saved), self.offsets.shape[1]))
+        if self.sharing == "individual" and self.parameter_deltas is not None and saved is not None:
+            self.set_parameter_deltas(
+                self.parameter_deltas.new_zeros(len(saved), self.parameter_deltas.shape[1])
+            )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

@@ -10,15 +10,15 @@ import torch
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from ..data.sampling import evenly, sample_individuals
 from ..diagnostics.classification import as_fitted, diagnose
-from ..fitting.starts import affordable, evenly, representative
 from ..metrics import inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..model.summary import known_labels
 from ..model.words import CLEAR, cluster_table, listed, number, percent
 from ..prediction.baselines import plain_forecasts
-from ..prediction.forecaster import Forecaster
+from ..prediction.forecaster import Forecaster, affordable
 from ..prediction.result import forecast_of
 from ..runtime.warn import held_back
 from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
@@ -111,7 +111,7 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
         )
 
     far = np.argsort(-to_numpy(found.distances)[:-1] / cohort.lengths, kind="stable")
-    far = far[: affordable(cohort, _TESTED)]
+    far = far[: affordable(processes_of(model), model.state, cohort, _TESTED)]
     tested = model.outliers(cohort.individuals(far), 0.05 * len(far) / len(cohort))
     strangers, values = (
         own[own["outlier"]].sort_values("p_value") for own in vars(tested).values()
@@ -131,7 +131,10 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
 
 @torch.no_grad()
 def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | None:
-    model, sample = result.best, representative(cohort, affordable(cohort, _SCORED))
+    model = result.best
+    sample = sample_individuals(
+        cohort, affordable(processes_of(model), model.state, cohort, _SCORED)
+    )
     if not can_be_split(sample):
         return None
     folds, parts = make_folds(sample, holdout, 0), []

@@ -8,6 +8,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -23,7 +24,7 @@ FORMAT_VERSION = 5
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write tensors and plain values, atomically."""
     with atomic_write(path) as file:
-        torch.save({"format": _tag(kind), "version": FORMAT_VERSION, **content}, file)
+        torch.save({"format": _tag(kind), "version": FORMAT_VERSION, **_plain(content)}, file)
 
 
 def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
@@ -79,6 +80,17 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _plain(value: Any) -> Any:
+    """Replace enums and NumPy's scalars, which pass for plain values but cannot be read back."""
+    if type(value) is dict:
+        return {_plain(key): _plain(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, Enum):
+        return value.value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _tag(kind: str) -> str:

@@ -97,8 +97,9 @@ class Mirrored(Unlisted, Float64Buffers):
         return self
 
     def _relink(self) -> None:
-        link = getattr(self, self._unlisted[0]).new_empty(0)
-        self.register_buffer("link", _link_to(weakref.ref(self), link), persistent=False)
+        link = getattr(self, self._unlisted[0]).new_empty(0).as_subclass(_Link)
+        link.owner = weakref.ref(self)
+        self.register_buffer("link", link, persistent=False)
 
     def mirror(self, other: Self) -> None:
         """Take the values of `other`."""
@@ -113,19 +114,20 @@ class Mirrored(Unlisted, Float64Buffers):
         self._relink()
 
 
-def _link_to(owner: weakref.ref[Any], link: Tensor) -> Tensor:
-    """Make `link.detach().copy_(other.detach().to(device))` mirror the other link's owner."""
+class _Link(Tensor):
+    """An empty tensor that stands for its `owner`: copying one link to another mirrors that."""
 
-    def same(*args: Any, **kwargs: Any) -> Tensor:
-        return link
+    owner: weakref.ref[Any]
 
-    def copy_(other: Any, non_blocking: bool = False) -> Tensor:
-        if other is not link and hasattr(other, "owner"):
-            owner().mirror(other.owner())  # type: ignore[union-attr]
-        return link
-
-    link.__dict__.update(owner=owner, detach=same, to=same, copy_=copy_)
-    return link
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        owners = [link.owner for link in args if isinstance(link, _Link) and hasattr(link, "owner")]
+        if func is Tensor.copy_ and len(owners) == 2:
+            owners[0]().mirror(owners[1]())  # type: ignore[union-attr]
+        elif func in (Tensor.detach, Tensor.to) and owners:
+            result.owner = owners[0]
+        return result
 
 
 def to_bytes(content: Any) -> Tensor:

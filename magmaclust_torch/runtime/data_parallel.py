@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import weakref
 
 import torch
@@ -17,15 +18,26 @@ _WRAPPERS = weakref.WeakKeyDictionary()
 def ranks_of(module: nn.Module, device: torch.device) -> Ranks:
     """Return the ranks that train `module` together. In eval mode, each is on its own."""
     wrapper = _WRAPPERS[module]() if module in _WRAPPERS else None
-    if wrapper is None or not module.training or not torch.distributed.is_initialized():
+    if wrapper is None or not module.training or not is_distributed():
         return Ranks()
     return DistributedRanks(wrapper.process_group, device)
 
 
-def _note(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if isinstance(parent, DistributedDataParallel) and child is not None:
-        _WRAPPERS.update(dict.fromkeys(child.modules(), weakref.ref(parent)))
+def note_wrapper(module: nn.Module) -> None:
+    """Remember the `DistributedDataParallel` that is being built around `module`, if any.
+
+    A module is not told that it has been wrapped, and a process group alone may mean anything. But
+    a new wrapper lists the modules inside it, so `named_modules` calls this.
+    """
+    if torch.compiler.is_compiling() or not is_distributed():
+        return
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") == DistributedDataParallel.__module__:
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, DistributedDataParallel) and frame.f_code.co_name == "__init__":
+                _WRAPPERS[module] = weakref.ref(caller)
 
 
-# A module is not told that it has been wrapped, and a process group alone may mean anything.
-nn.modules.module.register_module_module_registration_hook(_note)
+def is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()

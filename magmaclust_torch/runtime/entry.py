@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 import torch
 
 from . import memory, threads
+from .data_parallel import is_distributed
+from .warn import filters_kept
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,14 +31,14 @@ def entry(function: Function) -> Function:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
+            stack.enter_context(filters_kept())
             stack.enter_context(threads.limited())
             for kind in _autocasting():
                 stack.enter_context(torch.autocast(kind, enabled=False))
             # A rank that began again would fall out of step with the others.
-            is_alone = not (torch.distributed.is_available() and torch.distributed.is_initialized())
-            is_outermost = not _INSIDE.get()
+            may_retry = not is_distributed() and not _INSIDE.get()
             stack.callback(_INSIDE.reset, _INSIDE.set(True))
-            for _ in range(_HALVINGS if is_alone and is_outermost else 0):
+            for _ in range(_HALVINGS if may_retry else 0):
                 try:
                     return function(*args, **kwargs)
                 except torch.cuda.OutOfMemoryError:
@@ -48,8 +50,8 @@ def entry(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         # Importing the compiler takes longer than most fits, and without it nothing is compiled.
-        own = torch.compiler.disable(run) if "torch._dynamo" in sys.modules else run
-        return own(*args, **kwargs)
+        uncompiled = torch.compiler.disable(run) if "torch._dynamo" in sys.modules else run
+        return uncompiled(*args, **kwargs)
 
     return cast(Function, call)
 

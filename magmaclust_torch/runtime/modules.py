@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import gpytorch
@@ -13,10 +14,13 @@ from torch.distributions import Distribution
 
 Module = TypeVar("Module", bound=nn.Module)
 
+MODULE_LOCK = threading.RLock()
+"""Held while modules have other modes or parameters than their own, or must not have."""
+
 _KNOWN = ("gpytorch.", "magmaclust_torch.", "torch.nn.modules.container")
 
 
-def moody(root: nn.Module) -> list[nn.Module]:
+def mode_dependent(root: nn.Module) -> list[nn.Module]:
     """Return the modules whose results may depend on their mode: networks, and caching kernels."""
     return [
         module
@@ -26,18 +30,20 @@ def moody(root: nn.Module) -> list[nn.Module]:
 
 
 @contextmanager
-def steady(modules: Sequence[nn.Module]) -> Iterator[None]:
+def eval_mode(modules: Sequence[nn.Module]) -> Iterator[None]:
     """Make `modules` plain functions of their inputs and parameters, and then restore their modes.
 
     That is eval mode, but without the matrices that GPyTorch then caches or adds to a diagonal.
     """
-    modes = [module.training for module in modules]
-    _switch(modules, [False] * len(modules))
-    try:
-        with gpytorch.settings.sgpr_diagonal_correction(False):
-            yield
-    finally:
-        _switch(modules, modes)
+    corrects = any(isinstance(module, gpytorch.kernels.InducingPointKernel) for module in modules)
+    with MODULE_LOCK:
+        modes = [module.training for module in modules]
+        _switch(modules, [False] * len(modules))
+        try:
+            with gpytorch.settings.sgpr_diagonal_correction(False) if corrects else nullcontext():
+                yield
+        finally:
+            _switch(modules, modes)
 
 
 def copies(roots: Sequence[Module], memo: dict[int, Any] | None = None) -> list[Module]:

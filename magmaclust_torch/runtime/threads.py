@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache
 from typing import Any, TypeVar
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 _LARGE = 512  # The side of a matrix from which one operation keeps several threads busy.
 _CALLERS: ContextVar[int | None] = ContextVar("callers", default=None)
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME, _SETTING = threading.Lock(), threading.Lock()
 
 
 def available() -> int:
@@ -31,20 +31,22 @@ def available() -> int:
 @contextmanager
 def limited() -> Iterator[None]:
     """Give each operation one thread, and afterwards put the settings back as they were."""
-    if _CALLERS.get() is not None or (former := torch.get_num_threads()) == 1:
+    with _SETTING:  # A thread's first call takes the default, which another may be mending.
+        count = torch.get_num_threads()
+    if _CALLERS.get() is not None or count == 1:
         yield
         return
-    token = _CALLERS.set(former)
-    torch.set_num_threads(1)
+    token = _CALLERS.set(count)
+    _use_one_thread(default=count)
     try:
         with _other_libraries():
             yield
     finally:
         _CALLERS.reset(token)
-        torch.set_num_threads(former)
+        torch.set_num_threads(count)
 
 
-def suit(side: int) -> None:
+def enable_intraop_threads(side: int) -> None:
     """Give operations all the threads again if their matrices are this large."""
     if side >= _LARGE and (count := _CALLERS.get()) is not None:
         torch.set_num_threads(count)
@@ -78,14 +80,27 @@ def joined(*tensors: Tensor) -> list[Tensor]:
     Autograd orders nodes by a counter of the thread that made them. Without this, a graph that
     another thread goes on with would add its gradients in an order, and to digits, that vary.
     """
-    parts = torch.cat([own.flatten() for own in tensors]).split([own.numel() for own in tensors])
-    return [part.view(own.shape) for part, own in zip(parts, tensors, strict=True)]
+    parts = torch.cat([t.flatten() for t in tensors]).split([t.numel() for t in tensors])
+    return [part.view(t.shape) for part, t in zip(parts, tensors, strict=True)]
+
+
+def _use_one_thread(default: int) -> None:
+    """Limit this thread's operations alone.
+
+    torch also makes any setting the default of threads to come, so a passing thread sets that back.
+    """
+    with _SETTING:
+        torch.get_num_threads()  # Or the first operation would take the default after all.
+        torch.set_num_threads(1)
+        with suppress(RuntimeError):  # No thread starts while Python shuts down.
+            (other := threading.Thread(target=torch.set_num_threads, args=(default,))).start()
+            other.join()
 
 
 @lru_cache(maxsize=1)
 def _pool(count: int, process: int) -> ThreadPoolExecutor:
     """Threads are kept, since each warms its own buffers. A forked `process` has none of them."""
-    return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    return ThreadPoolExecutor(count, initializer=_use_one_thread, initargs=(count,))
 
 
 @contextmanager

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import inspect
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, ClassVar
 
 _LIBRARIES = ("magmaclust_torch", "torch", "contextlib")
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+_HELD_BACK: ContextVar[list[Warning] | None] = ContextVar("held_back", default=None)
 
 
 @contextmanager
@@ -24,22 +27,63 @@ def recorded() -> Iterator[list[str]]:
 
 @contextmanager
 def held_back() -> Iterator[list[Warning]]:
-    """Yield a list that gains, at the end, all the warnings that would have been issued."""
-    held: list[Warning] = []
-    token = _RECORDS.set(())
+    """Yield a list that gains each warning of ours, which is then not issued."""
+    warnings_held: list[Warning] = []
+    records, holder = _RECORDS.set(()), _HELD_BACK.set(warnings_held)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield held
+        yield warnings_held
     finally:
-        _RECORDS.reset(token)
-    held += [item.message for item in caught if isinstance(item.message, Warning)]
+        _RECORDS.reset(records)
+        _HELD_BACK.reset(holder)
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning, module: str = "", text: str = "") -> Iterator[None]:
+    """Ignore another library's warnings. Other threads do so too meanwhile, so be specific."""
+    with filters_kept(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", text, category, module)
+        yield
+
+
+class _Callers:
+    """The threads that are inside the package, and the filters that the first of them found."""
+
+    lock = threading.Lock()
+    threads: ClassVar[list[int]] = []
+    have_overlapped = False
+    filters: Any = None
+
+
+@contextmanager
+def filters_kept() -> Iterator[None]:
+    """Take out the filters that overlapping calls leave behind.
+
+    pandas and others use `catch_warnings`. Of two threads that do so at once, the last to leave
+    puts back the list that it found, with the other's "ignore" in it for good.
+    """
+    with _Callers.lock:
+        if not _Callers.threads:
+            _Callers.filters, _Callers.have_overlapped = warnings.filters, False
+        _Callers.threads.append(thread := threading.get_ident())
+        _Callers.have_overlapped |= thread != _Callers.threads[0]
+    try:
+        yield
+    finally:
+        with _Callers.lock:
+            _Callers.threads.remove(thread)
+            is_last = _Callers.have_overlapped and not _Callers.threads
+            # With fewer filters, it is a caller's own `catch_warnings` that has ended.
+            if is_last and set(warnings.filters) >= set(_Callers.filters):
+                warnings.filters = _Callers.filters
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue `message` from the first frame outside the package."""
     for record in _RECORDS.get():
         record.append(message)
+    if (warnings_held := _HELD_BACK.get()) is not None:
+        warnings_held.append(category(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -20,6 +20,7 @@ from ..model import MagmaClust
 from ..model.base import processes_of
 from ..model.magmaclust import n_parameters
 from ..model.summary import MAIN_OPTIONS
+from ..prediction import crps
 from ..processes.recipe import describe_module
 from .fitter import Fitter
 from .folds import Fold, cross_validate
@@ -150,9 +151,8 @@ class Judge:
     def _errors(self, fold: Matched) -> np.ndarray:
         unit = self._units[fold.targets.output_index()]
         gaps, sides = np.r_[-_MIDDLES, _MIDDLES][:, None], fold.targets.censoring
-        errors = fold.mixture.cdf(fold.y + torch.from_numpy(gaps * unit)).numpy() - (gaps > 0)
-        if sides is not None:  # Nothing is known of the side on which a censored value lies.
-            errors = errors * (sides.numpy() != np.sign(gaps))
+        cdf = fold.mixture.cdf(fold.y + torch.from_numpy(gaps * unit))
+        errors = crps.errors(cdf, torch.from_numpy(gaps > 0), sides).numpy()
         # With several outputs, each counts in its own units.
         widths = np.tile(np.diff(_EDGES), 2)[:, None] * (unit if len(self._units) == 1 else 1)
         return errors * np.sqrt(widths)

@@ -14,6 +14,7 @@ from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_cod
 from ..data.panel import Panel
 from ..fitting.run import go_on
 from ..fitting.settings import Settings
+from ..inference.layout import check_lengths
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
 from ..model.base import parts_of
@@ -40,6 +41,7 @@ class Fitter:
     def read(self, data: Data, candidates: Sequence[dict[str, Any]] = ({},)) -> Panel:
         """Return the cohort, with its covariates coded once for all its samples and folds."""
         cohort = as_panel(data).detached()
+        check_lengths(cohort, 1, torch.device(self.device or "cpu"))
         for candidate in candidates:
             # A fault in a candidate's own covariates fails that candidate alone, when it is fitted.
             with suppress(*(ValueError, TypeError) * bool(candidate.keys() & set(ARGUMENTS))):

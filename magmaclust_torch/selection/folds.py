@@ -6,14 +6,11 @@ import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
-from ..data.covariates.lookup import centres_of
 from ..data.panel import Panel
-from ..data.scales import measure
+from ..data.sampling import by_level, centre_numbers
 from ..fitting.parts import Parts
-from ..fitting.starts import by_level
 from ..inference.em import EM
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -51,27 +48,27 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
         memberships = Forecaster(*parts[:2], cohort, cohort.ids).classify().log_memberships.exp()
     processes = parts.for_batch(cohort, None).processes
     em = EM(cohort, processes, model.state.inducing, memberships, Ranks())
-    em.settle_locals(_SETTLED)
+    em.settle_factors(_SETTLED)
     found, state = [], copy.copy(model.state)
     for held_out, observed, targets in folds:
         kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
-        state.store(em.evaluation.basis, em.evaluation.sums(kept))
+        state.store(em.cohort_pass.basis, em.cohort_pass.sums(kept))
         forecaster = Forecaster(parts.processes, state, observed, observed.ids)
         forecaster.tolerance = _SITE_NATS
-        made = Forecast(forecaster, read_queries(targets, cohort.schema), cohort.schema, True, 1.0)
+        made = Forecast.make(forecaster, read_queries(targets, cohort.schema), True, 1.0)
         found.append(Prediction(made))
     return found
 
 
 def can_be_split(cohort: Panel) -> bool:
-    return _centres(cohort, np.flatnonzero(cohort.lengths > 1)).max(initial=0) + 1 >= _FOLDS
+    return centre_numbers(cohort, np.flatnonzero(cohort.lengths > 1)).max(initial=0) + 1 >= _FOLDS
 
 
 def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
     """Split a cohort, evenly across its levels and whatever its IDs. A centre is never split."""
     rng = np.random.default_rng(seed)
-    order = by_level(cohort, measure(cohort, Ranks()))
-    centres = _centres(cohort, scorable := order[cohort.lengths[order] > 1])
+    order = by_level(cohort)
+    centres = centre_numbers(cohort, scorable := order[cohort.lengths[order] > 1])
     if (count := centres.max(initial=-1) + 1) < _FOLDS:
         unit = "individuals" if cohort.nested_in is None else f"values of {cohort.nested_in!r}"
         raise ValueError(
@@ -80,7 +77,7 @@ def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
         )
     blocks = rng.permuted(np.tile(np.arange(_FOLDS), (count // _FOLDS + 1, 1)), axis=1).ravel()
     everybody, fold_of = np.r_[scorable, order[cohort.lengths[order] == 1]], np.empty_like(order)
-    centres = _centres(cohort, everybody)
+    centres = centre_numbers(cohort, everybody)
     fold_of[everybody] = np.where(centres < count, blocks[centres.clip(max=count)], -1)
 
     is_target = held_out_rows(cohort, holdout, rng, order)
@@ -91,11 +88,6 @@ def make_folds(cohort: Panel, holdout: Holdout, seed: int) -> list[Fold]:
         observed, targets = (np.flatnonzero(scored & side) for side in (~is_target, is_target))
         folds.append(Fold(fold_of == fold, cohort.rows(observed), cohort.rows(targets)))
     return folds
-
-
-def _centres(cohort: Panel, positions: np.ndarray) -> np.ndarray:
-    """Number the centres of the individuals at these positions, as they first appear."""
-    return pd.factorize(centres_of(cohort, cohort.nested_in).iloc[positions])[0]
 
 
 def held_out_rows(

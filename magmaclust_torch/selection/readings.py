@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..likelihoods.options import Limits
+from ..likelihoods.options import FAMILIES, Limits
 
 _FEW_LEVELS = 12  # Past this, a threshold for each level costs more than a smooth scale loses.
 _COARSE = 0.01  # A step, in standard deviations, above which a density is a poor probability.
@@ -33,8 +33,12 @@ class Reading(NamedTuple):
     limits: Limits | None = None
 
     @property
+    def family(self) -> Any:
+        return FAMILIES[self.likelihood or "gaussian"]
+
+    @property
     def is_additive(self) -> bool:
-        return self.likelihood in (None, "student")
+        return self.family.is_additive
 
 
 class Values:

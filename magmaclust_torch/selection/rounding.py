@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..likelihoods.outcome import Outcome
-from ..prediction.quantiles import cdf, survival
-from ..prediction.residuals import Residuals
+from ..prediction.quantile_residuals import Residuals
 
 
 @torch.no_grad()
@@ -20,10 +19,10 @@ def rounding_correction(in_order: Residuals, steps: np.ndarray) -> float:
 
     Where the density is smooth across a step, that is 0. `steps` (O,) are 0 for exact outputs.
     """
-    cohort, mixture = in_order
+    cohort, components = in_order
     y, step = cohort.y.cpu(), torch.from_numpy(steps[cohort.output_index()])
-    exact = mixture.log_prob(y, cohort.censoring)
-    rounded = mixture.each(_log_interval, y, step, cohort.censoring, exact)
+    exact = components.log_prob(y, cohort.censoring)
+    rounded = components.each(_log_interval, y, step, cohort.censoring, exact)
     return float((rounded - step.log() - exact)[step > 0].sum())
 
 
@@ -38,10 +37,10 @@ def _log_interval(
     low = low.masked_fill(low.isnan() | (sides < 0), -1e150)
     high = high.masked_fill(high.isnan() | (sides > 0), 1e150)
     # Each difference keeps its digits in one tail; beyond both, the density serves.
-    under = cdf(family, high, *mixture)
+    under = family.cdf(high, *mixture)
     probability = torch.where(
         under < 0.5,
-        under - cdf(family, low, *mixture),
-        survival(family, low, *mixture) - survival(family, high, *mixture),
+        under - family.cdf(low, *mixture),
+        family.survival(low, *mixture) - family.survival(high, *mixture),
     )
     return torch.where(probability > 1e-200, probability.log(), exact + step.log() * (sides == 0))

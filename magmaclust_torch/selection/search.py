@@ -16,16 +16,14 @@ from tqdm.auto import tqdm
 
 from ..data.cohort import Data
 from ..data.panel import Panel
-from ..data.scales import measure
-from ..fitting.starts import by_level, representative
+from ..data.sampling import sample_individuals, sample_points
 from ..metrics import Matched
 from ..model import MagmaClust
-from ..prediction.pool import Pool
+from ..prediction.mixture import Mixture
 from ..runtime import workers
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
 from ..runtime.progress import Progress, progress_bar
-from ..runtime.ranks import Ranks
 from .calibration import calibrate, variance_scale
 from .candidates import Candidate, Judge, Options
 from .defaults import Menu
@@ -143,27 +141,20 @@ def _sample(cohort: Panel, seed: int) -> Panel:
     """Return the cohort or, of a large one, some individuals with long series thinned."""
     rows = np.minimum(cohort.lengths, _LONGEST).sum()
     count = max(int(_ROWS * len(cohort) / rows), _FEWEST)
-    sample = cohort if len(cohort) <= _WORTH_SAMPLING * count else representative(cohort, count)
+    sample = cohort if len(cohort) <= _WORTH_SAMPLING * count else sample_individuals(cohort, count)
     if sample.lengths.max() <= _WORTH_SAMPLING * _LONGEST:
         return sample
-    # At irregular steps, so that neighbours and cycles both survive.
-    step = sample.places()
-    draws = np.random.default_rng(seed).random(2 * sample.lengths.max())
-    chance = draws[
-        step
-        + np.argsort(by_level(sample, measure(sample, Ranks())))[sample.owner]
-        % sample.lengths.max()
-    ]
-    return sample.rows(
-        np.flatnonzero((chance * sample.lengths[sample.owner] < _LONGEST) | (step == 0))
-    )
+    return sample_points(sample, _LONGEST / sample.lengths, seed, staggered=True)
 
 
 def _pooled(weights: dict[Candidate, float]) -> list[Matched]:
     """Return the average's held-out forecasts."""
     shares = torch.from_numpy(np.log(list(weights.values())))[:, None]
     return [
-        Matched(fold[0].targets, Pool([own.own for own in fold], shares.expand(-1, len(fold[0].y))))
+        Matched(
+            fold[0].targets,
+            Mixture([one.forecast.parts[0] for one in fold], shares.expand(-1, len(fold[0].y))),
+        )
         for fold in zip(*(own.forecasts for own in weights), strict=True)
     ]
 

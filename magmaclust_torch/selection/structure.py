@@ -63,5 +63,5 @@ class Structure(NamedTuple):
     def reading(self, output: int, reading: Reading) -> Structure:
         """Return this structure with another reading of one output."""
         readings = (*self.readings[:output], reading, *self.readings[output + 1 :])
-        has_noise = any(r.is_additive or r.likelihood == "negative_binomial" for r in readings)
+        has_noise = any(r.family.has_noise for r in readings)
         return self._replace(readings=readings, varying_noise=self.varying_noise and has_noise)

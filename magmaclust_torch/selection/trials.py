@@ -12,13 +12,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..data.panel import Panel
+from ..data.sampling import sample_individuals
 from ..diagnostics.separation import separation
 from ..fitting.run import renumber
-from ..fitting.starts import representative
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
-from ..prediction.residuals import Residuals, residuals
+from ..prediction.quantile_residuals import Residuals, residuals
 from ..processes.slots import find_slots
 from .fitter import Fitter
 from .readings import values_of
@@ -67,7 +67,7 @@ class Trial:
         """The evidence, in nats, that even the two nearest clusters are separate groups."""
         if not self.is_full:
             return -np.inf
-        return separation(self._forecaster(representative(self.cohort, _JUDGES)))
+        return separation(self._forecaster(sample_individuals(self.cohort, _JUDGES)))
 
     @property
     def is_separate(self) -> bool:
@@ -108,7 +108,7 @@ class Trials:
         self, cohort: Panel, fitter: Fitter, bar: tqdm, by_probability: bool, size: int = 0
     ) -> None:
         self.values = values_of(cohort)
-        self.cohort = representative(cohort, size or len(cohort))
+        self.cohort = sample_individuals(cohort, size or len(cohort))
         self.fitter, self.bar, self.by_probability = fitter, bar, by_probability
         self.errors: list[Exception] = []
         self._fits: dict[tuple[Any, ...], Trial | None] = {}

@@ -70,8 +70,8 @@ def test_a_move_that_does_not_raise_the_bound_leaves_no_trace(parts, monkeypatch
     def scramble(fit):
         with torch.no_grad():
             fit.processes.individual.kernel.raw_outputscale += 9
-        fit.use(fit.inducing[:3])
-        fit.assign(fit.memberships.roll(1, 0))
+        fit.set_inducing(fit.inducing[:3])
+        fit.set_memberships(fit.memberships.roll(1, 0))
         return True
 
     results = []

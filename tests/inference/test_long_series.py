@@ -10,13 +10,14 @@ from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.fitting.fit import Fit
+from magmaclust_torch.fitting.fit import start_fit
 from magmaclust_torch.fitting.residuals import spreads
 from magmaclust_torch.fitting.settings import Settings
-from magmaclust_torch.fitting.starts import affordable, subsample
-from magmaclust_torch.inference import evidence, long_series
+from magmaclust_torch.fitting.starts import subsample
+from magmaclust_torch.inference import long_series
 from magmaclust_torch.inference.em import EM
-from magmaclust_torch.runtime import memory
+from magmaclust_torch.prediction.forecaster import affordable
+from magmaclust_torch.runtime import memory, solvers
 from magmaclust_torch.runtime.ranks import Ranks
 
 from ..support import close
@@ -43,7 +44,7 @@ def prepared(data, device="cpu", inducing=30, **options):
 
 def everything(model, data, is_filtered):
     em = EM(as_panel(data), model._processes, model.state.inducing, None, Ranks())
-    em.assign(model.state.memberships)
+    em.set_memberships(model.state.memberships)
     assert any(map(em.layout.is_long, em.layout.chunks)) == is_filtered
     em.update_memberships()
     gradients = torch.autograd.grad(em.objective(), list(model.parameters()))
@@ -66,6 +67,7 @@ def both(model, data, monkeypatch):
         {"individual_kernel": "shapes + matern12 + varying(noise)", "individual_scale": True},
         {"individual_kernel": "varying(matern32) + warped(matern52)", "transform": "learnt"},
         {"individual_kernel": "varying(warped(matern12) + shapes)", "individual_params": "cluster"},
+        {"individual_kernel": "matern32", "likelihood": "student", "individual_scale": True},
     ],
     ids=lambda options: options["individual_kernel"],
 )
@@ -111,8 +113,8 @@ def test_a_gradient_has_the_same_digits_whichever_thread_filtered():
         for _ in range(n_earlier_nodes):
             torch.ones(1, requires_grad=True).neg()
         em = EM(as_panel(data), model._processes, model.state.inducing, None, Ranks())
-        em.assign(model.state.memberships)
-        assert em.evaluation.kept
+        em.set_memberships(model.state.memberships)
+        assert em.cohort_pass.kept
         return em
 
     def gradient(n_earlier_nodes):
@@ -133,7 +135,7 @@ def test_with_too_few_inducing_points_the_bound_only_falls(monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"individual_kernel": "matern12 + rbf"}, {"likelihood": "student"}, {"inducing": None}],
+    [{"individual_kernel": "matern12 + rbf"}, {"inducing": None}],
     ids=str,
 )
 def test_other_models_stay_dense(options):
@@ -143,7 +145,7 @@ def test_other_models_stay_dense(options):
 
 def test_a_whole_fit_inverts_no_series(monkeypatch):
     data = series([300] * 8)
-    monkeypatch.setattr(evidence, "invert", None)
+    monkeypatch.setattr(solvers, "invert", None)
     model = mc.MagmaClust(2, individual_kernel="matern52 + constant").fit(data)
     assert adjusted_rand_score(np.arange(8) % 2, model.memberships().idxmax(axis=1)) == 1
     assert model.individual_process.likelihoods[0].noise.item() == pytest.approx(0.09, rel=0.1)
@@ -161,12 +163,64 @@ def test_too_few_points_of_ones_own_are_warned_of():
 def test_the_start_keeps_some_points_of_everybody(common):
     data = pd.concat([series([1600] * 4, common), series([0, 0, 0, 0, 5])])
     model = mc.MagmaClust(2, individual_kernel="matern32")
-    sample = subsample(Fit(as_panel(data), model._processes, "auto", Settings(), Ranks()))
+    sample = subsample(start_fit(as_panel(data), model._processes, "auto", Settings(), Ranks()))
     assert sample.lengths[:4] == pytest.approx([200] * 4, rel=0.2)
     assert sample.lengths[4] == 5
     assert not common or len(sample.grid) == sample.lengths[0] + 5
 
 
 def test_diagnostics_take_fewer_individuals_only_if_most_are_long():
-    assert affordable(as_panel(series([2000, 2000, 10])), 600) < 20
-    assert affordable(as_panel(series([2000, 100, 10])), 600) == 600
+    def count(lengths, kernel):
+        model = prepared(series([30, 30]), individual_kernel=kernel)
+        return affordable(model._processes, model.state, as_panel(series(lengths)), 600)
+
+    assert count([2000, 2000, 10], "rbf") < 20 < count([2000, 2000, 10], "matern32")
+    assert count([2000, 100, 10], "rbf") == 600
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"individual_kernel": "matern52 + linear", "individual_params": "cluster"},
+        {"individual_scale": True, "transform": "learnt"},
+        {"likelihood": "student"},
+        {"limits": (-1.5, None), "individual_scale": True},
+    ],
+    ids=str,
+)
+def test_forecasts_and_residuals_are_the_dense_ones(options, monkeypatch, device):
+    data, at = series([230, 205, 7, 212]), np.array([-1, 0.005, 3.3, 9, 12])
+    data["Output"] = data["Output"].clip(-1.5)
+    model = prepared(data, device, **options).e_step(data)
+
+    def answers():
+        prediction = model.predict(data, at)
+        separate = model.predict(data, data[::40].eval("Input = Input + 0.003"))
+        tables = (
+            prediction.to_frame(by_cluster=True).select_dtypes("number"),
+            separate.to_frame().select_dtypes("number"),
+            model.memberships(data),
+            model.outliers(data).individuals.select_dtypes("number"),
+            model.outliers(data).observations.select_dtypes("number"),
+            model.mean_bands(data, at).select_dtypes("number"),
+            model.log_prob(data).detach().cpu(),
+            prediction.distribution(0).log_prob(torch.zeros(5, device=device)).detach().cpu(),
+        )
+        return np.concatenate([np.ravel(table) for table in tables])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            solvers.DenseSolver, "__init__", no_more_than(100, solvers.DenseSolver.__init__)
+        )
+        filtered = answers()
+    monkeypatch.setattr(long_series, "_LONG", 10_000)
+    close(filtered, answers(), 1e-3)
+
+
+def no_more_than(size, constructor):
+    def checked(self, covariance, *others, **named):
+        assert covariance.shape[-1] <= size
+        constructor(self, covariance, *others, **named)
+
+    return checked

@@ -7,7 +7,7 @@ import torch
 import magmaclust_torch as mc
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.inference.em import EM
-from magmaclust_torch.inference.evidence import Factored, Gridded, Projected
+from magmaclust_torch.inference.quadratic_terms import Factored, Gridded, Projected
 from magmaclust_torch.runtime import memory
 from magmaclust_torch.runtime.lbfgs import BatchedLBFGS
 from magmaclust_torch.runtime.ranks import Ranks

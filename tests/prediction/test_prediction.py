@@ -8,7 +8,8 @@ from scipy.stats import norm
 
 import magmaclust_torch as mc
 from magmaclust_torch.likelihoods.additive import GAUSSIAN
-from magmaclust_torch.prediction.quantiles import quantile
+from magmaclust_torch.likelihoods.outcome import Outcome
+from magmaclust_torch.likelihoods.transforms import Warp
 
 from ..support import close
 
@@ -101,7 +102,7 @@ def test_quantiles_of_awkward_mixtures(level):
     means, scales = rng.normal(0, 30, (3, 2000)), rng.lognormal(0, 2, (3, 2000))
     shares, *latent = map(torch.from_numpy, (weights, means, scales**2, 0 * scales))
     for expected in (0.5 - level / 2, 0.5 + level / 2):
-        limit = quantile(GAUSSIAN, expected, shares.log(), *latent).numpy()
+        limit = Outcome(GAUSSIAN, Warp()).quantile(expected, shares.log(), *latent).numpy()
         close((weights * norm.cdf(limit, means, scales)).sum(0), expected, 1e-8)
 
 

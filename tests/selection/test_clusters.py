@@ -10,7 +10,7 @@ from benchmarks import scenarios
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.model.base import processes_of
 from magmaclust_torch.prediction.forecaster import Forecaster
-from magmaclust_torch.prediction.residuals import residuals
+from magmaclust_torch.prediction.quantile_residuals import residuals
 from magmaclust_torch.selection import counting
 from magmaclust_torch.selection.readings import Reading, Values
 from magmaclust_torch.selection.rounding import rounding_correction
@@ -156,7 +156,7 @@ def test_rounded_values_are_scored_by_their_probability(limits):
     with torch.no_grad():
         found = residuals(Forecaster(processes_of(model), model.state, cohort, cohort.ids), True)
         corrected = found.mixture.log_prob(cohort.y).sum() + rounding_correction(found, np.r_[0.5])
-    mixture = found.mixture
+    (mixture,) = found.mixture.parts
     law = norm(mixture.latent_means[0], (mixture.latent_variances + mixture.noise)[0].sqrt())
     low = np.where((y[:, 0] == 0) & (limits is not None), 0, law.cdf(y[:, 0] - 0.25))
     close(corrected, np.log((law.cdf(y[:, 0] + 0.25) - low) / 0.5).sum())

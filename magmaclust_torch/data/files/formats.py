@@ -8,7 +8,6 @@ import io
 import lzma
 import re
 import tempfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -21,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.extras import require
+from ...runtime.warn import ignoring
 from .encodings import decode
 from .sheets import Row, Sheet, choose, from_frame, from_rows, from_text, header_matches
 
@@ -67,8 +67,8 @@ def read_sheet(
 @contextmanager
 def _damaged(what: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of attributes that a table does not need.
+        # They warn of attributes that a table does not need.
+        with ignoring(module="rdata|pyreadstat|pandas|magmaclust_torch.data.files"):
             yield
     except Exception as error:  # The readers raise many kinds.
         raise ValueError(f"It is {what} ({error}). Save it as CSV, or copy it again.") from None

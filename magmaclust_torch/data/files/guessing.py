@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any
 
 import pandas as pd
 
+from ...runtime.warn import held_back
 from .dates import is_temporal
 from .doubts import TIME_NAME
 from .numbers import Column, tidy
@@ -39,8 +39,7 @@ def missing_column(sheet: Sheet, name: Any) -> ValueError:
         error.guess = {"header": False}
         return error
     found = ", ".join(repr(cell) for cell in sheet.header[:30] if cell is not None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with held_back():
         guess = _guess(sheet)
     hint = ", ".join(f"{option}={value!r}" for option, value in guess.items())
     error = UnnamedColumns(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...runtime.archive import PathLike
 from ...runtime.checks import check_choice
+from ...runtime.entry import entry
 from ...runtime.warn import recorded
 from ..cohort import Cohort
 from ..ids import id_parts, with_id
@@ -32,6 +33,7 @@ class Excluding(list[Any]):
     """In `where`, the values whose rows are dropped."""
 
 
+@entry
 def read_cohort(
     path: PathLike,
     id: Names = "ID",

@@ -7,68 +7,108 @@ differ in how they carry a form from an individual's points to the basis, which 
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..data.batching import Chunk
-from ..runtime.linalg import LOG_2PI, invert
-from ..runtime.semiseparable import Semiseparable
+from ..runtime.linalg import LOG_2PI
+from ..runtime.solvers import DenseSolver, Solver
 from ..runtime.threads import joined
-from .sites import PseudoData
+from .block import Block
+from .local_factors.base import Factors, have_latent_marginals
 from .sums import Sums
 
 
-class Evidence(ABC):
-    """The quadratic forms of a chunk. A first axis of 1 is shared by all K clusters.
+class Forms(NamedTuple):
+    """Psi^-1 and Psi^-1 (y - m) in some basis, with the scalars that go with them."""
 
-    Args:
-        chunk: P sets of n inputs, each with S individuals.
-        data: Their observations, as Gaussian ones.
-        covariance: (1 or K, P, n, n), of the individual process.
-        prior_mean: (1 or K, P, n), of the mean processes.
-        prior_covariance: (1 or K, P, n, n), likewise; None if the caller takes its trace.
-    """
+    matrix: Tensor
+    """(1 or K, P, b, b)"""
+    vector: Tensor
+    """(1 or K, P, S, b)"""
+    log_det: Tensor
+    squares: Tensor
+    """(1 or K, P, S), (y - m)' Psi^-1 (y - m)"""
+    trace: Tensor
+    """(1 or K, P), tr(Psi^-1 c), unless the caller takes it"""
 
-    def __init__(
-        self,
-        chunk: Chunk,
-        data: PseudoData,
-        covariance: Tensor,
-        prior_mean: Tensor,
-        prior_covariance: Tensor | None = None,
-    ) -> None:
-        residual = data.y - prior_mean[:, :, None, :]
-        self.matrix, log_det, self.vector = invert(covariance, data.noise, chunk.mask, residual)
-        self._prior_mean = prior_mean
-        self.data = data if data.sites is None else data.given(self.matrix)
-        if prior_covariance is None:
-            trace = torch.zeros_like(log_det)
-        else:
-            trace = (self.matrix * prior_covariance).sum((-2, -1))
-        self._set_constants(chunk, log_det, (self.vector * residual).sum(-1), trace)
+    @classmethod
+    def at_points(cls, solver: DenseSolver, residual: Tensor, prior: Tensor | None) -> Forms:
+        """Return them at the individuals' own points, given any `prior` covariance c there."""
+        vector = solver.invert(residual)
+        matrix, log_det = solver.inverse, solver.log_det
+        trace = torch.zeros_like(log_det) if prior is None else (matrix * prior).sum((-2, -1))
+        return cls(matrix, vector, log_det, (vector * residual).sum(-1), trace)
 
-    def _set_constants(self, chunk: Chunk, log_det: Tensor, squares: Tensor, trace: Tensor) -> None:
-        self.chunk, self.members, self.trace = chunk, chunk.members, trace
-        self._squares = squares + trace[..., None]
-        self._rest = (log_det[..., None] + chunk.lengths() * LOG_2PI + self._squares) * -0.5
+    @classmethod
+    def whitened(cls, solver: Solver, residual: Tensor, features: Tensor, missed: Tensor) -> Forms:
+        """Return them in the basis of the `features`, without any n x n matrix.
 
-    def add(self, term: Tensor) -> None:
-        """Add a `term` (P, 1) to each individual's log likelihood."""
-        self._rest = self._rest + term
+        `missed` (1 or K, P) stands for tr(Psi^-1 (c - F F')).
+        """
+        basis, white = solver.whiten(features), solver.whiten(residual.mT)
+        matrix = basis.mT @ basis
+        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1) + missed
+        return cls(*joined(matrix, white.mT @ basis, solver.log_det, white.square().sum(-2), trace))
+
+    def projected(self, features: Tensor) -> Forms:
+        matrix = features.mT @ (self.matrix @ features)
+        return self._replace(matrix=matrix, vector=self.vector @ features)
+
+
+class Solved(NamedTuple):
+    """A block under its local factors, with its solver and the prior mean (1 or K, P, n)."""
+
+    block: Block
+    factors: Factors
+    solver: Any
+    prior_mean: Tensor
 
     @property
+    def residual(self) -> Tensor:
+        return self.block.y - self.prior_mean[:, :, None]
+
+
+class QuadraticTerms(ABC):
+    """The quadratic forms of a chunk. A first axis of 1 is shared by all K clusters."""
+
+    def __init__(self, solved: Solved, forms: Forms) -> None:
+        self.block, self.factors, self._prior_mean = solved.block, solved.factors, solved.prior_mean
+        # It is far larger than the forms, and only the latent values need it again.
+        self._solver: Any = solved.solver if have_latent_marginals(self.factors) else None
+        self.chunk, self.members = self.block.chunk, self.block.chunk.members
+        self.matrix, self.vector, self.trace = forms.matrix, forms.vector, forms.trace
+        self._squares = forms.squares + forms.trace[..., None]
+        normaliser = forms.log_det[..., None] + self.chunk.lengths() * LOG_2PI
+        # At once, since a graph that another thread went on with would add gradients in any order.
+        gaussian = (normaliser + self._squares) * -0.5
+        self._fixed = _plus(
+            gaussian, self.block.observations.log_jacobian, *self._terms(latent=False)
+        )
+        self._with_gradient = torch.is_grad_enabled()
+
+    @cached_property
     def constant(self) -> Tensor:
         """(1 or K, P, S) the forms where mu_k is its prior mean."""
-        correction = self.data.correction
-        return self._rest + correction if isinstance(correction, Tensor) else self._rest
+        with torch.set_grad_enabled(self._with_gradient):
+            return _plus(self._fixed, *self._terms(latent=True))
 
-    def locate(self, first: Tensor, reduction: Tensor) -> None:
-        """Give the latent values beneath sites their posterior, from E[u] and Cov[u] - I."""
-        departure, spread = self._marginal(first, reduction)
-        self.data = self.data.located(self._prior_mean + departure, spread)
+    def _terms(self, latent: bool) -> list[Tensor | float]:
+        chosen = (factor for factor in self.factors if factor.has_latent_marginals == latent)
+        return [factor.bound_term(self.block, self._solver) for factor in chosen]
+
+    def update_latent_marginals(self, first: Tensor, reduction: Tensor) -> Self:
+        """Return the terms with the latent values' posterior under E[u] and Cov[u] - I."""
+        departure, inherited = self._mean_process(first, reduction)
+        arguments = self.block, self._solver, self._prior_mean + departure, inherited
+        terms = copy.copy(self)
+        terms.factors = tuple(factor.update_latent_marginals(*arguments) for factor in self.factors)
+        vars(terms).pop("constant", None)
+        return terms
 
     def sums(self, memberships: Tensor, total: Sums | None = None) -> Sums:
         """Weight the forms by `memberships` (K, P, S) and add them to `total`, which is used up.
@@ -101,11 +141,15 @@ class Evidence(ABC):
     def squares(self, first: Tensor, second: Tensor) -> Tensor:
         """Return (K, P, S) the expectation of (y - mu_k)' Psi^-1 (y - mu_k), likewise."""
         linear, quadratic = self._contract(first, second)
-        return self._squares - 2 * linear + quadratic[..., None] + self.data.excess_squares()
+        excess = sum(factor.excess_squares(self.block) for factor in self.factors)
+        return self._squares - 2 * linear + quadratic[..., None] + excess
 
-    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
-        """Return q(mu) at the chunk: its mean less the prior's (K, P, n), and its covariance."""
+    def _mean_process(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        """Return (K, P, n) q(mu)'s mean less the prior's, and what it adds to latent variances."""
         raise NotImplementedError
+
+    def _inherited(self, covariance: Tensor) -> Tensor:
+        return self.block.noise.square() * ((self.matrix @ covariance) * self.matrix).sum(-1)
 
     @abstractmethod
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
@@ -120,17 +164,14 @@ class Evidence(ABC):
         """Return the inner products of the vectors (K, P, S) and of the matrices (K, P)."""
 
 
-class Projected(Evidence):
+class Projected(QuadraticTerms):
     """Keeps F' Psi^-1 F for every individual: after that, an E-step is two matrix products."""
 
-    def __init__(self, features: Tensor, chunk: Chunk, *terms: Any) -> None:
-        super().__init__(chunk, *terms)
-        self.matrix = features.mT @ (self.matrix @ features)
-        self.vector = self.vector @ features
-
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
-        own = _grouped_product(weights, self.matrix.flatten(2)).unflatten(1, self.matrix.shape[2:])
-        return own if total is None else total + own
+        added = _grouped_product(weights, self.matrix.flatten(2)).unflatten(
+            1, self.matrix.shape[2:]
+        )
+        return added if total is None else total + added
 
     def _add_vectors(self, weights: Tensor) -> Tensor:
         return _grouped_product(weights.flatten(1), self.vector.flatten(1, 2))
@@ -142,51 +183,42 @@ class Projected(Evidence):
 
 
 class Filtered(Projected):
-    """Reaches the same forms through a `factor` of Psi, and never holds an n x n matrix.
+    """The same for long series, which know only the `prior_variance` of the mean process.
 
-    Of the mean's covariance it takes only the `prior_variance` (1 or K, P, n). So what the inducing
-    points miss is weighed against the noise alone, which can only lower the bound.
+    So what the inducing points miss is weighed against the noise alone, which can only lower the
+    bound.
     """
 
-    def __init__(
-        self,
-        features: Tensor,
-        chunk: Chunk,
-        data: PseudoData,
-        factor: Semiseparable,
-        prior_mean: Tensor,
-        prior_variance: Tensor,
-    ) -> None:
-        basis = factor.whiten(features)
-        residual = factor.whiten((data.y - prior_mean[:, :, None]).mT)
-        missed = (prior_variance - features.square().sum(-1)) / data.noise
-        missed = missed if chunk.mask is None else missed * chunk.mask
-        matrix = basis.mT @ basis
-        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1) + missed.sum(-1)
-        self.data = data
-        self.matrix, self.vector, *constants = joined(
-            matrix, residual.mT @ basis, factor.log_det, residual.square().sum(-2), trace
-        )
-        self._set_constants(chunk, *constants)
+    def __init__(self, solved: Solved, features: Tensor, prior_variance: Tensor) -> None:
+        block, missed = solved.block, prior_variance - features.square().sum(-1)
+        penalty = block.observations.total(missed / block.noise)[..., 0]
+        super().__init__(solved, Forms.whitened(solved.solver, solved.residual, features, penalty))
+        if self._solver is not None:
+            self._features, self._missed = features, missed
+
+    def _mean_process(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        pulled = self.block.noise[..., None] * self._solver.solve(self._features)
+        inherited = (pulled * (pulled + pulled @ reduction[:, None])).sum(-1)
+        return (self._features @ first[:, None, :, None])[..., 0], inherited + self._missed.relu()
 
 
-class Factored(Evidence):
+class Factored(QuadraticTerms):
     """Keeps F and Psi^-1 apart, for when r x r for every individual would be too much."""
 
-    def __init__(self, features: Tensor, chunk: Chunk, *terms: Any) -> None:
-        super().__init__(chunk, *terms)
+    def __init__(self, solved: Solved, features: Tensor, prior_covariance: Tensor) -> None:
+        super().__init__(solved, Forms.at_points(solved.solver, solved.residual, prior_covariance))
         self.features, self.solved = features.flatten(1, 2), self.matrix @ features
-        self.prior_covariance = terms[-1]
+        self.prior_covariance = prior_covariance
 
-    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_process(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
         shape = (len(first), *self.solved.shape[1:])
-        spread = (self.features @ reduction).view(shape) @ self.features.view(-1, *shape[1:]).mT
+        change = (self.features @ reduction).view(shape) @ self.features.view(-1, *shape[1:]).mT
         mean = _grouped_product(first, self.features.mT).view(shape[:-1])
-        return mean, spread.add_(self.prior_covariance)
+        return mean, self._inherited(change.add_(self.prior_covariance))
 
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
-        own = self.features.mT @ (weights[..., None, None] * self.solved).flatten(1, 2)
-        return own if total is None else total + own
+        added = self.features.mT @ (weights[..., None, None] * self.solved).flatten(1, 2)
+        return added if total is None else total + added
 
     def _add_vectors(self, weights: Tensor) -> Tensor:
         return _grouped_product((weights[..., None] * self.vector).sum(2).flatten(1), self.features)
@@ -198,16 +230,17 @@ class Factored(Evidence):
         return (self.vector * mean).sum(-1), quadratic
 
 
-class Gridded(Evidence):
+class Gridded(QuadraticTerms):
     """Works on the pooled grid of `size` inputs, in place of the basis; the caller whitens."""
 
-    def __init__(self, size: int, pairs: Tensor, chunk: Chunk, *terms: Any) -> None:
-        super().__init__(chunk, *terms)
-        self.size, self.index, self.pairs = size, chunk.grid_index.flatten(), pairs
+    def __init__(self, solved: Solved, size: int, pairs: Tensor) -> None:
+        super().__init__(solved, Forms.at_points(solved.solver, solved.residual, None))
+        self.size, self.index, self.pairs = size, self.chunk.grid_index.flatten(), pairs
 
-    def _marginal(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_process(self, first: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
         shape = (len(first), *self.matrix.shape[1:])
-        return pick(first, self.index).view(shape[:-1]), pick(reduction, self.pairs).view(shape)
+        mean = pick(first, self.index).view(shape[:-1])
+        return mean, self._inherited(pick(reduction, self.pairs).view(shape))
 
     def _add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
         if total is None:
@@ -264,6 +297,10 @@ def pair_index(index: Tensor, size: int) -> Tensor:
 def pick(tables: Tensor, positions: Tensor) -> Tensor:
     """Return the entries of each of the tables (K, ...) at the flat `positions`."""
     return tables.flatten(1).gather(1, positions.flatten().expand(len(tables), -1))
+
+
+def _plus(total: Tensor, *terms: Tensor | float) -> Tensor:
+    return sum((term for term in terms if isinstance(term, Tensor)), total)
 
 
 def _blocks(table: Tensor, pairs: Tensor) -> Tensor:

@@ -10,24 +10,26 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from ..data.batching import put
 from ..data.panel import Panel
-from ..inference.sites import put
 from ..likelihoods.outcome import Outcome
-from ..runtime.linalg import inverse_from_factor, solve_upper
-from .conditioning import Conditioned
-from .evidence import Factorised
+from .components import Components, Tails
+from .conditioning import Conditional
 from .forecaster import Forecaster
-from .mixture import Mixture, Tails
-from .quantiles import cdf, resolution, survival
+from .mixture import Mixture
 
 _HOPELESS = -700.0  # A log ratio past which a cluster is out, and a running sum would lose digits.
 
 
 class Residuals(NamedTuple):
-    """The T observations of a cohort, and on the host the mixture that forecasts each."""
+    """The T observations of a cohort, and on the host the components that forecast each."""
 
     cohort: Panel
-    mixture: Mixture
+    components: Components
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture([self.components])
 
     @torch.no_grad()
     def tails(self) -> tuple[np.ndarray, np.ndarray]:
@@ -35,11 +37,11 @@ class Residuals(NamedTuple):
 
         def both(outcome: Outcome, y: Tensor, given: Tensor | None, *mixture: Tensor) -> tuple:
             family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, given)
-            below = cdf(family, u - int(family.is_discrete), *mixture) * (sides >= 0)
-            above = survival(family, u, *mixture) * (sides <= 0)
-            return below.clamp_min(resolution(family)), above.clamp_min(resolution(family))
+            below = family.cdf(u - int(family.is_discrete), *mixture) * (sides >= 0)
+            above = family.survival(u, *mixture) * (sides <= 0)
+            return below.clamp_min(family.resolution), above.clamp_min(family.resolution)
 
-        below, above = self.mixture.each(both, self.cohort.y.cpu(), self.cohort.censoring)
+        below, above = self.components.each(both, self.cohort.y.cpu(), self.cohort.censoring)
         return below.numpy(), above.numpy()
 
     def scores(self, seed: int | None) -> np.ndarray:
@@ -68,23 +70,25 @@ def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
     cohort = forecaster.cohort
     assert cohort is not None
     tables = forecaster.scores.new_zeros(5, len(forecaster.scores), len(cohort.y) + 1)
-    for given, log_joint in forecaster.each_chunk():
-        data, (error, variance) = given.factorised.data, _errors(given.factorised, in_order)
-        latent = (variance - data.noise).maximum(1e-12 * variance)
-        factor, degrees = _scales(given, error.square() / variance, in_order)
-        parts = log_joint[..., None], data.y[:, :, 0] - error, factor * latent
-        for table, part in zip(tables, (*parts, factor * data.own_noise, degrees), strict=True):
-            put(table, given.chunk, part.expand_as(error))
+    for conditional in forecaster.each_chunk():
+        block, (error, variance) = conditional.block, _errors(conditional, in_order)
+        latent = (variance - block.noise).maximum(1e-12 * variance)
+        factor, degrees = _scales(conditional, error.square() / variance, in_order)
+        parts = conditional.log_joint, block.y[:, :, 0] - error, factor * latent
+        for table, part in zip(
+            tables, (*parts, factor * block.observations.noise, degrees), strict=True
+        ):
+            put(table, block.chunk, part.expand_as(error))
 
     output, processes = torch.from_numpy(cohort.output_index()).to(tables), forecaster.processes
     log_joint = tables[0, :, :-1].cpu()
     tails = Tails.of(
         None if processes.individual.scale is None else tables[4, 0, :-1], processes, output
     )
-    mixture = Mixture(
+    components = Components(
         forecaster.process.outcomes, output, *tables[:4, :, :-1], tails=tails
     ).on_host()  # type: ignore[misc]
-    own = mixture.cluster_log_probs(cohort.y.cpu(), cohort.censoring)
+    own = components.cluster_log_probs(cohort.y.cpu(), cohort.censoring)
     own = (own - own.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
     if in_order:
         earlier = own.cumsum(1) - own
@@ -92,31 +96,30 @@ def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
         log_weights = log_prior + earlier - earlier[:, cohort.starts[cohort.owner]]
     else:
         log_weights = log_joint - own
-    return Residuals(cohort, replace(mixture, log_weights=log_weights.log_softmax(0)))
+    return Residuals(cohort, replace(components, log_weights=log_weights.log_softmax(0)))
 
 
-def _errors(factorised: Factorised, in_order: bool) -> tuple[Tensor, Tensor]:
+def _errors(conditional: Conditional, in_order: bool) -> tuple[Tensor, Tensor]:
     """Return (K, P, n) the errors in forecasting the pseudo-observations, and their variances."""
-    factor, white = factorised[:2]
+    solver, residual = conditional.solver, conditional.residual
     if in_order:
-        scale = factor.diagonal(dim1=-2, dim2=-1)
-        return scale * white[..., 0], scale.square()
-    variance = 1 / inverse_from_factor(factor).diagonal(dim1=-2, dim2=-1)
-    return solve_upper(factor, white)[..., 0] * variance, variance
+        return solver.innovations(residual)
+    variance = 1 / solver.inverse_diagonal()
+    return solver.solve(residual[..., None])[..., 0] * variance, variance
 
 
-def _scales(given: Conditioned, squares: Tensor, in_order: bool) -> tuple[Tensor, Tensor]:
+def _scales(conditional: Conditional, squares: Tensor, in_order: bool) -> tuple[Tensor, Tensor]:
     """Return the factors on those variances, and the degrees of freedom, that a scale implies.
 
     `squares` (K, P, n) are the squared errors over their variances.
     """
-    law, ones = given.process.scale, torch.ones_like(squares)
-    if law is None or given.offsets is None:
+    process, ones = conditional.block.process, torch.ones_like(squares)
+    if process.scale is None:
         return ones, ones
     if in_order:
         others, count = squares.cumsum(-1) - squares, ones.cumsum(-1) - 1
     else:
-        others = given.factorised.white.square().sum(-2) - squares
-        count = ones * given.chunk.lengths() - 1
-    scale = given.offsets.exp()
+        others, count = conditional.distances - squares, ones * conditional.chunk.lengths() - 1
+    law = process.shared.scale
+    scale = process.scale * law.typical
     return law.posterior(scale * others, count) / scale, law.degrees_of_freedom + count

@@ -1,0 +1,145 @@
+"""The interface of local factors, and the loop that brings them to their best.
+
+The paper's model has none. A factor is an immutable value, for a whole cohort or, once selected,
+for a chunk. Training and forecasting use the same factors, and differ only in their `Marginals`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ...data.batching import Chunk
+from ...runtime.solvers import Solver
+from ..block import Block
+
+Value = TypeVar("Value")
+
+STEP = 0.85  # Of the way to the proposed sites; a whole step oscillates where variances are large.
+_LEAST_STEP = 0.1  # Where a site is held at its least precision, the bound may fall under any step.
+
+
+class Marginals(Protocol):
+    """What the rest of the posterior says of a chunk's individuals."""
+
+    @property
+    def block(self) -> Block: ...
+
+    @property
+    def memberships(self) -> Tensor:
+        """(K, P, 1)"""
+
+    @property
+    def squares(self) -> Tensor:
+        """(K, P, 1) the expectation of (y - mu_k)' Psi^-1 (y - mu_k)."""
+
+    def log_likelihood(self, factor: LocalFactor) -> Tensor:
+        """Return (P,) what is maximised, with `factor` in place of the one of its kind."""
+
+
+class LocalFactor(ABC):
+    """A part of each individual's posterior. Those that change the process are applied first."""
+
+    has_latent_marginals: ClassVar[bool] = False
+    """Whether it follows the posterior of the latent values, and so differs between clusters."""
+    n_rounds: ClassVar[tuple[int, int]] = (1, 1)
+    """How often a new individual's is updated: alone, and in turn with other factors."""
+
+    @abstractmethod
+    def select(self, chunk: Chunk) -> Self:
+        """Return a chunk's part of a cohort's factor."""
+
+    @abstractmethod
+    def assemble(self, parts: Sequence[tuple[Chunk, Self]]) -> Self:
+        """Return a cohort's factor with these chunks' parts in their places."""
+
+    @abstractmethod
+    def apply(self, block: Block) -> Block:
+        """Change the observations, the noise or the covariance."""
+
+    @abstractmethod
+    def update(self, marginals: Marginals, step: Any = STEP) -> Self:
+        """Move toward the best value; `STEP` is as far as is safe."""
+
+    def bound_term(self, block: Block, solver: Any) -> Tensor | float:
+        """Return (1 or K, P, 1) what it adds to the block's Gaussian log likelihood."""
+        return 0.0
+
+    def excess_squares(self, block: Block) -> Tensor | float:
+        """Return (K, P, 1) what it adds to the sum of squares by which a scale is estimated."""
+        return 0.0
+
+    def update_latent_marginals(
+        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | float
+    ) -> Self:
+        """Follow the mean process, which has this `level` and adds this variance, (K, P, n)."""
+        return self
+
+    def settle(self, start: Any, tolerance: float) -> Any:
+        """Return a new individual's `Conditional` with this factor at its best, from `start`."""
+        return start.with_factor(self.update(start))
+
+    def integrate_out(self, marginals: Marginals) -> tuple[Tensor | float, Tensor | float]:
+        """Return what a forecast's log density gains by that, and the factor on its variances."""
+        return 0.0, 1.0
+
+    def pooled(self, labels: Tensor) -> Self:
+        """Give all clusters what each observation has in the cluster of its `labels`."""
+        return self
+
+    def reordered(self, order: Tensor) -> Self:
+        """Give cluster k what cluster `order[k]` has."""
+        return self
+
+
+Factors = tuple[LocalFactor, ...]
+
+
+def apply_all(factors: Iterable[LocalFactor], block: Block) -> Block:
+    for factor in factors:
+        block = factor.apply(block)
+    return block
+
+
+def replaced(factors: Factors, new: LocalFactor) -> Factors:
+    """Return the factors with `new` in place of the one of its kind."""
+    return tuple(new if type(factor) is type(new) else factor for factor in factors)
+
+
+def have_latent_marginals(factors: Factors) -> bool:
+    return any(factor.has_latent_marginals for factor in factors)
+
+
+def ascend(
+    value: Value,
+    advance: Callable[[Value, np.ndarray], Value],
+    bound: Callable[[Value], Any],
+    max_steps: int,
+    tolerance: float,
+    slack: float,
+    is_monotone: bool,
+) -> tuple[Value, np.ndarray]:
+    """Repeat `advance(value, step)` while it gains `tolerance`; return the value and the step.
+
+    `bound` gives one number, or one for each of many problems. A step that loses more than `slack`
+    has overshot, and is halved; if the ascent `is_monotone`, it is also undone.
+    """
+    reached = np.asarray(bound(value))
+    step = np.full_like(reached, STEP)
+    for _ in range(max_steps):
+        proposal = advance(value, step)
+        with np.errstate(invalid="ignore"):
+            gain = (proposed := np.asarray(bound(proposal))) - reached
+        if is_monotone and not (gain > -slack).all():
+            if ((step := step / 2) < _LEAST_STEP).all():
+                break
+            continue
+        value, reached = proposal, proposed
+        if not ((gain > tolerance) | (gain < -slack)).any():
+            break
+        step = np.where(gain > -slack, step, np.maximum(step / 2, _LEAST_STEP))
+    return value, step

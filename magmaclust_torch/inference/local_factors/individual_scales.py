@@ -1,0 +1,54 @@
+"""Each individual's scale, a factor on its kernel and noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ...data.batching import Chunk, put_members
+from ..block import Block
+from .base import STEP, LocalFactor, Marginals
+
+
+@dataclass(frozen=True, eq=False)
+class IndividualScales(LocalFactor):
+    """The posterior of the scales, held as `log_scale` (M or P, 1) = -log E[1 / s]."""
+
+    log_scale: Tensor
+
+    n_rounds = (2, 2)  # A scale depends on its own guess only through the mean's small variance.
+
+    def select(self, chunk: Chunk) -> IndividualScales:
+        return IndividualScales(self.log_scale[chunk.members[:, 0]])
+
+    def assemble(self, parts: Sequence[tuple[Chunk, IndividualScales]]) -> IndividualScales:
+        return IndividualScales(put_members(self.log_scale, [(c, p.log_scale) for c, p in parts]))
+
+    def apply(self, block: Block) -> Block:
+        scale = self.log_scale.exp() / block.process.shared.scale.typical
+        return Block(block.chunk, block.process._replace(scale=scale))
+
+    def update(self, marginals: Marginals, step: Any = STEP) -> IndividualScales:
+        best = self.given(marginals.block, (marginals.memberships * marginals.squares).sum(0))
+        return IndividualScales(self.log_scale.lerp(best.log(), step / STEP))
+
+    def bound_term(self, block: Block, solver: Any) -> Tensor:
+        law = block.process.shared.scale
+        return law.correction(self.log_scale.exp(), block.observations.n_exact)
+
+    def integrate_out(self, marginals: Marginals) -> tuple[Tensor, Tensor]:
+        """The mean process's small variance is scaled too, so that one factorisation serves."""
+        block, squares = marginals.block, marginals.squares
+        best, count = self.given(block, squares), block.observations.n_exact
+        ratio = best / self.log_scale.exp()
+        gain = (squares.clamp_min(0) * (1 - 1 / ratio) - count * ratio.log()) / 2
+        correction = block.process.shared.scale.correction(best, count)
+        return gain + correction - self.bound_term(block, None), ratio
+
+    def given(self, block: Block, squares: Tensor) -> Tensor:
+        """Return the best scales for sums of `squares` (..., P, 1) under the present ones."""
+        law, count = block.process.shared.scale, block.observations.n_exact
+        return law.posterior(self.log_scale.exp() * squares, count)
