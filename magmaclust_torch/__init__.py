@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
     from .metrics import evaluate
     from .model import MagmaClust, load
-    from .prediction.result import Prediction
+    from .prediction.prediction import Prediction
     from .report.page import write_report
     from .selection.clusters import select_n_clusters
     from .selection.result import Selection
@@ -58,7 +58,7 @@ _MODULES = {
     "CohortDataset": "data.loading",
     "MagmaClust": "model",
     "MagmaClustEstimator": "estimator",
-    "Prediction": "prediction.result",
+    "Prediction": "prediction.prediction",
     "Selection": "selection.result",
     "ShapesKernel": "kernels.shapes",
     "VaryingNoiseLikelihood": "kernels.varying",

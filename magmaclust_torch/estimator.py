@@ -68,10 +68,12 @@ class MagmaClustEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the individuals in X."""
-        given = self.get_params(deep=False)
+        arguments = self.get_params(deep=False)
         known = (*inspect.signature(MagmaClust).parameters, *FIT_OPTIONS)
         fitter = Fitter(
-            {name: given[name] for name in known}, given["random_state"], given["device"]
+            {name: arguments[name] for name in known},
+            arguments["random_state"],
+            arguments["device"],
         )
         self.model_ = fitter.build({}).fit(
             self._cohort(X, y), seed=fitter.seed, progress=False, **fitter.settings

@@ -21,7 +21,7 @@ from .prediction.baselines import plain_forecasts
 from .prediction.crps import crps
 from .prediction.forecast import Forecast
 from .prediction.mixture import Mixture
-from .prediction.result import Prediction, forecast_of
+from .prediction.prediction import Prediction, forecast_of
 from .runtime.checks import check_level
 from .runtime.entry import entry
 
@@ -69,9 +69,9 @@ class Matched:
         width = upper - lower
         return np.where(width > 0, overlap.clip(0) / np.where(width > 0, width, 1), overlap >= 0)
 
-    def widened(self, scale: float, doubt: float = 0.0) -> Matched:
+    def widened(self, scale: float, variance_uncertainty: float = 0.0) -> Matched:
         """Return the forecasts that a model with this `variance_scale` would have made."""
-        return Matched(self.targets, self.forecast.widened(scale, doubt))
+        return Matched(self.targets, self.forecast.widened(scale, variance_uncertainty))
 
 
 @entry

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
-from magmaclust_torch.fitting.fit import Fit
+from magmaclust_torch.fitting.fit_in_progress import Fit
 
 from .support import SHARINGS, close, labels, long_frame, sharing_name, truth, value
 

@@ -17,9 +17,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"magmaclust: error: {message}. See `{self.prog} --help`.\n")
 
 
-def parse(given: Sequence[str]) -> argparse.Namespace:
+def parse(tokens: Sequence[str]) -> argparse.Namespace:
     """Return the arguments, with the `words` that were typed."""
-    words = list(given)
+    words = list(tokens)
     for flag in ("--at", "--limits", "--na-values"):  # So that a value may begin with a minus sign.
         while flag in words[:-1]:
             place = words.index(flag)
@@ -27,7 +27,7 @@ def parse(given: Sequence[str]) -> argparse.Namespace:
     # An optional value would swallow a file's name after a plain --wide.
     text = re.sub(r"--wide[\0=]columns(?=\0|$)", "--wide-columns", "\0".join(words))
     return _parser().parse_args(
-        text.split("\0") if words else [], argparse.Namespace(words=list(given))
+        text.split("\0") if words else [], argparse.Namespace(words=list(tokens))
     )
 
 

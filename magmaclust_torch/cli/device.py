@@ -50,7 +50,7 @@ def check_device(arguments: Namespace) -> None:
             failed += [] if gap < _TOLERANCE else [name]
         _fit(small, device)  # The first call loads the device's libraries.
         (slow, first), (fast, second) = (
-            _timed(partial(_fit, large, own)) for own in (host, device)
+            _timed(partial(_fit, large, place)) for place in (host, device)
         )
     print(
         f"A fit of {arguments.individuals:,} individuals: {slow:.1f} s on the CPU and {fast:.1f} s "
@@ -64,9 +64,9 @@ def check_device(arguments: Namespace) -> None:
 def _results(model: MagmaClust, frame: pd.DataFrame, device: torch.device) -> list[np.ndarray]:
     """Return the bound, its gradient, densities and forecasts, at the model's parameters."""
     bound = model.to(device).elbo(frame)
-    slopes = torch.autograd.grad(bound, list(model.parameters()), materialize_grads=True)
+    gradients = torch.autograd.grad(bound, list(model.parameters()), materialize_grads=True)
     forecast = model.predict(frame, [2.0, 11.0])
-    gradient = torch.cat([slope.flatten() for slope in slopes])
+    gradient = torch.cat([part.flatten() for part in gradients])
     return list(
         map(to_numpy, (bound, gradient, model.log_prob(frame), forecast.mean, forecast.variance))
     )

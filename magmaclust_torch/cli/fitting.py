@@ -63,7 +63,7 @@ def fit(arguments: Namespace) -> None:
     check_free(folder, _RESULTS, arguments.force, [arguments.data])
     device = read_device(arguments.device)
     cohort = as_panel(read_data(arguments, Schema(), covariate_names(vars(arguments))))
-    with recorded() as doubts:
+    with recorded() as cautions:
         result = _fit(arguments, cohort, device)
         reference = _reference(arguments.reference, result.best)
     defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto)
@@ -72,7 +72,7 @@ def fit(arguments: Namespace) -> None:
         _write(result, cohort, scratch, arguments, reference)
         command, notes = (
             shlex.join(["magmaclust", *arguments.words]),
-            [*defaulted, *map(in_flags, doubts)],
+            [*defaulted, *map(in_flags, cautions)],
         )
         write_report(
             result,
@@ -117,13 +117,15 @@ def _reference(text: str, model: MagmaClust) -> int:
 
 
 def _fit(arguments: Namespace, cohort: Panel, device: torch.device) -> Selection:
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    options = {name: given[name] for name in _MODEL_OPTIONS if name in given}
-    settings: dict[str, Any] = {name: given[name] for name in ("max_iter", "tol") if name in given}
+    stated = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = {name: stated[name] for name in _MODEL_OPTIONS if name in stated}
+    settings: dict[str, Any] = {
+        name: stated[name] for name in ("max_iter", "tol") if name in stated
+    }
     if options.get("inducing") == "exact":
         options["inducing"] = None
-    for name in {"likelihood", "transform", "limits"} & set(given):
-        values = [None if value == "none" else value for value in given[name]]
+    for name in {"likelihood", "transform", "limits"} & set(stated):
+        values = [None if value == "none" else value for value in stated[name]]
         options[name] = values if len(values) > 1 else values[0]
     if isinstance(arguments.clusters, int):
         options["n_clusters"] = arguments.clusters

@@ -137,19 +137,32 @@ def _range(text: str, kind: str) -> pd.Series:
 def _from_file(
     arguments: Namespace, schema: Schema, ids: pd.Index, covariates: list[str]
 ) -> pd.DataFrame:
-    given, spelling = named(arguments, schema), replace(reader(arguments), sheet=None, header=True)
+    column_names, spelling = (
+        named(arguments, schema),
+        replace(reader(arguments), sheet=None, header=True),
+    )
     with naming(arguments.at):
-        sheet = spelling.open(arguments.at, [given.id, *given.inputs])
+        sheet = spelling.open(arguments.at, [column_names.id, *column_names.inputs])
         optional = [
-            *id_columns(sheet, given.id),
-            *([given.output_label] if schema.n_outputs > 1 else []),
+            *id_columns(sheet, column_names.id),
+            *([column_names.output_label] if schema.n_outputs > 1 else []),
         ]
         labels = [name for name in optional if sheet.find(name) is not None]
-        frame = with_id(spelling.frame(sheet, labels, given.inputs, (), covariates)[0], given.id)
-    if given.id in frame:  # One file may hold only whole numbers, and the other also text.
+        frame = with_id(
+            spelling.frame(sheet, labels, column_names.inputs, (), covariates)[0], column_names.id
+        )
+    if column_names.id in frame:  # One file may hold only whole numbers, and the other also text.
         known = {str(label): label for label in ids}
-        frame[given.id] = frame[given.id].map(lambda label: known.get(str(label), label))
+        frame[column_names.id] = frame[column_names.id].map(
+            lambda label: known.get(str(label), label)
+        )
     ours = [schema.id, schema.output_label, *schema.inputs]
     return frame.rename(
-        columns=dict(zip([given.id, given.output_label, *given.inputs], ours, strict=False))
+        columns=dict(
+            zip(
+                [column_names.id, column_names.output_label, *column_names.inputs],
+                ours,
+                strict=False,
+            )
+        )
     )

@@ -48,7 +48,7 @@ def check_free(folder: Path, names: Sequence[str], force: bool, inputs: Sequence
         if path.is_dir():
             raise ValueError(f"{path} is a folder, not a file. Choose another --out.")
         if path.exists() and any(
-            own and os.path.exists(own) and path.samefile(own) for own in inputs
+            source and os.path.exists(source) and path.samefile(source) for source in inputs
         ):
             raise ValueError(
                 f"{path} is an input of this command, which nothing replaces. Choose another --out."

@@ -12,7 +12,7 @@ from .. import metrics
 from ..data.cohort import as_panel
 from ..data.panel import Panel
 from ..model.base import options_of
-from ..prediction.result import forecast_of
+from ..prediction.prediction import forecast_of
 from ..report import pictures
 from ..runtime.warn import warn
 from ..selection.folds import held_out_rows
@@ -109,10 +109,12 @@ def evaluate(arguments: Namespace) -> None:
         if scores.index.nlevels > 1
         else [(record.schema.outputs[0], scores)]
     )
-    for name, own in groups:
-        print(f"Forecasts of {name}, averaged over {len(own):,} individuals:")
+    for name, group in groups:
+        print(f"Forecasts of {name}, averaged over {len(group):,} individuals:")
         for score, text in _SCORES.items():
-            print(f"  {score:<11}{own[score].mean():>10.4g}  {text.format(level=arguments.level)}")
+            print(
+                f"  {score:<11}{group[score].mean():>10.4g}  {text.format(level=arguments.level)}"
+            )
 
 
 def _inputs(arguments: Namespace) -> list[str | None]:

@@ -95,8 +95,8 @@ def make_chunks(
     if not len(positions):
         return []
     # A gradient belongs to one row, and a known variance makes a covariance its owner's alone.
-    own = (cohort.noise_variance, cohort.design, cohort.weights)
-    share = share and not cohort.x.requires_grad and all(part is None for part in own)
+    optional = (cohort.noise_variance, cohort.design, cohort.weights)
+    share = share and not cohort.x.requires_grad and all(part is None for part in optional)
     overhead = _CHUNK_OVERHEAD if footprint is None else _DEVICE_OVERHEAD
     limits = _Limits(
         capacity, footprint or (lambda n, s: n * np.maximum(n, max(width, s))), overhead

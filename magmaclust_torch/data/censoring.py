@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .columns import Locate, first_true
+from .columns import DescribeRow, first_true
 
 WORDS = np.array(["below", "", "above"])
 """For the sides -1, 0 and 1."""
@@ -16,7 +16,7 @@ _SIDES = {
 }
 
 
-def read_sides(column: pd.Series, locate: Locate) -> np.ndarray:
+def read_sides(column: pd.Series, describe_row: DescribeRow) -> np.ndarray:
     """Return -1, 0 or 1 for each row. Numbers are refused: 1 means "observed" as often as not."""
     codes, labels = pd.factorize(column)
     known = [
@@ -25,7 +25,8 @@ def read_sides(column: pd.Series, locate: Locate) -> np.ndarray:
     sides = np.array([*known, 0], dtype=np.int8)[codes]
     if (row := first_true(sides == 2)) is not None:
         raise ValueError(
-            f"Column {column.name!r} holds {column.iloc[[row]].tolist()[0]!r} for {locate(row)}. "
+            f"Column {column.name!r} holds {column.iloc[[row]].tolist()[0]!r} for "
+            f"{describe_row(row)}. "
             'Write "below" or "above" for a censored value, and leave the others empty.'
         )
     return sides

@@ -70,8 +70,10 @@ class Cohort:
                 on that side of the recorded one, and is empty elsewhere.
         """
         names = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
-        frame, found = with_default_names(frame) if names == Schema() else (as_pandas(frame), names)
-        return cls(read_frame(with_id(frame, found.id), found))
+        frame, schema = (
+            with_default_names(frame) if names == Schema() else (as_pandas(frame), names)
+        )
+        return cls(read_frame(with_id(frame, schema.id), schema))
 
     @classmethod
     @entry

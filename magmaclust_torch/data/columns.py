@@ -11,7 +11,7 @@ import pandas as pd
 NUMBER, DURATION, DATE = "number", "duration", "date"
 # A kind is one of the three above; dates with a time zone are "date <zone>".
 
-Locate = Callable[[int], str]
+DescribeRow = Callable[[int], str]
 """Says where a row is, for an error message."""
 
 _DAY = pd.Timedelta(days=1)
@@ -21,9 +21,9 @@ _EPOCH = pd.Timestamp("1970-01-01")
 def get_column(frame: pd.DataFrame, name: Hashable, argument: str) -> pd.Series:
     """Return the column, with categories replaced by their values."""
     if name not in frame.columns:
-        found = ", ".join(map(repr, frame.columns)) or "none"
+        present = ", ".join(map(repr, frame.columns)) or "none"
         raise ValueError(
-            f"There is no column {name!r}; the columns found are {found}. Rename it, or name "
+            f"There is no column {name!r}; the columns found are {present}. Rename it, or name "
             f"the right one with Cohort.from_frame(..., {argument}=...)."
         )
     column = frame[name]
@@ -34,7 +34,7 @@ def get_column(frame: pd.DataFrame, name: Hashable, argument: str) -> pd.Series:
     return column
 
 
-def to_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
+def to_numbers(column: pd.Series, describe_row: DescribeRow) -> np.ndarray:
     """Return float64 values, NaN where missing. Text and infinities are refused."""
     if column.dtype.kind in "mMc":
         raise ValueError(
@@ -46,17 +46,18 @@ def to_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
     if (row := first_true(np.isnan(values) & column.notna().to_numpy())) is not None:
         raise ValueError(
             f"Column {column.name!r} holds {column.iloc[row]!r}, which is not a number, for "
-            f"{locate(row)}. Correct or remove it; convert dates with `pd.to_datetime`, and "
+            f"{describe_row(row)}. Correct or remove it; convert dates with `pd.to_datetime`, and "
             "categories with `pd.get_dummies`."
         )
     if (row := first_true(np.isinf(values))) is not None:
         raise ValueError(
-            f"Column {column.name!r} is infinite for {locate(row)}. Correct or remove that row."
+            f"Column {column.name!r} is infinite for {describe_row(row)}. "
+            "Correct or remove that row."
         )
     return values
 
 
-def encode_input(column: pd.Series, locate: Locate) -> tuple[np.ndarray, str]:
+def encode_input(column: pd.Series, describe_row: DescribeRow) -> tuple[np.ndarray, str]:
     """Return an input column as numbers (time in days, dates since 1970), and its kind."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -68,13 +69,13 @@ def encode_input(column: pd.Series, locate: Locate) -> tuple[np.ndarray, str]:
         elif inferred in ("timedelta", "timedelta64"):
             column = pd.to_timedelta(column)
     if column.dtype.kind == "m":
-        return to_numbers(column / _DAY, locate), DURATION
+        return to_numbers(column / _DAY, describe_row), DURATION
     if column.dtype.kind != "M":
-        return to_numbers(column, locate), NUMBER
+        return to_numbers(column, describe_row), NUMBER
     kind = DATE
     if column.dt.tz is not None:
         kind, column = f"{DATE} {_zone_name(column.dt.tz)}", column.dt.tz_convert(None)
-    return to_numbers((column - _EPOCH) / _DAY, locate), kind
+    return to_numbers((column - _EPOCH) / _DAY, describe_row), kind
 
 
 def decode_input(values: np.ndarray, kind: str) -> Any:

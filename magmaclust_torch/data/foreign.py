@@ -38,7 +38,7 @@ def with_default_names(data: Any) -> tuple[Any, Schema]:
         return as_pandas(data), default
     keys = [default.id, *default.inputs]
     names = keys if set(index.names) == set(keys) else index.names
-    names = [own if name is None else name for name, own in zip(names, keys, strict=True)]
+    names = [key if name is None else name for name, key in zip(names, keys, strict=True)]
     frame = as_pandas(data.rename_axis(names) if None in index.names else data)
     others = [name for name in frame.columns if name not in names]
     values = tuple(others) if len(others) == 1 else default.values

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..runtime.warn import warn
 from .censoring import read_sides
-from .columns import Locate, encode_input, first_true, get_column, to_numbers
+from .columns import DescribeRow, encode_input, first_true, get_column, to_numbers
 from .ids import as_index, factorize
 from .schema import OUTPUT_ID, Schema, names
 
@@ -30,31 +30,36 @@ class Rows:
     """The position of each observation in the frame's (row, value column) cells, flattened."""
 
 
-def locator(frame: pd.DataFrame, ids: pd.Series | None) -> Locate:
+def row_describer(frame: pd.DataFrame, ids: pd.Series | None) -> DescribeRow:
     """Return a function that names a row of `frame` and its individual."""
 
-    def locate(row: int) -> str:
+    def describe_row(row: int) -> str:
         place = f"row {frame.index[row]}"
         return place if ids is None else f"individual {ids.iloc[[row]].tolist()[0]!r} ({place})"
 
-    return locate
+    return describe_row
 
 
 def read_inputs(
-    frame: pd.DataFrame, inputs: Sequence[Hashable], locate: Locate, needed: np.ndarray | bool
+    frame: pd.DataFrame,
+    inputs: Sequence[Hashable],
+    describe_row: DescribeRow,
+    needed: np.ndarray | bool,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the inputs (T, d) and their kinds. None may be missing on the `needed` rows."""
-    encoded = [encode_input(get_column(frame, name, "inputs"), locate) for name in inputs]
+    encoded = [encode_input(get_column(frame, name, "inputs"), describe_row) for name in inputs]
     for name, (values, _) in zip(inputs, encoded, strict=True):
-        require(~np.isnan(values), needed, name, locate)
+        require(~np.isnan(values), needed, name, describe_row)
     return np.column_stack([values for values, _ in encoded]), tuple(kind for _, kind in encoded)
 
 
-def require(present: np.ndarray, needed: np.ndarray | bool, name: Hashable, locate: Locate) -> None:
+def require(
+    present: np.ndarray, needed: np.ndarray | bool, name: Hashable, describe_row: DescribeRow
+) -> None:
     """Refuse a column with a gap on a row that is needed."""
     if (row := first_true(needed & ~present)) is not None:
         raise ValueError(
-            f"Column {name!r} is missing for {locate(row)}. Fill it in or remove that row."
+            f"Column {name!r} is missing for {describe_row(row)}. Fill it in or remove that row."
         )
 
 
@@ -62,12 +67,14 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
     """Read the columns that `schema` names; the kinds and outputs are taken from the frame."""
     _check_names(frame, schema)
     ids = get_column(frame, schema.id, "id")
-    locate = locator(frame, ids)
-    y = np.column_stack([to_numbers(get_column(frame, n, "output"), locate) for n in schema.values])
+    describe_row = row_describer(frame, ids)
+    y = np.column_stack(
+        [to_numbers(get_column(frame, n, "output"), describe_row) for n in schema.values]
+    )
     measured = ~np.isnan(y)
     needed = measured.any(1)
-    require(ids.notna().to_numpy(), needed, schema.id, locator(frame, None))
-    x, kinds = read_inputs(frame, schema.inputs, locate, needed)
+    require(ids.notna().to_numpy(), needed, schema.id, row_describer(frame, None))
+    x, kinds = read_inputs(frame, schema.inputs, describe_row, needed)
     label = " and ".join(map(repr, schema.values))
     if not needed.any():
         raise ValueError(f"There are no rows with a value in {label}. Pass at least one.")
@@ -77,13 +84,15 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
     outputs = schema.values
     if schema.output_id is not None:
         column = get_column(frame, schema.output_id, "output_id")
-        require(column.notna().to_numpy(), needed, schema.output_id, locate)
-        output, found = factorize(column.iloc[row])
-        outputs = tuple(found.tolist())
+        require(column.notna().to_numpy(), needed, schema.output_id, describe_row)
+        output, output_names = factorize(column.iloc[row])
+        outputs = tuple(output_names.tolist())
     x = np.column_stack([x[row], output]) if len(outputs) > 1 else x[row]
-    variance = _read_variances(frame, schema, measured, locate)
+    variance = _read_variances(frame, schema, measured, describe_row)
     flags = [get_column(frame, name, "censored") for name in schema.censored]
-    sides = np.column_stack([read_sides(c, locate) for c in flags])[measured] if flags else None
+    sides = (
+        np.column_stack([read_sides(c, describe_row) for c in flags])[measured] if flags else None
+    )
     if dropped := int((~needed).sum()):
         warn(f"Dropped {dropped} of {len(frame)} rows whose output {label} is missing.")
     schema = replace(schema, kinds=kinds, outputs=outputs)
@@ -100,27 +109,27 @@ def other_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame | None:
 def names_in(frame: pd.DataFrame, schema: Schema) -> Schema:
     """Return the names under which `frame` holds a model's columns: its own, or the defaults."""
 
-    def pick(own: Hashable, default: str) -> Hashable:
-        return default if own not in frame.columns and default in frame.columns else own
+    def pick(name: Hashable, default: str) -> Hashable:
+        return default if name not in frame.columns and default in frame.columns else name
 
-    found = replace(schema, id=pick(schema.id, "ID"))
+    resolved = replace(schema, id=pick(schema.id, "ID"))
     if schema.n_inputs == 1:
-        found = replace(found, inputs=(pick(schema.inputs[0], "Input"),))
+        resolved = replace(resolved, inputs=(pick(schema.inputs[0], "Input"),))
     if schema.output_id is not None:
-        found = replace(found, output_id=pick(schema.output_id, OUTPUT_ID))
+        resolved = replace(resolved, output_id=pick(schema.output_id, OUTPUT_ID))
     if not set(schema.censored) & set(frame.columns):  # Then no value is censored.
-        found = replace(found, censored=())
+        resolved = replace(resolved, censored=())
     if len(schema.values) == 1:
-        return replace(found, values=(pick(schema.values[0], "Output"),))
+        return replace(resolved, values=(pick(schema.values[0], "Output"),))
     # New individuals need not have every output.
     present = [j for j, name in enumerate(schema.values) if name in frame.columns]
     if not present:
-        return found
+        return resolved
     values, variances, flags = (
         tuple(group[j] for j in present) if group else ()
-        for group in (found.values, found.noise_variance, found.censored)
+        for group in (resolved.values, resolved.noise_variance, resolved.censored)
     )
-    return replace(found, values=values, noise_variance=variances, censored=flags)
+    return replace(resolved, values=values, noise_variance=variances, censored=flags)
 
 
 def _check_names(frame: Any, schema: Schema) -> None:
@@ -142,15 +151,15 @@ def _check_names(frame: Any, schema: Schema) -> None:
 
 
 def _read_variances(
-    frame: pd.DataFrame, schema: Schema, measured: np.ndarray, locate: Locate
+    frame: pd.DataFrame, schema: Schema, measured: np.ndarray, describe_row: DescribeRow
 ) -> np.ndarray | None:
     columns = []
     for name, needed in zip(schema.noise_variance, measured.T, strict=False):
-        values = to_numbers(get_column(frame, name, "noise_variance"), locate)
+        values = to_numbers(get_column(frame, name, "noise_variance"), describe_row)
         if (row := first_true(needed & ~(values >= 0))) is not None:
             fault = "missing" if np.isnan(values[row]) else f"negative ({values[row]:g})"
             raise ValueError(
-                f"The noise variance in column {name!r} is {fault} for {locate(row)}. Give a "
+                f"The noise variance in column {name!r} is {fault} for {describe_row(row)}. Give a "
                 "variance of 0 or more; 0 leaves the learnt noise alone."
             )
         columns.append(values)

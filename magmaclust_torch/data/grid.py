@@ -61,7 +61,9 @@ def thin(grid: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int) -> np.
 def cover(grid: np.ndarray, limit: int, ranks: Ranks) -> np.ndarray:
     """Return at most `limit` inputs, spread over the grids of all ranks."""
     low, high = ranks.gather(grid.min(0)).min(0), ranks.gather(grid.max(0)).max(0)
-    own = thin(grid, low, high, limit)
+    thinned = thin(grid, low, high, limit)
     return (
-        own if ranks.size == 1 else thin(pool(ranks.concatenate(own, limit))[0], low, high, limit)
+        thinned
+        if ranks.size == 1
+        else thin(pool(ranks.concatenate(thinned, limit))[0], low, high, limit)
     )

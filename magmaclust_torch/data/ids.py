@@ -39,9 +39,9 @@ def factorize(values: Any, sort: bool = True) -> tuple[np.ndarray, pd.Index]:
 
     They are sorted, or else in the order in which they first appear.
     """
-    codes, found = as_index(values).factorize()
+    codes, unique = as_index(values).factorize()
     distinct = as_index(
-        found.tolist() if isinstance(found, pd.CategoricalIndex) else found
+        unique.tolist() if isinstance(unique, pd.CategoricalIndex) else unique
     ).infer_objects()
     if not sort:
         return codes, distinct

@@ -54,10 +54,10 @@ def collate(items: Sequence[Data]) -> Cohort:
     if len(variances) not in (0, len(cohorts)):
         raise ValueError("Only some items have a noise variance. Give it for all or for none.")
     sides = [
-        torch.zeros(len(own.y), dtype=torch.int8, device="cpu")
-        if own.censoring is None
-        else own.censoring
-        for own in cohorts
+        torch.zeros(len(cohort.y), dtype=torch.int8, device="cpu")
+        if cohort.censoring is None
+        else cohort.censoring
+        for cohort in cohorts
     ]
     joined = Panel(
         first.schema,
@@ -80,4 +80,6 @@ def _stacked(tables: list[pd.DataFrame | None], sizes: list[int]) -> pd.DataFram
     if all(table is None for table in tables):
         return None
     pairs = zip(tables, sizes, strict=True)
-    return pd.concat([pd.DataFrame(index=range(n)) if own is None else own for own, n in pairs])
+    return pd.concat(
+        [pd.DataFrame(index=range(n)) if table is None else table for table, n in pairs]
+    )

@@ -105,7 +105,7 @@ class Panel:
             frame[name] = WORDS[to_numpy(self.censoring) + 1]
         return frame
 
-    def locate(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         """Name a row and its individual, for an error message."""
         who = f"individual {self.ids[[self.owner[row]]].tolist()[0]!r}"
         if self.labels is not None:
@@ -183,22 +183,22 @@ class Panel:
 
     def conform(self, schema: Schema) -> Panel:
         """Return this cohort with inputs and outputs in the order of a model's `schema`."""
-        own, x = self.schema, self.x[:, : self.schema.n_inputs]
-        kinds = own.kinds
-        if own.inputs != schema.inputs and set(own.inputs) == set(schema.inputs):
-            order = [own.inputs.index(name) for name in schema.inputs]
+        described, x = self.schema, self.x[:, : self.schema.n_inputs]
+        kinds = described.kinds
+        if described.inputs != schema.inputs and set(described.inputs) == set(schema.inputs):
+            order = [described.inputs.index(name) for name in schema.inputs]
             x, kinds = take(x.T, np.array(order)).T, tuple(kinds[j] for j in order)
-        elif own.outputs == schema.outputs or own.n_outputs == schema.n_outputs == 1:
-            if own.output_id is not None and schema.output_id is not None:
-                schema.output_indices(own.outputs)
+        elif described.outputs == schema.outputs or described.n_outputs == schema.n_outputs == 1:
+            if described.output_id is not None and schema.output_id is not None:
+                schema.output_indices(described.outputs)
             schema.check_inputs(kinds)
             return self
         schema.check_inputs(kinds)
-        if max(own.n_outputs, schema.n_outputs) > 1:
-            index = schema.output_indices(own.outputs)[self.output_index()]
+        if max(described.n_outputs, schema.n_outputs) > 1:
+            index = schema.output_indices(described.outputs)[self.output_index()]
             x = torch.cat([x, torch.from_numpy(index[:, None]).to(x)], dim=1)
         if self.noise_variance is not None and not schema.noise_variance:
-            schema = replace(schema, noise_variance=own.noise_variance)
+            schema = replace(schema, noise_variance=described.noise_variance)
         rest = self.noise_variance, self.censoring, self.labels, self.roster, self.columns
         return self._named_alike(Panel(schema, self.ids[self.owner], x, self.y, *rest))
 
@@ -212,8 +212,8 @@ def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
         None if a is None else torch.from_numpy(a) for a in (rows.noise_variance, rows.censoring)
     )
     source, columns = rows.source // len(names.values), other_columns(frame, names)
-    own = None if columns is None else columns.iloc[source]
-    panel = Panel(rows.schema, rows.ids, x, y, known, sides, frame.index[source], None, own)
+    covariates = None if columns is None else columns.iloc[source]
+    panel = Panel(rows.schema, rows.ids, x, y, known, sides, frame.index[source], None, covariates)
     if columns is not None and len(
         idle := np.flatnonzero(np.bincount(source, None, len(frame)) == 0)
     ):

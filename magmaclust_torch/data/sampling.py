@@ -15,8 +15,8 @@ from .scales import Scales, measure
 def by_level(cohort: Panel, scales: Scales | None = None) -> np.ndarray:
     """Order the individuals by their mean output."""
     output, scales = cohort.output_index(), scales or measure(cohort, Ranks())
-    y = (to_numpy(cohort.y) - scales.y_mean[output]) / scales.y_spread[output]
-    x = (to_numpy(cohort.x[:, 0]) - scales.x_mean[0]) / scales.x_spread[0]
+    y = (to_numpy(cohort.y) - scales.y_mean[output]) / scales.y_std[output]
+    x = (to_numpy(cohort.x[:, 0]) - scales.x_mean[0]) / scales.x_std[0]
     # The wobble tells apart individuals whose rounded values have the same mean.
     level = np.add.reduceat(y + np.sin(x + y) / 100, cohort.starts) / cohort.lengths
     return np.argsort(level, kind="stable")

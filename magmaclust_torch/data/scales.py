@@ -23,10 +23,10 @@ class Scales:
     """Summaries of the whole cohort, equal on all ranks."""
 
     x_mean: np.ndarray
-    x_spread: np.ndarray
+    x_std: np.ndarray
     """(d,) standard deviations, never zero."""
     y_mean: np.ndarray
-    y_spread: np.ndarray
+    y_std: np.ndarray
     """(O,) likewise."""
     period: Callable[[int], float]
     """The strongest period along an input; computed only if a kernel asks."""
@@ -46,31 +46,35 @@ def measure(cohort: Panel, ranks: Ranks) -> Scales:
         if not ranks.add((output == index).sum()):
             raise ValueError(f"Output {name!r} has no values. Leave it out of `output`.")
         outputs.append(_moments(y[output == index], ranks))
-    (x_mean, x_spread), (y_mean, y_spread) = np.array(inputs).T, np.array(outputs).T
-    x_spread, y_spread = _nonzero(x_spread, x_mean), _nonzero(y_spread, y_mean)
+    (x_mean, x_std), (y_mean, y_std) = np.array(inputs).T, np.array(outputs).T
+    x_std, y_std = _nonzero(x_std, x_mean), _nonzero(y_std, y_mean)
 
     @cache
     def period(axis: int) -> float:
-        position = (x[:, axis] - x_mean[axis]) / x_spread[axis]
-        standard = (y - y_mean[output]) / y_spread[output]
+        position = (x[:, axis] - x_mean[axis]) / x_std[axis]
+        standard = (y - y_mean[output]) / y_std[output]
         series = cohort.owner * len(outputs) + output
-        return x_spread[axis] * _strongest_period(position, standard, series, ranks)
+        return x_std[axis] * _strongest_period(position, standard, series, ranks)
 
     @cache
     def core(axis: int) -> np.ndarray:
         # Each rank's own medians are near enough for a start.
         centre = ranks.add(len(x) * np.median(x[:, axis])) / ranks.add(len(x))
         width = ranks.add(len(x) * np.median(np.abs(x[:, axis] - centre))) / ranks.add(len(x))
-        return np.array([centre, width or x_spread[axis]])
+        return np.array([centre, width or x_std[axis]])
 
     @cache
     def quantiles(axis: int) -> np.ndarray:
         levels = np.linspace(0, 1, _QUANTILES)
-        own, sizes = ranks.gather(np.quantile(x[:, axis], levels)), ranks.gather(len(x))
+        quantiles, sizes = ranks.gather(np.quantile(x[:, axis], levels)), ranks.gather(len(x))
         weights = np.ceil(_QUANTILES * sizes / sizes.sum()).astype(int)
-        return own[0] if ranks.size == 1 else np.quantile(own.repeat(weights, axis=0), levels)
+        return (
+            quantiles[0]
+            if ranks.size == 1
+            else np.quantile(quantiles.repeat(weights, axis=0), levels)
+        )
 
-    return Scales(x_mean, x_spread, y_mean, y_spread, period, core, quantiles)
+    return Scales(x_mean, x_std, y_mean, y_std, period, core, quantiles)
 
 
 def informative(cohort: Panel) -> Panel:
@@ -81,40 +85,40 @@ def informative(cohort: Panel) -> Panel:
     output = cohort.output_index()
     keep = np.ones(len(y), dtype=bool)
     for index in np.unique(output):
-        own = output == index
-        spread = np.median(np.abs(y[own] - np.median(y[own])))
-        keep[own] = variance[own] <= 1e4 * max(spread**2, variance[own].min())
+        rows = output == index
+        deviation = np.median(np.abs(y[rows] - np.median(y[rows])))
+        keep[rows] = variance[rows] <= 1e4 * max(deviation**2, variance[rows].min())
     return cohort if keep.all() else cohort.rows(np.flatnonzero(keep))
 
 
-def _nonzero(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def _nonzero(std: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Let a constant column's size stand for its spread."""
-    return np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1.0))
+    return np.where(std > 0, std, np.where(mean != 0, np.abs(mean), 1.0))
 
 
 def _bulk_moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
     """Return the moments without the few far inputs that would set every lengthscale's start."""
-    mean, spread = _moments(values, ranks)
+    mean, std = _moments(values, ranks)
     for _ in range(3):
-        near = np.abs(values - mean) <= _FAR * spread
+        near = np.abs(values - mean) <= _FAR * std
         if not ranks.add((~near).sum()):
             break
         values = values[near]
         if (trimmed := _moments(values, ranks))[1]:  # The far ones may be all that varies.
-            mean, spread = trimmed
-    return mean, spread
+            mean, std = trimmed
+    return mean, std
 
 
 def _moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
     count, total = ranks.add([len(values), values.sum()])
     mean = total / count
     with np.errstate(over="ignore"):
-        spread = np.sqrt(ranks.add(np.square(values - mean).sum()) / count)
-    if not np.isfinite(spread):
+        std = np.sqrt(ranks.add(np.square(values - mean).sum()) / count)
+    if not np.isfinite(std):
         raise ValueError(
             "The data are too large to square in float64. Express them in larger units."
         )
-    return mean, spread if spread > 1e-14 * abs(mean) else 0.0
+    return mean, std if std > 1e-14 * abs(mean) else 0.0
 
 
 def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, ranks: Ranks) -> float:

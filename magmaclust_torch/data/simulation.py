@@ -91,10 +91,12 @@ def from_model(
     means = intercept + slope * x + _draw(weights, x, variance, scale)
 
     count = n_individuals if scheme[2] == "i" else 1
-    own_kernel, noise = _kernel_parameters(rng, count), rng.uniform(0, 0.1, count)
-    own = _draw(rng.normal(size=(n_individuals, 40)), x, *own_kernel)
-    own = own + np.sqrt(noise[:, None]) * rng.normal(size=own.shape)
-    return _frame(x, means + own, clusters), Truth(means, mean_kernel, own_kernel, noise)
+    individual_kernel, noise = _kernel_parameters(rng, count), rng.uniform(0, 0.1, count)
+    departures = _draw(rng.normal(size=(n_individuals, 40)), x, *individual_kernel)
+    departures = departures + np.sqrt(noise[:, None]) * rng.normal(size=departures.shape)
+    return _frame(x, means + departures, clusters), Truth(
+        means, mean_kernel, individual_kernel, noise
+    )
 
 
 def _frame(x: np.ndarray, y: np.ndarray, clusters: np.ndarray) -> pd.DataFrame:

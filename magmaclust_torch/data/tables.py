@@ -15,9 +15,9 @@ from .ids import as_index, factorize
 from .panel import Panel
 
 
-def read_memberships(given: Any, ids: pd.Index, n_clusters: int, argument: str) -> Tensor:
+def read_memberships(supplied: Any, ids: pd.Index, n_clusters: int, argument: str) -> Tensor:
     """Return (M, K) memberships from a label or a row of probabilities for each individual."""
-    values = _aligned(given, ids, argument)
+    values = _aligned(supplied, ids, argument)
     if values.ndim == 1:
         return torch.from_numpy(
             np.eye(n_clusters)[_cluster_numbers(values, ids, n_clusters, argument)]
@@ -32,36 +32,36 @@ def read_memberships(given: Any, ids: pd.Index, n_clusters: int, argument: str) 
     return table / totals
 
 
-def observed_rows(given: Any, cohort: Panel, argument: str) -> Any:
+def observed_rows(table: Any, cohort: Panel, argument: str) -> Any:
     """Drop from an array with a row for everybody those who have no observations."""
-    if given is None or len(cohort.everybody) == len(cohort):
-        return given
-    return _aligned(given, cohort.everybody, argument)[cohort.everybody.get_indexer(cohort.ids)]
+    if table is None or len(cohort.everybody) == len(cohort):
+        return table
+    return _aligned(table, cohort.everybody, argument)[cohort.everybody.get_indexer(cohort.ids)]
 
 
 def read_log_weights(
-    given: Any, ids: pd.Index, n_clusters: int, device: torch.device
+    supplied: Any, ids: pd.Index, n_clusters: int, device: torch.device
 ) -> Tensor | None:
     """Return normalised log weights (M, K), keeping their graph."""
-    if given is None:
+    if supplied is None:
         return None
-    table = _table(_aligned(given, ids, "log_weights"), ids, n_clusters, "log_weights")
+    table = _table(_aligned(supplied, ids, "log_weights"), ids, n_clusters, "log_weights")
     table = table.to(device).log_softmax(1)
     _refuse(table.isnan().any(1), ids, "`log_weights` must be numbers or -inf, at least one finite")
     return table
 
 
-def _aligned(given: Any, ids: pd.Index, argument: str) -> Tensor | np.ndarray:
+def _aligned(table: Any, ids: pd.Index, argument: str) -> Tensor | np.ndarray:
     """Order by ID what is indexed by ID; anything else must follow `ids` already."""
-    if isinstance(given, Mapping):
-        given = pd.Series(list(given.values()), index=as_index(list(given)))
-    if isinstance(given, pd.Series | pd.DataFrame):
-        if not given.index.is_unique:
+    if isinstance(table, Mapping):
+        table = pd.Series(list(table.values()), index=as_index(list(table)))
+    if isinstance(table, pd.Series | pd.DataFrame):
+        if not table.index.is_unique:
             raise ValueError(f"`{argument}` lists an ID twice. Give one entry for each individual.")
-        rows = given.index.get_indexer(ids)
+        rows = table.index.get_indexer(ids)
         _refuse(rows < 0, ids, f"`{argument}` must be indexed by ID, with an entry for everybody")
-        return given.to_numpy()[rows]
-    values = given if isinstance(given, Tensor) else np.asarray(given)
+        return table.to_numpy()[rows]
+    values = table if isinstance(table, Tensor) else np.asarray(table)
     if values.ndim == 0 or len(values) != len(ids):
         raise ValueError(
             f"`{argument}` has shape {tuple(values.shape)}, but there are {len(ids)} individuals. "

@@ -98,14 +98,15 @@ def read_padded(
             )
         return take(tensor.flatten(0, 1), cells)
 
-    given = {"x": x, "y": y, "noise_variance": noise_variance, "censored": censored}
-    x, y, *rest = map(real, given.values(), given)
+    arguments = {"x": x, "y": y, "noise_variance": noise_variance, "censored": censored}
+    x, y, *rest = map(real, arguments.values(), arguments)
     others = {name: _plain(values, present.shape) for name, values in _named(covariates).items()}
     rows = {
-        name: own[cells // length if len(own) == size else cells] for name, own in others.items()
+        name: values[cells // length if len(values) == size else cells]
+        for name, values in others.items()
     }
     panel = read_tensors(x, y, roster[cells // length], None, rest[0], rest[1], roster, rows)
-    if fixed := {name: own for name, own in others.items() if len(own) == size}:
+    if fixed := {name: values for name, values in others.items() if len(values) == size}:
         panel.unmeasured = pd.DataFrame(fixed, index=roster)[~present.any(1)]
     panel.labels, panel.is_anonymous = None, ids is None
     return panel

@@ -58,9 +58,12 @@ def relative_entropy(memberships: np.ndarray) -> float:
 
 def as_fitted(classified: Forecaster, state: State) -> np.ndarray:
     """Return (M, K) memberships: the fit's own for its individuals, so that all tables agree."""
-    found, fitted = to_numpy(classified.log_memberships.exp()), to_numpy(state.memberships)
-    is_same = classified.ids.equals(state.fitted.ids) and abs(found - fitted).sum(1).mean() < _SAME
-    return fitted if is_same else found
+    probabilities, fitted = to_numpy(classified.log_memberships.exp()), to_numpy(state.memberships)
+    is_same = (
+        classified.ids.equals(state.fitted.ids)
+        and abs(probabilities - fitted).sum(1).mean() < _SAME
+    )
+    return fitted if is_same else probabilities
 
 
 def by_cluster(memberships: np.ndarray, proportions: np.ndarray) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..data.schema import Schema
 from ..inference.block import Block
-from ..inference.local_factors.base import apply_all
+from ..inference.local_factors.interface import apply_all
 from ..inference.posterior import Basis
 from ..inference.state import State
 from ..prediction.conditioning import Conditional
@@ -38,7 +38,7 @@ _MOST_MISSING = 0.98  # Share of the information; past 1, the fit would not be a
 # times its variance, which matters only where it is the prior that keeps them narrow.
 _WIDER = 4.0
 _VAGUE_STD = 5.0  # Of a term of the inputs, in standard deviations of the output.
-_DOUBT = 1e-6  # The least variance of a membership that is worth adding up.
+_LEAST_VARIANCE = 1e-6  # The least variance of a membership that is worth adding up.
 
 
 @torch.no_grad()
@@ -59,7 +59,7 @@ def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tens
         memberships = conditional.memberships
         scores, white = _scores(conditional, [process, *moved], cohort.schema)
         gaps = (scores - (memberships * scores).sum(0)) * memberships.sqrt()
-        gaps = gaps[(memberships * (1 - memberships))[..., 0] > _DOUBT]
+        gaps = gaps[(memberships * (1 - memberships))[..., 0] > _LEAST_VARIANCE]
         weighted = (scores[..., total - len(moved) :] * memberships.sqrt()).flatten(0, 1)
         fisher, missing = fisher + weighted.T @ weighted, missing + gaps.T @ gaps
         if width > rank:

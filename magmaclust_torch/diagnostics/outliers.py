@@ -18,7 +18,7 @@ from ..runtime.warn import warn
 
 _SUSPECT = 0.01  # The tail of a distance, which is at hand, below which residuals are worked out.
 _FALSE_ALARM = 1e-3  # The chance of a warning about a batch from the model, whatever its size.
-# Real people differ in variability, and a variance is only estimated. So a stranger must be too
+# Real people differ in variability, and a variance is only estimated. So an outlier must be too
 # far even for this many times the model's variance.
 _LATITUDE = 3.0
 _MOST_WILD = 5  # Values of one individual that are set aside in turn.
@@ -45,10 +45,10 @@ class Outliers:
     def __repr__(self) -> str:
         parts = []
         for name, table in vars(self).items():
-            found = table[table["outlier"]].drop(columns="outlier").sort_values("p_value")
-            parts.append(f"{len(found)} of {len(table):,} {name} are outliers.")
-            if len(found):
-                parts.append(found.head(10).to_string(index=name == "individuals") + "\n")
+            marked = table[table["outlier"]].drop(columns="outlier").sort_values("p_value")
+            parts.append(f"{len(marked)} of {len(table):,} {name} are outliers.")
+            if len(marked):
+                parts.append(marked.head(10).to_string(index=name == "individuals") + "\n")
         return "\n".join(parts).rstrip()
 
 
@@ -74,7 +74,7 @@ def outliers(forecaster: Forecaster, state: State, level: float, seed: int) -> O
 
 
 @torch.no_grad()
-def warn_of_strangers(forecaster: Forecaster, state: State) -> None:
+def warn_of_out_of_distribution(forecaster: Forecaster, state: State) -> None:
     """Name the individuals, already classified or forecast, who are like no cluster."""
     if (cohort := forecaster.cohort) is None:
         return
@@ -103,22 +103,27 @@ def _left_out(
 
     A wild value would spoil its neighbours' forecasts, so those are made again without it.
     """
-    found = residuals(forecaster, in_order=False)
-    cohort, limit = found.cohort, -ndtri(level / len(found.cohort.y) / 2)
+    left_out = residuals(forecaster, in_order=False)
+    cohort, limit = left_out.cohort, -ndtri(level / len(left_out.cohort.y) / 2)
     expected, scores, rows = *np.zeros((2, len(cohort.y))), np.arange(len(cohort.y))
     for _ in range(_MOST_WILD):
-        expected[rows], scores[rows] = to_numpy((mixture := found.mixture).mean), found.scores(seed)
-        own = found.cohort
+        expected[rows], scores[rows] = (
+            to_numpy((mixture := left_out.mixture).mean),
+            left_out.scores(seed),
+        )
+        scored = left_out.cohort
         # Scores stop where tail probabilities underflow, and there the plain error decides.
-        error = np.abs(to_numpy(own.y) - expected[rows]) / to_numpy(
+        error = np.abs(to_numpy(scored.y) - expected[rows]) / to_numpy(
             mixture.variance.sqrt() + 1e-300
         )
         size = np.abs(scores[rows]) + 1e-9 * np.log1p(error)
-        worst = np.maximum.reduceat(size, own.starts)[own.owner]
+        worst = np.maximum.reduceat(size, scored.starts)[scored.owner]
         if not len(rows := rows[(worst > limit) & (size < worst)]):
             break
         rest = cohort.rows(rows)
-        found = residuals(Forecaster(forecaster.processes, state, rest, rest.ids), in_order=False)
+        left_out = residuals(
+            Forecaster(forecaster.processes, state, rest, rest.ids), in_order=False
+        )
     return expected, scores
 
 

@@ -51,15 +51,15 @@ def separation(forecaster: Forecaster) -> float:
 
     least = np.inf
     pairs = [np.concatenate(parts, axis=1) for parts in places.values()]
-    for place, length, by_spread, second in sorted(pairs, key=lambda pair: -entr(pair[3]).sum()):
+    for place, length, by_std, second in sorted(pairs, key=lambda pair: -entr(pair[3]).sum()):
         if not 0 < (second > 0.5).sum() < len(second):
             return -np.inf
         # Those with few or ill-timed visits would only blur both humps.
-        usual = [np.median(length[own]) for own in (second <= 0.5, second > 0.5)]
+        usual = [np.median(length[side]) for side in (second <= 0.5, second > 0.5)]
         clear = length >= _CLEAR * np.where(second > 0.5, usual[1], usual[0])
         gain = two_humps(place[clear] * max(usual), second[clear])
         if forecaster.process.per_cluster:
-            gain = max(gain, two_humps(_in_own_units(by_spread, second), second))
+            gain = max(gain, two_humps(_in_own_units(by_std, second), second))
         if (least := min(least, gain)) < 0:
             break
     return least
@@ -86,9 +86,9 @@ def _axes(conditional: Any, pair: tuple[int, int], members: Tensor) -> tuple[Ten
 
     The means are at -1/2 and 1/2, and the length is in the individual's own standard deviations.
     """
-    chunk, own = conditional.chunk, list(pair)
+    chunk, clusters = conditional.chunk, list(pair)
     factor, white = (
-        part[own][:, members] for part in (conditional.solver.factor, conditional.white)
+        part[clusters][:, members] for part in (conditional.solver.factor, conditional.white)
     )
     residual, pooled = factor @ white, cholesky((factor @ factor.mT).mean(0))
     first, second = solve_lower(pooled, residual)[..., 0]

@@ -9,9 +9,9 @@ from ..data.arrays import to_numpy
 from ..data.covariates.coding import with_coding
 from ..data.panel import Panel
 from ..data.sampling import bootstrap
-from ..fitting.fit import start_fit
+from ..fitting.fit_in_progress import start_fit
 from ..fitting.loop import iterate
-from ..fitting.parts import Parts
+from ..fitting.model_parts import ModelParts
 from ..fitting.settings import Settings
 from ..runtime.progress import Progress, progress_bar
 from ..runtime.ranks import Ranks
@@ -21,7 +21,7 @@ _TOLERANCE, _ITERATIONS = 3e-4, 30  # The likeliest clusters settle long before 
 
 
 def stability(
-    model: Parts, cohort: Panel, labels: np.ndarray, count: int, seed: int, progress: Progress
+    model: ModelParts, cohort: Panel, labels: np.ndarray, count: int, seed: int, progress: Progress
 ) -> pd.DataFrame:
     """Refit `count` bootstraps of whole centres, and match their clusters with `labels` (M,)."""
     rng, size = np.random.default_rng(seed), model.processes.n_clusters
@@ -30,16 +30,16 @@ def stability(
     overlaps = []
     for _ in progress_bar(progress, iterable=range(count), desc="Resampling"):
         drawn = bootstrap(cohort, rng)
-        found = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
+        refitted = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
         both = np.zeros((size, size))
-        np.add.at(both, (labels[drawn], found), 1)
+        np.add.at(both, (labels[drawn], refitted), 1)
         either = both.sum(1, keepdims=True) + both.sum(0) - both
         overlaps.append((both / either.clip(1)).max(1))
     table = np.array(overlaps)
     return pd.DataFrame({"stability": (table >= _RECOVERED).mean(0), "jaccard": table.mean(0)})
 
 
-def _refit(model: Parts, cohort: Panel, seed: int) -> np.ndarray:
+def _refit(model: ModelParts, cohort: Panel, seed: int) -> np.ndarray:
     """Return (M,) the likeliest clusters of a fit that knows nothing of the model's own."""
     settings = Settings(_TOLERANCE, seed=seed)
     fit = start_fit(cohort, model.processes.copy(), model.inducing, settings, Ranks())

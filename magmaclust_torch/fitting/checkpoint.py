@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.archive import PathLike, digest, read_archive, write_archive
 from ..runtime.warn import warn
-from .fit import Fit
+from .fit_in_progress import Fit
 
 _PROGRESS = ("history", "converged", "is_warm", "tried")
 
@@ -23,7 +23,7 @@ class Checkpoint:
             self.path = self.path.with_name(f"{self.path.name}.{fit.ranks.rank}")
         data = (fit.cohort.x, fit.cohort.y, fit.cohort.lengths, fit.cohort.noise_variance)
         names = ("censoring", "design", "traits", "weights", "known")
-        others = [own for name in names if (own := getattr(fit.cohort, name)) is not None]
+        others = [column for name in names if (column := getattr(fit.cohort, name)) is not None]
         self.identity = digest(*data, *others, fit.settings.describe(), *options)
 
     def write(self) -> None:
@@ -58,11 +58,11 @@ class Checkpoint:
         elif saved is not None:
             for process, values in zip(fit.processes, saved["processes"], strict=True):
                 process.load_state_dict(values)
-            own, device = saved["trainer"], fit.processes.device
-            fit.set_inducing(own["inducing"].to(device))
-            fit.set_memberships(own["memberships"].to(device))
+            trainer, device = saved["trainer"], fit.processes.device
+            fit.set_inducing(trainer["inducing"].to(device))
+            fit.set_memberships(trainer["memberships"].to(device))
             fit.settle_factors()
             fit.optimiser = fit.new_optimiser()  # The units of raw values come with the file.
-            fit.optimiser.load_state_dict(own["optimizer"])
+            fit.optimiser.load_state_dict(trainer["optimizer"])
             for name in _PROGRESS:
-                setattr(fit, name, own["progress"].get(name, getattr(fit, name)))
+                setattr(fit, name, trainer["progress"].get(name, getattr(fit, name)))

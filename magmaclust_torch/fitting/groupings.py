@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..inference.cohort_pass import CohortPass
-from ..inference.local_factors.base import have_latent_marginals
+from ..inference.local_factors.interface import have_latent_marginals
 from ..runtime.ranks import Ranks
-from .curves import centres_of, k_means, residual_curves, whitened
-from .fit import SWEEPS, Fit
+from .fit_in_progress import SWEEPS, Fit
+from .kmeans import centres_of, k_means, residual_curves, whitened
 from .merging import merge
 from .settings import AUTO_STARTS
 
@@ -115,7 +115,7 @@ def _pieces(fit: Fit, curves: np.ndarray, view: View, seed: int) -> Tensor:
         upper = memberships * (residual @ np.linalg.eigh(scatter)[1][..., -1].T > 0)
         return torch.from_numpy(np.c_[upper, memberships - upper]).to(fit.memberships)
     distance = np.square(residual).sum(1)
-    own = np.arange(size + ranks.rank, count, ranks.size)[: len(curves)]
+    local_rows = np.arange(size + ranks.rank, count, ranks.size)[: len(curves)]
     pieces = np.pad(memberships, ((0, 0), (0, count - size)))
-    pieces[np.argsort(-distance, kind="stable")[: len(own)]] = np.eye(count)[own]
+    pieces[np.argsort(-distance, kind="stable")[: len(local_rows)]] = np.eye(count)[local_rows]
     return torch.from_numpy(pieces).to(fit.memberships)

@@ -78,7 +78,7 @@ class LinearResponse:
             self._climb()
             self.anchor()
             root = (response := self.measure()).root
-            self._try_step(step := root @ root.T @ self._slope())
+            self._try_step(step := root @ root.T @ self._gradient())
             self.anchor()
             # Parameters of the curves may drift along a flat ridge, which changes nothing else.
             if not (step.abs() / root.norm(dim=1))[self._are_coefficients].gt(_AT_TOP).any():
@@ -118,13 +118,13 @@ class LinearResponse:
     def measure(self) -> Response:
         """Move each parameter in turn."""
         self.move(self.origin)
-        slope, terms, top = self._slope(), self._terms(), self.em.score()
+        gradient, terms, top = self._gradient(), self._terms(), self.em.score()
         rows, scores = [], []
-        for axis, step in zip(torch.eye(len(slope)).to(slope), self._steps(), strict=True):
+        for axis, step in zip(torch.eye(len(gradient)).to(gradient), self._steps(), strict=True):
             self.move(step * axis)
-            cost = top + step * float(slope @ axis) - self.em.score()
+            cost = top + step * float(gradient @ axis) - self.em.score()
             self._settle(max(_RESPONSE * cost, _SETTLED))
-            rows.append((slope - self._slope()) / step)
+            rows.append((gradient - self._gradient()) / step)
             scores.append((self._terms() - terms) / step)
         self.move(self.origin)
         root = _inverse_root(torch.stack(rows))
@@ -149,11 +149,14 @@ class LinearResponse:
     def _free(self, parameter: Tensor, slot: object, unit: Tensor) -> Tensor:
         """Return which entries to move: not networks, nor those that others make redundant."""
         covariates, scale = self.em.processes.covariates, self.em.processes.individual.scale
-        free, own = unit != 0, {} if covariates is None else dict(covariates.named_parameters())
-        if parameter is own.get("membership"):
+        free, coefficients = (
+            unit != 0,
+            {} if covariates is None else dict(covariates.named_parameters()),
+        )
+        if parameter is coefficients.get("membership"):
             free[0] = False
         is_ours = getattr(slot, "is_hyperparameter", True) or any(
-            parameter is p for p in own.values()
+            parameter is p for p in coefficients.values()
         )
         return (free & (is_ours and parameter is not getattr(scale, "raw_typical", None))).flatten()
 
@@ -161,10 +164,10 @@ class LinearResponse:
         self.em.update_memberships(_SWEEPS, tolerance)
         self.em.update_latent_marginals()
 
-    def _slope(self) -> Tensor:
+    def _gradient(self) -> Tensor:
         em, parts = self.em, [self.origin[:0]]
         if self.optimiser.blocks:
-            parts.append(self.optimiser.slope(em) @ self.axes)
+            parts.append(self.optimiser.gradient(em) @ self.axes)
         if self.n_logits and (log_prior := em.log_prior()) is not None:
             counts = em.sums.counts.detach()
             parts.append((counts - counts.sum() * log_prior[0].exp())[1:])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..data.panel import Panel
-from .fit import COLD_STEPS, Fit
+from .fit_in_progress import COLD_STEPS, Fit
 from .groupings import View, regroup
 from .moves import escape
 from .starts import first_memberships, name_clusters, subsample
@@ -32,14 +32,14 @@ def iterate(fit: Fit, init: Tensor | None, max_iter: int) -> Iterator[None]:
 
 def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
     """Settle the clusters on a simpler problem if there is one, or else start them by k-means."""
-    if fit.processes.have_own_parameters():
+    if fit.processes.have_unshared_parameters():
         # Free parameters adapt to a wrong cluster and then hold their owner in it.
         with fit.processes.tied():
             tied = _simpler(fit, fit.cohort, init, _START_ITERATIONS if init is None else 1)
-        fit.processes.give_own_parameters(len(fit.cohort))
+        fit.processes.start_individual_parameters(len(fit.cohort))
         fit.set_inducing(tied.inducing)
         fit.set_memberships(tied.memberships)
-        fit.set_factors(tied.factors, tied.state.are_located)
+        fit.set_factors(tied.factors, tied.state.have_marginals)
         name_clusters(fit, may_permute=init is None)
         fit.m_step(COLD_STEPS)
     elif init is None and (sample := subsample(fit)) is not None:

@@ -47,11 +47,11 @@ class _Block(NamedTuple):
     def raw(self, free: Tensor) -> Tensor:
         return free if self.slot is None else self.slot.to_raw(free)
 
-    def pull_back(self, free: Tensor, slope: Tensor) -> Tensor:
+    def pull_back(self, free: Tensor, gradient: Tensor) -> Tensor:
         """Turn a gradient in the raw parameter into one in its free coordinate."""
         free = free.detach().requires_grad_()
         raw = self.raw(free)
-        return slope if raw is free else torch.autograd.grad(raw, free, slope.double())[0]
+        return gradient if raw is free else torch.autograd.grad(raw, free, gradient.double())[0]
 
 
 class MStep:
@@ -137,7 +137,7 @@ class MStep:
         self.position.detach().copy_(displacement)
         self._write(em)
 
-    def slope(self, em: EM) -> Tensor:
+    def gradient(self, em: EM) -> Tensor:
         """Return (p,) the gradient of the objective where the parameters are."""
         self._loss(em)
         assert self.position.grad is not None
@@ -173,8 +173,8 @@ class MStep:
                 raise FloatingPointError
             if float(loss) < best[0]:
                 best = (float(loss), self._written)
-                slope = self.position.grad * self.n_observations
-                self.promise = float((slope.square() / self.curvature).sum()) / 2
+                gradient = self.position.grad * self.n_observations
+                self.promise = float((gradient.square() / self.curvature).sum()) / 2
             return loss
 
         with suppress(FloatingPointError), torch.enable_grad():
@@ -218,12 +218,13 @@ class MStep:
         if loss.isfinite():
             # `autograd.grad` leaves the `.grad` of the user's parameters alone.
             parameters = [block.parameter for block in self.blocks]
-            slopes = torch.autograd.grad(
+            gradients = torch.autograd.grad(
                 loss, parameters, retain_graph=True, materialize_grads=True
             )
-            parts = zip(self.blocks, self._point, slopes, strict=True)
+            parts = zip(self.blocks, self._point, gradients, strict=True)
             gradient = (
-                self.unit * _flatten([b.pull_back(free, slope) for b, free, slope in parts])[None]
+                self.unit
+                * _flatten([b.pull_back(free, gradient) for b, free, gradient in parts])[None]
             )
         (self.position.grad,) = em.ranks.total(self._allowed(gradient))
         return loss.detach()
@@ -245,11 +246,11 @@ def _blocks(process: Process, information: float) -> list[_Block]:
     if process.per_cluster and process.parameter_deltas.requires_grad and process.trainable().any():
         unit = process.trainable().double()
         curvature = torch.full_like(unit, information / process.n_clusters)
-        for (slot, step), (_, bend) in zip(
+        for (slot, step), (_, second_derivative) in zip(
             process.split(unit), process.split(curvature), strict=True
         ):
             step.mul_(units.get(slot.name, 1.0))
-            bend.mul_(_stiffness(slot))
+            second_derivative.mul_(_stiffness(slot))
         unit = unit.expand_as(process.parameter_deltas)
         blocks.append(_Block(process.parameter_deltas, None, unit, curvature))
     return blocks

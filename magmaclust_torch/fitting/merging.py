@@ -27,24 +27,31 @@ def merge(memberships: Tensor, sums: Sums, n_clusters: int, ranks: Ranks) -> Ten
             precision[i] + precision[j], shift[i] + shift[j], counts[i] + counts[j], pooled
         )
         # Empty clusters go first, so that those that remain have members.
-        return union - own[i] - own[j] + 1e12 * (torch.minimum(counts[i], counts[j]) < _DESERTED)
+        return (
+            union
+            - separately[i]
+            - separately[j]
+            + 1e12 * (torch.minimum(counts[i], counts[j]) < _DESERTED)
+        )
 
-    own = worth(precision, shift, counts, memberships)
+    separately = worth(precision, shift, counts, memberships)
     alive = list(range(len(counts)))
-    table = own.new_full((len(own), len(own)), -torch.inf)
-    index = torch.arange(len(own), device=own.device)
+    table = separately.new_full((len(separately), len(separately)), -torch.inf)
+    index = torch.arange(len(separately), device=separately.device)
     if len(alive) > n_clusters:
-        pairs = torch.triu_indices(len(own), len(own), 1, device=own.device)
+        pairs = torch.triu_indices(len(separately), len(separately), 1, device=separately.device)
         entries = max(precision[0].numel(), int(ranks.gather(len(memberships)).max()))
         for i, j in pairs.split(max(_BATCH_ENTRIES // entries, 1), dim=1):
             table[i, j] = gains(i, j)
     while len(alive) > n_clusters:
-        kept, gone = divmod(int(table.nan_to_num(-1e300, neginf=-torch.inf).argmax()), len(own))
+        kept, gone = divmod(
+            int(table.nan_to_num(-1e300, neginf=-torch.inf).argmax()), len(separately)
+        )
         alive.remove(gone)
         for term in (precision, shift, counts, memberships.T):
             term[kept] += term[gone]
         one = index[kept, None]
-        own[one] = worth(precision[one], shift[one], counts[one], memberships[:, one])
+        separately[one] = worth(precision[one], shift[one], counts[one], memberships[:, one])
         table[gone], table[:, gone], table[:, kept] = -torch.inf, -torch.inf, -torch.inf
         others = index[[cluster for cluster in alive if cluster != kept]]
         table[kept, others] = gains(one, others)

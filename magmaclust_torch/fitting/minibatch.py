@@ -16,8 +16,8 @@ from ..data.panel import Panel
 from ..inference.state import span_of
 from ..inference.sums import Gaussian, Sums
 from ..runtime.ranks import Ranks
-from .blend import Blend, step_size
-from .parts import Parts
+from .blended_em import BlendedEM, step_size
+from .model_parts import ModelParts
 
 # The sums look back over at most one epoch, or this many individuals: older ones were seen under
 # other parameters, and through another encoder.
@@ -25,13 +25,13 @@ _MEMORY = 5000
 _SWEEPS, _TOLERANCE = 40, 1e-6  # For a batch's sites; in nats per observation.
 
 
-class _Batch(Blend):
+class _Batch(BlendedEM):
     """EM on a batch under the model's q(mu), which the batch does not change."""
 
     first_order = False
 
     def __init__(
-        self, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
+        self, model: ModelParts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
     ) -> None:
         super().__init__(model, batch, ranks)
         self.set_log_weights(weights)
@@ -40,12 +40,12 @@ class _Batch(Blend):
 
     @classmethod
     def classified(
-        cls, model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
+        cls, model: ModelParts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
     ) -> _Batch:
         """Return EM with the batch's memberships and local factors at their best."""
         em = cls(model.for_batch(batch, weights), batch, weights, n_total, ranks)
         em.extend()
-        em.assign_from(em.held)
+        em.assign_from(em.fixed_sums)
         if em.factors:
             em.update_memberships(_SWEEPS, _TOLERANCE * em.n_observations)
             em.update_latent_marginals()
@@ -53,30 +53,34 @@ class _Batch(Blend):
         return em
 
     @cached_property
-    def held(self) -> Sums:
+    def fixed_sums(self) -> Sums:
         """The model's sums, once the inducing points are settled."""
         with torch.set_grad_enabled(self.with_gradient):
-            return self.former()
+            return self.stored_sums()
 
     def total(self) -> Sums:
-        return self.held
+        return self.fixed_sums
 
     def _bound(self, sums: Sums) -> Tensor:
         """Return the scaled expected log likelihood, less the divergence of q(u) from its prior.
 
         q(u) is the prior times the held sums, and follows the prior as its parameters move.
         """
-        q = Gaussian(self.held.precision, self.held.shift)
-        divergence = self.held.expected(q) - self.held.constant.sum() - q.log_normaliser.sum()
+        q = Gaussian(self.fixed_sums.precision, self.fixed_sums.shift)
+        divergence = (
+            self.fixed_sums.expected(q) - self.fixed_sums.constant.sum() - q.log_normaliser.sum()
+        )
         if (assignment := self._log_assignment()) is None:
-            assignment = sums.counts @ self.held.proportions.log()
+            assignment = sums.counts @ self.fixed_sums.proportions.log()
         return self.scale * (sums.expected(q) + assignment) - divergence
 
     def _parameters_log_prior(self) -> Tensor | float:
         return self._shared_log_prior() + self.scale * self._individuals_log_prior()
 
 
-def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks) -> None:
+def e_step(
+    model: ModelParts, batch: Panel, weights: Tensor | None, n_total: int, ranks: Ranks
+) -> None:
     """Classify a batch, and move the model's sums toward those of a cohort like it."""
     em, state, record = (
         _Batch.classified(model, batch, weights, n_total, ranks),
@@ -84,7 +88,7 @@ def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ran
         model.state.fitted,
     )
     rate = max(step_size(em.size, record.n_seen), min(em.size / min(n_total, _MEMORY), 1.0))
-    old = em.held.times((1 - rate) * n_total / float(state.counts.sum()))
+    old = em.fixed_sums.times((1 - rate) * n_total / float(state.counts.sum()))
     sums, rows, ids = old.plus(em.sums.times(rate * em.scale)), model.rows_of(batch), record.ids
     state.store(em.cohort_pass.basis, sums)
     state.normalise_weights(model.processes.covariates, n_total)
@@ -98,6 +102,6 @@ def e_step(model: Parts, batch: Panel, weights: Tensor | None, n_total: int, ran
     )
 
 
-def elbo(model: Parts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:
+def elbo(model: ModelParts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:
     """Return an unbiased estimate of the cohort's bound at the model's q(mu)."""
     return _Batch.classified(model, batch, weights, n_total, Ranks()).objective()

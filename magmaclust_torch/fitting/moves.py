@@ -13,12 +13,12 @@ import torch
 
 from ..inference.state import EMPTY
 from ..processes import initial
-from . import adjust
-from .fit import Fit
+from . import kernel_scaling
+from .fit_in_progress import Fit
 from .groupings import View, differ, regroup
 from .inducing import FIRST_BUDGET
-from .residuals import missed_scales
-from .splits import follow_labels, split_by_response, split_by_spread
+from .residual_statistics import missed_scales
+from .splits import follow_labels, split_by_response, split_by_std
 
 Move = Callable[[Fit], bool]
 
@@ -50,10 +50,10 @@ def escape(fit: Fit) -> bool:
 def start_smoothly(fit: Fit) -> None:
     """Start the individual kernel long if that suits the data better, unless it has been set."""
     process = fit.processes.individual
-    if any(slot.name not in process.started for slot in adjust.lengthscales(process)):
+    if any(slot.name not in process.started for slot in kernel_scaling.lengthscales(process)):
         return
     score, restore = fit.score(), fit.save_point()
-    adjust.lengthen(process, _LONG * fit.scales.x_spread)
+    kernel_scaling.lengthen(process, _LONG * fit.scales.x_std)
     fit.invalidate()
     if not fit.score() > score:
         restore()
@@ -74,13 +74,15 @@ def smoother_individuals(fit: Fit) -> bool:
 def finer_means(fit: Fit) -> bool:
     """Shorten the mean kernel to a scale on which different individuals' residuals agree."""
     mean = fit.processes.mean
-    if not adjust.lengthscales(mean) or not fit.layout.all_resident:
+    if not kernel_scaling.lengthscales(mean) or not fit.layout.all_resident:
         return False
     limits = missed_scales(fit, fit.scales)
-    if not adjust.shorten(mean, limits):
+    if not kernel_scaling.shorten(mean, limits):
         return False
-    adjust.restore(mean, fit.first_values)  # Its variance withers while it explains nothing.
-    adjust.shorten(mean, limits)
+    kernel_scaling.restore(
+        mean, fit.first_values
+    )  # Its variance withers while it explains nothing.
+    kernel_scaling.shorten(mean, limits)
     if usable := _choose_points(fit):
         fit.points.adapt(fit)
     return usable
@@ -107,7 +109,7 @@ def regroup_in_detail(fit: Fit) -> bool:
     if not fit.may_regroup:
         return False
     if len(fit.inducing) <= FIRST_BUDGET / 2:  # So that twice as many points are still cheap.
-        adjust.shorten(fit.processes.mean, factor=2.0)
+        kernel_scaling.shorten(fit.processes.mean, factor=2.0)
     return _choose_points(fit) and regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
 
 
@@ -115,9 +117,9 @@ def regroup_stiffly(fit: Fit) -> bool:
     """Regroup under a longer individual kernel, where a supple one hides clusters' shapes."""
     process, score, size = fit.processes.individual, fit.score(), fit.n_observations
     is_cheap = fit.is_small or (not fit.is_warm and len(fit.inducing) <= FIRST_BUDGET)
-    if not (fit.may_regroup and is_cheap and adjust.shorten(process, factor=1 / _STIFFER)):
+    if not (fit.may_regroup and is_cheap and kernel_scaling.shorten(process, factor=1 / _STIFFER)):
         return False
-    adjust.scale(process, _STIFFER)
+    kernel_scaling.scale(process, _STIFFER)
     fit.invalidate()
     # The present groups suit this kernel badly, and the right ones at once.
     hopeful = fit.score() > score - 2 * _HOPELESS * size
@@ -130,9 +132,9 @@ def regroup_roughly(fit: Fit) -> bool:
     if not (fit.may_regroup and fit.is_small):
         return False
     floor = _floor(fit)
-    adjust.restore(mean, fit.first_values, keep_shorter=True)
-    adjust.scale(mean, _WIDER / 2)
-    adjust.shorten(mean, factor=_WIDER)
+    kernel_scaling.restore(mean, fit.first_values, keep_shorter=True)
+    kernel_scaling.scale(mean, _WIDER / 2)
+    kernel_scaling.shorten(mean, factor=_WIDER)
     return _choose_points(fit, floor) and regroup(fit, View.WITHIN, View.ODD_SHAPES)
 
 
@@ -141,8 +143,8 @@ def regroup_widely(fit: Fit) -> bool:
     certainty = fit.ranks.add(float(fit.memberships.amax(1).sum())) / fit.size
     if not (fit.may_regroup and fit.is_small and certainty < _CERTAIN):
         return False
-    adjust.scale(fit.processes.individual, _WIDER / 2)
-    adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
+    kernel_scaling.scale(fit.processes.individual, _WIDER / 2)
+    kernel_scaling.widen(fit.processes.mean, _WIDER, fit.first_values)
     fit.invalidate()
     return regroup(fit, View.CURVES, View.ODD_LEVELS)
 
@@ -182,13 +184,13 @@ MOVES: tuple[Move, ...] = (
     regroup_by_shape,
     regroup_by_level,
     regroup_smoothly,
-    split_by_spread,
+    split_by_std,
     split_by_response,
     follow_labels,
 )
 
 
-def _climb(fit: Fit, goal: float, former: torch.Tensor) -> bool:
+def _climb(fit: Fit, goal: float, memberships_before: torch.Tensor) -> bool:
     """Iterate until the score passes `goal`, or has no prospect of it."""
     fit.optimiser, regrouped = fit.new_optimiser(), not fit.is_small
     for _ in range(_ROUNDS):
@@ -198,7 +200,9 @@ def _climb(fit: Fit, goal: float, former: torch.Tensor) -> bool:
         fit.e_step(fit.margin)
         if (gap := goal - fit.score()) < 0:
             return True
-        if gap < _PATIENCE * fit.margin and not differ(fit.memberships, former, fit.ranks):
+        if gap < _PATIENCE * fit.margin and not differ(
+            fit.memberships, memberships_before, fit.ranks
+        ):
             break  # It is back where it came from.
         if not (fit.score() - before) * (_PATIENCE if fit.is_small else 1) > gap:
             near = not regrouped and gap < _NEAR * fit.n_observations and fit.may_regroup
@@ -211,7 +215,7 @@ def _regroup_with_levels(fit: Fit, factor: float, *views: View) -> bool:
     if not (fit.may_regroup and fit.is_small):
         return False
     floor, was_short = _floor(fit), _lengthen(fit)
-    adjust.scale(fit.processes.individual, factor)
+    kernel_scaling.scale(fit.processes.individual, factor)
     return fit.score() > floor and (regroup(fit, *views, allowance=_NEAR) or was_short)
 
 
@@ -219,14 +223,14 @@ def _lengthen(fit: Fit) -> bool:
     """Make the individual kernel long and, if it was short, hand part of it to the noise."""
     process = fit.processes.individual
     fit.invalidate()
-    if was_short := adjust.lengthen(process, _LONG * fit.scales.x_spread):
-        adjust.raise_noise(process, fit.inducing)
+    if was_short := kernel_scaling.lengthen(process, _LONG * fit.scales.x_std):
+        kernel_scaling.raise_noise(process, fit.inducing)
     return was_short
 
 
 def _smooth_means(fit: Fit) -> bool:
-    adjust.widen(fit.processes.mean, _WIDER, fit.first_values)
-    return adjust.lengthen(fit.processes.mean, _WIDER * fit.scales.x_spread)
+    kernel_scaling.widen(fit.processes.mean, _WIDER, fit.first_values)
+    return kernel_scaling.lengthen(fit.processes.mean, _WIDER * fit.scales.x_std)
 
 
 def _floor(fit: Fit) -> float:

@@ -14,10 +14,10 @@ from ..inference.state import State, span_of
 from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_count
 from ..runtime.ranks import Ranks
-from .blend import Blend, step_size
-from .fit import COLD_STEPS
+from .blended_em import BlendedEM, step_size
+from .fit_in_progress import COLD_STEPS
 from .m_step import MStep
-from .parts import Parts
+from .model_parts import ModelParts
 from .settings import Settings
 
 _STEPS = 2  # The move is damped, so more would be wasted.
@@ -38,7 +38,7 @@ def check_total(n_total: int | None, size: int) -> None:
         )
 
 
-def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
+def start_known(model: ModelParts, batch: Panel, memberships: Tensor) -> None:
     """Fit the parameters to a first batch whose memberships stay as they are."""
     fit = model.started(batch, memberships, Settings())
     for _ in range(_KNOWN_ROUNDS):
@@ -47,7 +47,7 @@ def start_known(model: Parts, batch: Panel, memberships: Tensor) -> None:
     model.state.keep(fit)
 
 
-def extrapolate(model: Parts, factor: float) -> None:
+def extrapolate(model: ModelParts, factor: float) -> None:
     """Let the individuals so far stand for `factor` times as many."""
     state = model.state
     basis = Basis(model.processes.mean, state.inducing)
@@ -55,7 +55,9 @@ def extrapolate(model: Parts, factor: float) -> None:
     state.record = replace(state.fitted, is_blended=True, coefficients=None)
 
 
-def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor | None) -> None:
+def update(
+    model: ModelParts, batch: Panel, n_total: int | None, memberships: Tensor | None
+) -> None:
     """Add new individuals or, given `n_total`, take a stochastic step."""
     processes, state, _ = model
     record, process = state.fitted, processes.individual
@@ -64,13 +66,13 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             f"Individual {known[:1].tolist()[0]!r} is in the model already and would count twice. "
             "Give new individuals new IDs, or pass `n_total` for mini-batches of one cohort."
         )
-    former = process.parameter_deltas.detach().clone() if process.per_individual else None
-    em = Blend(model, batch, Ranks())
-    if former is not None or (memberships is None and (n_total is None or em.factors)):
+    old_deltas = process.parameter_deltas.detach().clone() if process.per_individual else None
+    em = BlendedEM(model, batch, Ranks())
+    if old_deltas is not None or (memberships is None and (n_total is None or em.factors)):
         with torch.no_grad():
             forecaster = Forecaster(processes, state, batch, batch.ids).classify()
         memberships = forecaster.log_memberships.exp() if memberships is None else memberships
-        if former is not None:
+        if old_deltas is not None:
             process.set_parameter_deltas(forecaster.parameter_deltas)
 
     ids, size = batch.ids, n_total or state.n_individuals + len(batch)
@@ -86,8 +88,8 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
             em.extend()
             em.settle_factors()
             em.commit(torch.cat([state.memberships, em.memberships])[order])
-        if former is not None:
-            process.set_parameter_deltas(torch.cat([former, process.parameter_deltas])[order])
+        if old_deltas is not None:
+            process.set_parameter_deltas(torch.cat([old_deltas, process.parameter_deltas])[order])
     state.normalise_weights(processes.covariates, size)
     seen, span = record.n_seen + len(batch), span_of(batch, record.span)
     state.record = replace(
@@ -95,14 +97,14 @@ def update(model: Parts, batch: Panel, n_total: int | None, memberships: Tensor 
     )
 
 
-def _step(em: Blend, n_total: int, classify: bool) -> None:
+def _step(em: BlendedEM, n_total: int, classify: bool) -> None:
     """Move the sums, and then the parameters, toward those of `n_total` individuals like it."""
     state, size = em.stored, len(em.cohort)
     em.rate = step_size(size, state.fitted.n_seen)
     em.old_weight = (1 - em.rate) * n_total / float(state.counts.sum())
     em.new_weight = em.rate * n_total / size
     if classify:
-        em.assign_from(em.former())
+        em.assign_from(em.stored_sums())
     em.extend()
     em.settle_factors(_TOLERANCE)
     em.check()

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 
 from ..data.arrays import to_numpy
-from .fit import Fit
-from .residuals import responses, spreads
+from .fit_in_progress import Fit
+from .residual_statistics import residual_variances, responses
 from .starts import known_memberships
 
 
 @torch.no_grad()
-def split_by_spread(fit: Fit) -> bool:
+def split_by_std(fit: Fit) -> bool:
     """Dissolve the smallest cluster, and refill it with the noisier members of another."""
     if not (fit.processes.individual.per_cluster and _may_split(fit)):
         return False
-    spare, ratio = _dissolve(fit), spreads(fit).clip(1e-9)
+    spare, ratio = _dissolve(fit), residual_variances(fit).clip(1e-9)
     # What a scale of its own would gain each individual, less what it gains by chance.
     gains = fit.cohort.lengths * (ratio - np.log(ratio) - 1) - 1
     _refill(fit, spare, _source(fit, spare, gains), ratio > 1)
@@ -48,11 +48,11 @@ def follow_labels(fit: Fit) -> bool:
     fit.invalidate()
     fit.assign_from(sums)
     fit.invalidate()
-    return fit.processes.have_own_parameters()
+    return fit.processes.have_unshared_parameters()
 
 
 def _may_split(fit: Fit) -> bool:
-    is_free = fit.processes.have_own_parameters() and not fit.has_init
+    is_free = fit.processes.have_unshared_parameters() and not fit.has_init
     return is_free and fit.processes.n_clusters > 1 and fit.layout.all_resident
 
 
@@ -74,9 +74,9 @@ def _refill(fit: Fit, spare: int, source: int, moved: np.ndarray) -> None:
     memberships = to_numpy(fit.memberships).copy()
     memberships[:, spare] = memberships[:, source] * moved
     memberships[:, source] -= memberships[:, spare]
-    for own in (process for process in fit.processes if process.per_cluster):
-        own.parameter_deltas[spare] = own.parameter_deltas[source].where(
-            own.trainable(), own.parameter_deltas[spare]
+    for varying in (process for process in fit.processes if process.per_cluster):
+        varying.parameter_deltas[spare] = varying.parameter_deltas[source].where(
+            varying.trainable(), varying.parameter_deltas[spare]
         )
     if fit.processes.covariates is not None:
         order = torch.arange(memberships.shape[1], device=fit.processes.device)

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import by_level, sample_individuals, sample_points
-from .curves import k_means, residual_curves
-from .fit import Fit
+from .fit_in_progress import Fit
+from .kmeans import k_means, residual_curves
 
 _FRACTION = 1 / 8  # Then the subsample's many iterations cost about two of the cohort's.
 _FEWEST, _FEWEST_PER_CLUSTER = 120, 30  # Enough to show a cluster of a few per cent.
@@ -32,7 +32,7 @@ def first_memberships(fit: Fit, init: Tensor | None) -> None:
         return
     if mean.names_clusters:
         prior = to_numpy(mean.prior(torch.from_numpy(cohort.grid).to(device)))[:, cohort.grid_index]
-        errors = (to_numpy(cohort.y) - prior) / fit.scales.y_spread[cohort.output_index()]
+        errors = (to_numpy(cohort.y) - prior) / fit.scales.y_std[cohort.output_index()]
         labels = np.add.reduceat(errors**2, cohort.starts, axis=1).argmin(0)
         fit.set_memberships(torch.from_numpy(np.eye(mean.n_clusters)[labels]).to(device))
     else:

@@ -28,15 +28,19 @@ class Observations:
         self.values, self.noise, known = chunk.y, process.noise(chunk.x), chunk.noise_variance
         self.log_jacobian: Tensor | float = 0.0
         if not self.outcomes.is_plain:
-            self.values, slopes = self.outcomes.map(
-                lambda outcome, y: (outcome.encode(y), outcome.log_slope(y)),
+            self.values, log_derivatives = self.outcomes.map(
+                lambda outcome, y: (outcome.encode(y), outcome.log_derivative(y)),
                 self.output[:, None],
                 chunk.y,
             )
-            known = None if known is None else known * (2 * slopes[:, 0]).exp()
-            slopes = slopes if chunk.censoring is None else slopes * (chunk.censoring == 0)[:, None]
+            known = None if known is None else known * (2 * log_derivatives[:, 0]).exp()
+            log_derivatives = (
+                log_derivatives
+                if chunk.censoring is None
+                else log_derivatives * (chunk.censoring == 0)[:, None]
+            )
             self.log_jacobian = (
-                slopes if chunk.mask is None else slopes * chunk.mask[:, None]
+                log_derivatives if chunk.mask is None else log_derivatives * chunk.mask[:, None]
             ).sum(-1)
         if known is not None:
             largest = torch.finfo(self.noise.dtype).max / 2

@@ -11,7 +11,7 @@ from ..processes.personal import PersonalProcess
 from ..runtime.solvers import DenseSolver, Solver
 from .block import Block
 from .layout import Layout
-from .local_factors.base import Factors, apply_all
+from .local_factors.interface import Factors, apply_all
 from .long_series import state_space_solver
 from .posterior import Basis
 from .quadratic_terms import (

@@ -14,7 +14,7 @@ from ..runtime.linalg import identity_like
 from .chunk_terms import ChunkTerms
 from .expectations import Expectations
 from .layout import Layout
-from .local_factors.base import STEP, Factors, have_latent_marginals
+from .local_factors.interface import STEP, Factors, have_latent_marginals
 from .posterior import Posterior
 from .quadratic_terms import Gridded, QuadraticTerms
 from .streaming import pull_back, with_gradient

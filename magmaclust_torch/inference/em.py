@@ -16,8 +16,8 @@ from ..runtime.ranks import Ranks
 from . import membership
 from .cohort_pass import CohortPass, Sweep
 from .layout import Layout
-from .local_factors.base import STEP, Factors, ascend, have_latent_marginals
 from .local_factors.first import first_factors
+from .local_factors.interface import STEP, Factors, ascend, have_latent_marginals
 from .local_factors.parameter_deltas import ParameterDeltas, store_deltas
 from .posterior import Posterior
 from .sums import Sums
@@ -36,14 +36,14 @@ class EMState(NamedTuple):
         inducing: (r, d)
         memberships: (M, K)
         factors: The local factors that E-steps update.
-        are_located: Whether those have their latent marginals yet.
+        have_marginals: Whether those have their latent marginals yet.
         log_weights: (M, K) the user's, in place of the log proportions.
     """
 
     inducing: Tensor
     memberships: Tensor
     factors: Factors
-    are_located: bool = False
+    have_marginals: bool = False
     log_weights: Tensor | None = None
     layout: Layout | None = None
     cohort_pass: CohortPass | None = None
@@ -154,8 +154,8 @@ class EM:
     def set_memberships(self, memberships: Tensor) -> None:
         self._set(memberships=memberships, sums=None)
 
-    def set_factors(self, factors: Factors, are_located: bool = False) -> None:
-        self._set(factors=factors, are_located=are_located, cohort_pass=None, sums=None)
+    def set_factors(self, factors: Factors, have_marginals: bool = False) -> None:
+        self._set(factors=factors, have_marginals=have_marginals, cohort_pass=None, sums=None)
 
     def set_log_weights(self, log_weights: Tensor | None) -> None:
         self._set(log_weights=log_weights)
@@ -237,7 +237,7 @@ class EM:
         """Take a step for the local factors, under the posterior that `sums` give."""
         if self.factors:
             updated = self.cohort_pass.update_factors(self.factors, sums, self.memberships, step)
-            self.set_factors(updated, self.state.are_located)
+            self.set_factors(updated, self.state.have_marginals)
 
     def update_parameter_deltas(self, max_steps: int, tolerance: float) -> None:
         """Take the M-step for the individuals' own parameters, with q(mu) held fixed."""
@@ -256,8 +256,11 @@ class EM:
 
     def _take(self, sweep: Sweep) -> None:
         every = sweep.cohort_pass.factors
-        factors, are_located = every[len(every) - len(self.factors) :], have_latent_marginals(every)
-        self._set(factors=factors, are_located=are_located, **sweep._asdict())
+        factors, have_marginals = (
+            every[len(every) - len(self.factors) :],
+            have_latent_marginals(every),
+        )
+        self._set(factors=factors, have_marginals=have_marginals, **sweep._asdict())
 
     def _ascend(self, sweep: Callable[[Sums], None], max_sweeps: int, tolerance: float) -> None:
         def advance(state: EMState, step: np.ndarray) -> EMState:
@@ -266,15 +269,15 @@ class EM:
             sweep(sums)
             return self.state
 
-        if not self.state.are_located:
+        if not self.state.have_marginals:
             self.update_latent_marginals()
         _, limits = self.sums, (max_sweeps, tolerance, _SETTLED * self.n_observations)
-        may_overshoot = self.state.are_located
+        may_overshoot = self.state.have_marginals
         self.state, _ = ascend(self.state, advance, lambda _: self.bound(), *limits, may_overshoot)
 
     def _membership_terms(self) -> list[membership.MembershipTerm]:
-        given = self.cohort.traits, self.cohort.known, self.state.log_weights
-        return membership.membership_terms(self.processes, *given)
+        arguments = self.cohort.traits, self.cohort.known, self.state.log_weights
+        return membership.membership_terms(self.processes, *arguments)
 
     def _bound(self, sums: Sums) -> Tensor:
         return sums.bound(self._log_assignment())

@@ -11,7 +11,13 @@ from torch import Tensor
 
 from ..processes.personal import PersonalProcess
 from .block import Block
-from .local_factors.base import Factors, LocalFactor, apply_all, have_latent_marginals, replaced
+from .local_factors.interface import (
+    Factors,
+    LocalFactor,
+    apply_all,
+    have_latent_marginals,
+    replaced,
+)
 from .posterior import Posterior
 from .quadratic_terms import QuadraticTerms
 

@@ -12,7 +12,7 @@ from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.ranks import Ranks
 from .footprint import SMALL_BASIS, filtered_capacity, filtered_footprint, footprint, n_copies
-from .local_factors.base import Factors, have_latent_marginals
+from .local_factors.interface import Factors, have_latent_marginals
 from .long_series import are_mostly_long, longest_dense
 from .quadratic_terms import Factored, Gridded, Projected, QuadraticTerms
 

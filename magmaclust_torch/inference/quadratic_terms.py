@@ -19,7 +19,7 @@ from ..runtime.linalg import LOG_2PI
 from ..runtime.solvers import DenseSolver, Solver
 from ..runtime.threads import joined
 from .block import Block
-from .local_factors.base import Factors, have_latent_marginals
+from .local_factors.interface import Factors, have_latent_marginals
 from .sums import Sums
 
 

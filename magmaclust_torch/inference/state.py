@@ -128,8 +128,8 @@ class State(Mirrored):
 
     def agree(self, ranks: Ranks) -> None:
         """Take the first rank's posterior if the ranks' differ."""
-        own = [len(self.inducing), *self.counts.tolist(), *self.shift.abs().sum(1).tolist()]
-        table = ranks.gather(own)
+        signature = [len(self.inducing), *self.counts.tolist(), *self.shift.abs().sum(1).tolist()]
+        table = ranks.gather(signature)
         if np.allclose(table, table[0], rtol=1e-6, atol=0):
             return
         for name in (name for name in _NAMES if name != "memberships"):
@@ -162,11 +162,11 @@ class State(Mirrored):
         """
         precision, shift, constant, unexplained, counts = self.sums
         transform = solve_lower(self.factor, basis.factor[:, : len(self.inducing)])
-        offset = solve_lower(
+        displacement = solve_lower(
             self.factor, (basis.process.prior(self.inducing) - self.prior)[..., None]
         )
-        pull = precision @ offset
-        constant = constant + ((shift[..., None] - pull / 2) * offset).sum((1, 2))
+        pull = precision @ displacement
+        constant = constant + ((shift[..., None] - pull / 2) * displacement).sum((1, 2))
         shift = (transform.mT @ (shift[..., None] - pull))[..., 0]
         return Sums(transform.mT @ precision @ transform, shift, constant, unexplained, counts)
 
@@ -177,8 +177,8 @@ def checksums_of(cohort: Panel) -> list[float]:
     return [float(np.abs(totals).sum()), float(totals @ np.cos(np.arange(len(totals))))]
 
 
-def span_of(cohort: Panel, former: list[list[float]] | None = None) -> list[list[float]]:
+def span_of(cohort: Panel, earlier: list[list[float]] | None = None) -> list[list[float]]:
     """Return the range of each of the cohort's inputs, joined with a `former` one."""
     x = cohort.grid[:, : cohort.schema.n_inputs]
-    x = x if former is None else np.concatenate([x, np.transpose(former)])
+    x = x if earlier is None else np.concatenate([x, np.transpose(earlier)])
     return np.column_stack([x.min(0), x.max(0)]).tolist()

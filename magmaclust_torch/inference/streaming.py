@@ -29,12 +29,14 @@ def with_gradient(total: Sums, backward: Backward, inputs: Sequence[Tensor]) -> 
 
 @torch.enable_grad()
 def pull_back(
-    parts: Iterable[Sums], slopes: Sequence[Tensor], leaves: Sequence[Tensor]
+    parts: Iterable[Sums], sum_gradients: Sequence[Tensor], leaves: Sequence[Tensor]
 ) -> list[Tensor]:
     """Return the gradients for `leaves` of all the `parts`, given the `slopes` of their sum."""
     totals = [torch.zeros_like(leaf) for leaf in leaves]
     for part in parts:
-        pulled: Any = sum((term * slope).sum() for term, slope in zip(part, slopes, strict=False))
+        pulled: Any = sum(
+            (term * gradient).sum() for term, gradient in zip(part, sum_gradients, strict=False)
+        )
         if not pulled.requires_grad:
             break
         gradients = torch.autograd.grad(pulled, leaves, retain_graph=True, allow_unused=True)
@@ -54,6 +56,6 @@ class _Streamed(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *slopes: Tensor) -> Any:
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
         _ = ctx.saved_tensors
-        return None, None, *ctx.pull(slopes)
+        return None, None, *ctx.pull(gradients)

@@ -128,11 +128,11 @@ class _LogNormaliser(torch.autograd.Function):
         return gaussian.log_normaliser.clone()
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         # A second derivative needs the moments with their graph.
         gaussian = Gaussian(*ctx.saved_tensors) if torch.is_grad_enabled() else ctx.gaussian
         return (
-            gaussian.second_moment * (slope / -2)[:, None, None],
-            gaussian.mean * slope[:, None],
+            gaussian.second_moment * (gradient / -2)[:, None, None],
+            gaussian.mean * gradient[:, None],
             None,
         )

@@ -51,11 +51,11 @@ def state_space(kernel: Kernel, x: Tensor, ends: Tensor) -> StateSpace:
     if isinstance(kernel, WarpedKernel):
         return state_space(kernel.base_kernel, kernel.warp(x), kernel.warp(ends))
     if isinstance(kernel, kernels.ScaleKernel):
-        own = state_space(kernel.base_kernel, x, ends)
-        return own._replace(inputs=own.inputs * kernel.outputscale[..., None, None])
+        base = state_space(kernel.base_kernel, x, ends)
+        return base._replace(inputs=base.inputs * kernel.outputscale[..., None, None])
     if isinstance(kernel, VaryingScaleKernel):
-        own, amplitude = state_space(kernel.base_kernel, x, ends), kernel.amplitude(x)[..., None]
-        return own._replace(outputs=own.outputs * amplitude, inputs=own.inputs * amplitude)
+        base, amplitude = state_space(kernel.base_kernel, x, ends), kernel.amplitude(x)[..., None]
+        return base._replace(outputs=base.outputs * amplitude, inputs=base.inputs * amplitude)
     if isinstance(kernel, kernels.MaternKernel):
         return _matern(kernel, x, ends)
     if isinstance(kernel, LowRankKernel):

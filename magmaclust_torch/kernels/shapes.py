@@ -44,8 +44,8 @@ class ShapesKernel(LowRankKernel):
         self.splines = Float64Buffers(knots=torch.zeros(0), pieces=torch.zeros(0))
         self.place(np.outer([0, 1], np.ones(num_dims)) if inputs is None else to_numpy(inputs))
         rows, columns = np.tril_indices(len(orders), -1, rank)
-        spreads = torch.tensor((1 + orders[columns]) / (1 + orders[rows]), dtype=torch.float32)
-        self.register_prior("loadings_prior", NormalPrior(0 * spreads, spreads), _loadings)
+        stds = torch.tensor((1 + orders[columns]) / (1 + orders[rows]), dtype=torch.float32)
+        self.register_prior("loadings_prior", NormalPrior(0 * stds, stds), _loadings)
 
     def place(self, inputs: np.ndarray) -> None:
         """Put the knots among these `inputs`, (n,) or (n, d)."""
@@ -56,7 +56,9 @@ class ShapesKernel(LowRankKernel):
         # At the knots, the functions are polynomials in the knot's number, of mean square 1.
         values, triangle = np.linalg.qr(np.vander(levels - 0.5, increasing=True))
         values = (values * np.sign(triangle.diagonal()) * self.n_knots**0.5)[:, 1:]
-        pieces = [CubicSpline(own, values, bc_type="natural").c.swapaxes(0, 1) for own in knots]
+        pieces = [
+            CubicSpline(breaks, values, bc_type="natural").c.swapaxes(0, 1) for breaks in knots
+        ]
         self.splines.knots = self.splines.knots.new_tensor(knots)
         self.splines.pieces = self.splines.pieces.new_tensor(np.array(pieces))
 
@@ -68,9 +70,9 @@ class ShapesKernel(LowRankKernel):
 
 def _spline(t: Tensor, knots: Tensor, pieces: Tensor) -> Tensor:
     """Map t (...) to (..., functions), given the cubic `pieces` (intervals, 4, functions)."""
-    inside, reach = t.clamp(knots[0], knots[-1]), _REACH * (knots[-1] - knots[0])
+    inside, margin = t.clamp(knots[0], knots[-1]), _REACH * (knots[-1] - knots[0])
     interval = (inside[..., None] >= knots[1:-1]).sum(-1)
-    step, beyond = inside - knots[interval], reach * ((t - inside) / reach).tanh()
+    step, beyond = inside - knots[interval], margin * ((t - inside) / margin).tanh()
     powers = [
         step**2 * (step + 3 * beyond),
         step * (step + 2 * beyond),

@@ -34,6 +34,6 @@ class WarpedKernel(Wrapper):
 
     def warp(self, x: Tensor) -> Tensor:
         """Map (..., n, d) to w(x), of the same shape."""
-        own, stretch = self.inputs, self.log_width[..., None, :].exp()
-        t = ((x - own.centre) / own.width - self.shift[..., None, :]) / stretch
-        return own.spread * t.asinh() / (own.spread / (own.width * stretch)).asinh()
+        inputs, stretch = self.inputs, self.log_width[..., None, :].exp()
+        t = ((x - inputs.centre) / inputs.width - self.shift[..., None, :]) / stretch
+        return inputs.spread * t.asinh() / (inputs.spread / (inputs.width * stretch)).asinh()

@@ -258,8 +258,10 @@ class Ordinal(Bernoulli):
 
     def start(self, y: Tensor, limits: tuple[float, float], ranks: Ranks) -> None:
         values = to_numpy(y)
-        own = np.unique(values)[: MAX_LEVELS + 1, None]
-        levels = _levels(np.r_[ranks.concatenate(own)[:, 0], [v for v in limits if np.isfinite(v)]])
+        local_levels = np.unique(values)[: MAX_LEVELS + 1, None]
+        levels = _levels(
+            np.r_[ranks.concatenate(local_levels)[:, 0], [v for v in limits if np.isfinite(v)]]
+        )
         counts = (
             ranks.add(np.bincount(np.searchsorted(levels, values), minlength=len(levels))) + 0.5
         )
@@ -278,8 +280,8 @@ class Ordinal(Bernoulli):
         return [(~torch.isin(y, levels.to(y)), reason)]
 
     def encode(self, y: Tensor) -> Tensor:
-        found = torch.searchsorted(self.seen.levels.to(y), y.detach().contiguous())
-        return found.clamp_max(int(self.largest)).to(y)
+        indices = torch.searchsorted(self.seen.levels.to(y), y.detach().contiguous())
+        return indices.clamp_max(int(self.largest)).to(y)
 
     def floor(self, y: Tensor) -> Tensor:
         return torch.searchsorted(self.seen.levels.to(y), y.contiguous(), right=True).to(y) - 1
@@ -322,8 +324,10 @@ class Ordinal(Bernoulli):
         return sum((step * (g - threshold).sigmoid() for step, threshold in steps), values[0])
 
     def _resize(self, count: int) -> None:
-        if count != len(former := self.log_stretches):
-            self.log_stretches = nn.Parameter(former.new_zeros(count), former.requires_grad)
+        if count != len(old_stretches := self.log_stretches):
+            self.log_stretches = nn.Parameter(
+                old_stretches.new_zeros(count), old_stretches.requires_grad
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         self._resize(len(state_dict.get(prefix + "log_stretches", self.log_stretches)))
@@ -338,10 +342,10 @@ def _levels(values: np.ndarray) -> np.ndarray:
     """Return the distinct values, with the gaps of a scale of whole numbers filled in."""
     levels = np.unique(values)
     if not 2 <= len(levels) <= MAX_LEVELS:
-        found = "only one value" if len(levels) < 2 else "more"
+        how_many = "only one value" if len(levels) < 2 else "more"
         raise ValueError(
             f'likelihood="ordinal" needs from 2 to {MAX_LEVELS} levels, but the output has '
-            f"{found}. Use another likelihood, or give the ends of the scale as `limits`."
+            f"{how_many}. Use another likelihood, or give the ends of the scale as `limits`."
         )
     if (levels == levels.round()).all():
         step = np.gcd.reduce(np.diff(levels).astype(np.int64))

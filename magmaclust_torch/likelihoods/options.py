@@ -18,7 +18,7 @@ from . import transforms
 from .additive import GAUSSIAN, Gaussian, Student
 from .discrete import Bernoulli, NegativeBinomial, Ordinal, Poisson
 from .family import Family
-from .given import Given
+from .gpytorch_family import GPyTorchFamily
 
 FamilyName = Literal["gaussian", "student", "poisson", "negative_binomial", "bernoulli", "ordinal"]
 TransformName = Literal["log", "sqrt", "logit", "learnt"]
@@ -50,7 +50,7 @@ class Choice(NamedTuple):
     def family(self) -> Any:
         """The class of its `Family`."""
         if isinstance(self.likelihood, nn.Module):
-            return Gaussian if isinstance(self.likelihood, GaussianLikelihood) else Given
+            return Gaussian if isinstance(self.likelihood, GaussianLikelihood) else GPyTorchFamily
         return FAMILIES[self.likelihood or Gaussian.name]
 
     @property

@@ -46,13 +46,13 @@ class Outcome(NamedTuple):
     def decode(self, u: Tensor) -> Tensor:
         return self.warp.inverse(self.family.decode(u))
 
-    def sides(self, y: Tensor, given: Tensor | None = None) -> Tensor:
+    def sides(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
         """Return how each value is censored: as `given`, or else by lying on a limit."""
         sides = self.warp.sides(y) * self.family.can_be_censored(self.family.encode(y))
-        return sides if given is None else given.where(given != 0, sides)
+        return sides if censoring is None else censoring.where(censoring != 0, sides)
 
-    def log_slope(self, y: Tensor) -> Tensor:
-        return self.warp.log_slope(self.warp.inside(y))
+    def log_derivative(self, y: Tensor) -> Tensor:
+        return self.warp.log_derivative(self.warp.inside(y))
 
     def expected(
         self, u: Tensor, side: Tensor | None, mean: Tensor, variance: Tensor, noise: Tensor
@@ -68,13 +68,13 @@ class Outcome(NamedTuple):
         return _where_censored(exact, beyond, u, side, mean, variance, noise)
 
     def log_prob(
-        self, y: Tensor, given: Tensor | None, mean: Tensor, variance: Tensor, noise: Tensor
+        self, y: Tensor, censoring: Tensor | None, mean: Tensor, variance: Tensor, noise: Tensor
     ) -> Tensor:
         """Return the log density of y under g ~ N(mean, variance), or its log probability."""
         y, impossible = self.replace_impossible(y)
         u = self.encode(y)
-        exact = self.family.marginal_log_prob(u, mean, variance, noise) + self.log_slope(y)
-        terms = (u, self.sides(y, given), mean, variance, noise)
+        exact = self.family.marginal_log_prob(u, mean, variance, noise) + self.log_derivative(y)
+        terms = (u, self.sides(y, censoring), mean, variance, noise)
         value = _where_censored(exact, self.family.marginal_log_tail, *terms)
         return value.masked_fill(impossible, -torch.inf)
 

@@ -51,14 +51,15 @@ class Outcomes(tuple[Outcome, ...]):
         )
         joined: list[Tensor] = []
         for index, outcome in enumerate(self):
-            if not (own := (output == index).expand(shape)).any():
+            if not (is_output := (output == index).expand(shape)).any():
                 continue
             rows = (
-                None if v is None else v.expand(*v.shape[:-rank], *shape)[..., own] for v in values
+                None if v is None else v.expand(*v.shape[:-rank], *shape)[..., is_output]
+                for v in values
             )
             result = function(outcome, *rows)
             for place, part in enumerate(result if isinstance(result, tuple) else (result,)):
-                whole = part.new_zeros(*part.shape[:-1], *shape).masked_scatter(own, part)
+                whole = part.new_zeros(*part.shape[:-1], *shape).masked_scatter(is_output, part)
                 joined[place : place + 1] = [whole + sum(joined[place : place + 1])]
         return tuple(joined) if isinstance(result, tuple) else joined[0]
 
@@ -76,16 +77,18 @@ class Outcomes(tuple[Outcome, ...]):
         sides = torch.zeros(len(panel.y), dtype=torch.int8, device="cpu")
         for index, (rows, y) in enumerate(self._split(panel, device)):
             outcome, name = self[index], panel.schema.outputs[index % panel.schema.n_outputs]
-            given = None if panel.censoring is None else panel.censoring[rows].to(device)
+            censoring = None if panel.censoring is None else panel.censoring[rows].to(device)
             with torch.no_grad():
-                for faults, reason in outcome.refuses(y) + _unsuited(outcome, panel, rows, given):
+                for faults, reason in outcome.refuses(y) + _unsuited(
+                    outcome, panel, rows, censoring
+                ):
                     if faults.any():
                         row = rows[int(faults.nonzero()[0])]
                         raise ValueError(
                             f"Column {name!r} holds {float(panel.y[row]):g} for "
-                            f"{panel.locate(row)}. {reason}"
+                            f"{panel.describe_row(row)}. {reason}"
                         )
-                sides[rows] = outcome.sides(y, given).cpu()
+                sides[rows] = outcome.sides(y, censoring).cpu()
         marked = copy.copy(panel)
         marked.censoring = sides if sides.any() else None
         return marked
@@ -105,15 +108,15 @@ class Outcomes(tuple[Outcome, ...]):
                 z = _without_wild_values(z, ranks)
             rough.y[rows] = z.cpu()
             if known is not None and panel.noise_variance is not None:
-                slopes = outcome.log_slope(y).exp().cpu()
-                known[rows] = panel.noise_variance.cpu()[rows] * slopes.square()
+                derivatives = outcome.log_derivative(y).exp().cpu()
+                known[rows] = panel.noise_variance.cpu()[rows] * derivatives.square()
         return rough
 
     def _split(self, panel: Panel, device: torch.device) -> list[tuple[np.ndarray, Tensor]]:
         """Return each output's rows and values."""
         output, y = panel.output_index(), panel.y.detach().to(device)
         rows = [np.flatnonzero(output == index) for index in range(len(self))]
-        return [(own, y[own]) for own in rows]
+        return [(chosen, y[chosen]) for chosen in rows]
 
 
 def _unsuited(outcome: Outcome, panel: Panel, rows: np.ndarray, sides: Tensor | None) -> list[Any]:
@@ -133,6 +136,8 @@ def _without_wild_values(z: Tensor, ranks: Ranks) -> Tensor:
     for _ in range(_TRIMMINGS):
         count, total = ranks.add([int(kept.sum()), float(z[kept].sum())])
         centre = total / max(count, 1)
-        reach = _WILD * np.sqrt(ranks.add(float((z[kept] - centre).square().sum())) / max(count, 1))
-        kept = (z - centre).abs() <= reach
-    return z.clamp(centre - reach, centre + reach) if reach else z
+        radius = _WILD * np.sqrt(
+            ranks.add(float((z[kept] - centre).square().sum())) / max(count, 1)
+        )
+        kept = (z - centre).abs() <= radius
+    return z.clamp(centre - radius, centre + radius) if radius else z

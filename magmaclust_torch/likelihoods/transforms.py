@@ -32,7 +32,7 @@ _BISECTIONS, _REACH = 60, 50.0  # Of a response, whose latent values are of orde
 class Warp(gpytorch.Module):
     """The identity, and the base of other transforms. A value on a limit means "or beyond".
 
-    Subclasses give `to_latent`, `from_latent` and `log_slope`, which know nothing of the limits.
+    Subclasses give `to_latent`, `from_latent` and `log_derivative`, which ignore the limits.
     """
 
     name = ""
@@ -55,7 +55,7 @@ class Warp(gpytorch.Module):
     def from_latent(self, g: Tensor) -> Tensor:
         return g
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         return torch.zeros_like(y)
 
     def start(self, y: Tensor, ranks: Ranks) -> None:
@@ -66,10 +66,10 @@ class Warp(gpytorch.Module):
             if on_it and not self.to_latent(y.new_tensor(limit)).isfinite():
                 # Short of the nearest value by half its distance to the next: 29.5 on a score up
                 # to 30, and about the least measured value under a limit of detection.
-                own = (y[y != limit] - limit).abs().unique()[:2].tolist()
-                first, second = np.unique([*ranks.gather([*own, 1e300, 1e300][:2]).ravel(), 2e300])[
-                    :2
-                ]
+                gaps = (y[y != limit] - limit).abs().unique()[:2].tolist()
+                first, second = np.unique(
+                    [*ranks.gather([*gaps, 1e300, 1e300][:2]).ravel(), 2e300]
+                )[:2]
                 cuts[place] += (1 - 2 * place) * (first - min(second - first, first) / 2)
         self.cuts.values = self.cuts.values.new_tensor(cuts)
 
@@ -101,7 +101,7 @@ class Warp(gpytorch.Module):
             f"The output ranges from {low:g} to {high:g}. Correct the value, or change `limits`; "
             'to mean "this or beyond", write the limit itself.'
         )
-        usable = self(y).isfinite() & (self.log_slope(y).isfinite() | (self.sides(y) != 0))
+        usable = self(y).isfinite() & (self.log_derivative(y).isfinite() | (self.sides(y) != 0))
         return [
             ((y < low) | (y > high), beyond),
             (~usable, f"The transform {self.name} cannot take it. {self.remedy}"),
@@ -122,7 +122,7 @@ class Log(Warp):
     def from_latent(self, g: Tensor) -> Tensor:
         return g.exp()
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         return -y.log()
 
 
@@ -140,7 +140,7 @@ class Sqrt(Warp):
     def from_latent(self, g: Tensor) -> Tensor:
         return g.clamp_min(0).square()
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         return (4 * y.clamp_min(1e-300)).log() / -2
 
     def refuses(self, y: Tensor) -> list[Refusal]:
@@ -161,7 +161,7 @@ class Logit(Warp):
     def from_latent(self, g: Tensor) -> Tensor:
         return self.limits[0] + (self.limits[1] - self.limits[0]) * g.sigmoid()
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         low, high = self.limits
         return math.log(high - low) - (y - low).log() - (high - y).log()
 
@@ -187,8 +187,8 @@ class Learnt(Warp):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}raw_power" in state_dict:
-            former = _constants(_LINE_OF_VERSION_3).state_dict(prefix=f"{prefix}line.")
-            state_dict.update(former | state_dict)
+            old_state = _constants(_LINE_OF_VERSION_3).state_dict(prefix=f"{prefix}line.")
+            state_dict.update(old_state | state_dict)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -213,11 +213,11 @@ class Learnt(Warp):
 
     def from_latent(self, g: Tensor) -> Tensor:
         power, unit, knee, slope = self._shape(g)
-        z, bend = (g - self.seen.typical) / unit, torch.expm1(power * knee.log()) / power
-        above = (torch.log1p(power * z.maximum(bend)) / power).exp()
-        return self.seen.typical + unit * (above - 1 + (z - bend).clamp_max(0) / slope)
+        z, at_knee = (g - self.seen.typical) / unit, torch.expm1(power * knee.log()) / power
+        above = (torch.log1p(power * z.maximum(at_knee)) / power).exp()
+        return self.seen.typical + unit * (above - 1 + (z - at_knee).clamp_max(0) / slope)
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         power, unit, knee, slope = self._shape(y)
         ratio = 1 + (y - self.seen.typical) / unit
         return ((power - 1) * ratio.maximum(knee).log()).where(ratio >= knee, slope.log())
@@ -247,9 +247,9 @@ class TorchTransform(Warp):
 
     def start(self, y: Tensor, ranks: Ranks) -> None:
         with torch.enable_grad():
-            own = y.detach().requires_grad_()
-            slopes = torch.autograd.grad(self.transform(own).sum(), own)[0]
-        falling, rising = ranks.add([int((slopes < 0).sum()), int((slopes > 0).sum())])
+            leaf = y.detach().requires_grad_()
+            derivatives = torch.autograd.grad(self.transform(leaf).sum(), leaf)[0]
+        falling, rising = ranks.add([int((derivatives < 0).sum()), int((derivatives > 0).sum())])
         if falling and rising:
             raise ValueError(
                 f"The transform {self.name} rises at some outputs and falls at others. Pass a "
@@ -271,7 +271,7 @@ class TorchTransform(Warp):
         inner = (self.seen.sign * g).clamp(float(low) + 1e-15, float(high) - 1e-15)
         return self.transform.inv(inner)
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         return self.transform.log_abs_det_jacobian(y, self.transform(y)).to(y).expand_as(y)
 
 
@@ -303,16 +303,16 @@ class Link(Warp):
             g = torch.zeros_like(y)
             for count in range(1, _BISECTIONS):
                 g += _REACH / 2**count * (y - self.family.response(g)).sign()
-        return g + (y - y.detach()) / self._slope(g)
+        return g + (y - y.detach()) / self._derivative(g)
 
     def from_latent(self, g: Tensor) -> Tensor:
         return self.family.response(g)
 
-    def log_slope(self, y: Tensor) -> Tensor:
-        return -self._slope(self.to_latent(y)).log()
+    def log_derivative(self, y: Tensor) -> Tensor:
+        return -self._derivative(self.to_latent(y)).log()
 
     @torch.enable_grad()
-    def _slope(self, g: Tensor) -> Tensor:
+    def _derivative(self, g: Tensor) -> Tensor:
         g = g.detach().requires_grad_()
         return torch.autograd.grad(self.family.response(g).sum(), g)[0].clamp_min(1e-300)
 

@@ -17,7 +17,7 @@ from ..data.panel import Panel, read_frame
 from ..data.schema import Schema
 from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..fitting.inducing import Inducing
-from ..fitting.parts import Parts
+from ..fitting.model_parts import ModelParts
 from ..inference.state import State
 from ..processes import initial
 from ..processes.processes import Processes, probe, probe_without_data
@@ -25,7 +25,7 @@ from ..processes.recipe import Recipe
 from ..runtime.data_parallel import note_wrapper
 from ..runtime.ranks import Ranks
 from ..storage import legacy, record
-from .owners import claim
+from .shared_modules import claim
 
 _PARTS = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood")
 
@@ -109,19 +109,21 @@ class ModelBase(gpytorch.Module):
         return processes_of(self)
 
     @property
-    def _parts(self) -> Parts:
-        return Parts(self._processes, self.state, self._inducing)
+    def _parts(self) -> ModelParts:
+        return ModelParts(self._processes, self.state, self._inducing)
 
     @torch.inference_mode(False)
     def _shape_for(self, schema: Schema) -> None:
         """Reshape the processes if the number of inputs or outputs has changed."""
         shape = (schema.n_inputs, schema.n_outputs)
         if shape != self._shape:
-            former = self._processes
-            for process in former:
+            old_processes = self._processes
+            for process in old_processes:
                 initial.reset(process)
-            rebuilt = self._recipe.build(*shape, former.device, former.individual.dtype, former)
-            for new, old in zip(rebuilt, former, strict=True):
+            rebuilt = self._recipe.build(
+                *shape, old_processes.device, old_processes.individual.dtype, old_processes
+            )
+            for new, old in zip(rebuilt, old_processes, strict=True):
                 new.batchable, new.training = old.batchable, old.training
                 if new.parameter_deltas is not None:
                     old.set_parameter_deltas(new.parameter_deltas)
@@ -146,9 +148,9 @@ class ModelBase(gpytorch.Module):
     ) -> tuple[Panel, Tensor | None]:
         """Read a cohort to fit and its `init`, and shape the processes for it."""
         if self.state.record is not None and isinstance(frame := as_pandas(data), pd.DataFrame):
-            found = names_in(frame, self.state.record.schema)
-            known = {*found.inputs, *found.values} <= set(frame.columns)
-            data = read_frame(frame, found) if known else data
+            schema = names_in(frame, self.state.record.schema)
+            known = {*schema.inputs, *schema.values} <= set(frame.columns)
+            data = read_frame(frame, schema) if known else data
         cohort = as_panel(data).detached()
         if init is not None:
             init = read_memberships(
@@ -171,7 +173,7 @@ def options_of(model: ModelBase) -> dict[str, Any]:
     return model._recipe.describe() | {"inducing": model._inducing}  # noqa: SLF001
 
 
-def parts_of(model: ModelBase) -> Parts:
+def parts_of(model: ModelBase) -> ModelParts:
     return model._parts  # noqa: SLF001
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ..data.covariates.coding import SHIFTS
 from ..data.ids import from_json
 from ..data.panel import Panel
-from ..fitting.parts import Parts
+from ..fitting.model_parts import ModelParts
 from ..processes.processes import Processes
 from ..runtime.checks import check_choice, is_count
 from .standard_errors import Estimate, from_data
@@ -20,7 +20,7 @@ _SCALES = {"membership": "log odds", "proportions": "share"}
 
 
 def coefficient_table(
-    model: Parts, cohort: Panel | None, reference: Any, exponentiate: bool
+    model: ModelParts, cohort: Panel | None, reference: Any, exponentiate: bool
 ) -> pd.DataFrame:
     """Return the table that was kept or, given the training `cohort`, work it out."""
     check_choice("exponentiate", exponentiate, (True, False))
@@ -71,7 +71,7 @@ def _against(rows: list[Estimate], reference: int) -> list[Estimate]:
     return chosen + [row for row in rows if row.part != "membership"]
 
 
-def _exponentiate(table: pd.DataFrame, model: Parts) -> None:
+def _exponentiate(table: pd.DataFrame, model: ModelParts) -> None:
     """Turn the logarithms of ratios into ratios, with standard errors by the delta method."""
     ratios = pd.Series(np.where(table["part"] == "membership", "odds ratio", ""))
     ratios[(ratios != "") & (table["term"] == "Intercept")] = "odds"

@@ -52,7 +52,7 @@ def named_values(
     process: Process, deltas: Tensor | None, schema: Schema
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield each scalar parameter's name with its value, or its values for all owners."""
-    own = {} if deltas is None else process.raw_values(deltas)
+    raw_values = {} if deltas is None else process.raw_values(deltas)
     labels = _labels(process, schema)
     for slot in process.slots:
         if not slot.is_hyperparameter or slot.name.startswith("kernel.mixings."):
@@ -60,8 +60,8 @@ def named_values(
         if (shown := family_of(slot.module).named_values()) is not None:
             yield from ((labels[slot.module] + name, value) for name, value in shown)
             continue
-        value = slot.value(own.get(slot.name, slot.parameter))
-        owned = slot.name in own or bool(getattr(slot.module, "batch_shape", ()))
+        value = slot.value(raw_values.get(slot.name, slot.parameter))
+        owned = slot.name in raw_values or bool(getattr(slot.module, "batch_shape", ()))
         columns = value.reshape(len(value), -1).T if owned else value.flatten()
         for suffix, column in zip(_suffixes(slot, len(columns), schema), columns, strict=True):
             yield f"{labels[slot.module]}{slot.attribute.removeprefix('raw_')}{suffix}", column
@@ -77,8 +77,8 @@ def _between_outputs(
     x = torch.column_stack([centre.expand(size, -1), torch.arange(size, device=centre.device)])
     if process.per_individual and deltas is not None:
         x = x.expand(len(deltas), -1, -1)
-    own = deltas if process.per_individual else None
-    covariance = process.each(lambda a: dense(process.kernel, a, a), x, deltas=own)
+    individual_deltas = deltas if process.per_individual else None
+    covariance = process.each(lambda a: dense(process.kernel, a, a), x, deltas=individual_deltas)
     covariance = covariance if process.per_cluster else covariance[0]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     for a, first in enumerate(schema.outputs):

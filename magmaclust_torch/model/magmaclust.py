@@ -23,24 +23,24 @@ from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
-from ..diagnostics.outliers import Outliers, outliers, warn_of_strangers
-from ..diagnostics.reach import warn_of_doubts
+from ..diagnostics.extrapolation import warn_of_unreliable
+from ..diagnostics.outliers import Outliers, outliers, warn_of_out_of_distribution
 from ..diagnostics.stability import stability
-from ..fitting import minibatch, online, steps
+from ..fitting import full_batch, minibatch, online
 from ..fitting.checkpoint import Checkpoint
-from ..fitting.fit import start_fit
+from ..fitting.fit_in_progress import start_fit
 from ..fitting.inducing import Inducing, check_inducing
 from ..fitting.m_step import OptimizerFactory
-from ..fitting.run import report, run
 from ..fitting.settings import Settings
+from ..fitting.supervision import report, run
 from ..inference.posterior import Basis
 from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
 from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
 from ..prediction.means import mean_distribution, typical_curves
+from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
-from ..prediction.result import Prediction, forecast_of
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import PathLike, read_archive, write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
@@ -234,7 +234,7 @@ class MagmaClust(ModelBase):
         with grad_mode(False), all_or_nothing(self):
             panel, init = self._adopt(cohort, init, Ranks())
             weights = self._weights(observed_rows(log_weights, panel, "log_weights"), panel.ids)
-            steps.prepare(self._parts, panel, weights, init, Settings.checked(seed=seed))
+            full_batch.prepare(self._parts, panel, weights, init, Settings.checked(seed=seed))
         return self
 
     def e_step(self, cohort: Data, log_weights: Any = None, *, n_total: int | None = None) -> Self:
@@ -300,7 +300,7 @@ class MagmaClust(ModelBase):
                 whatever has been observed (the paper's step 3ter).
         """
         made = self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
-        warn_of_doubts(forecast_of(made))
+        warn_of_unreliable(forecast_of(made))
         return made
 
     @entry
@@ -317,7 +317,7 @@ class MagmaClust(ModelBase):
             with grad_mode(False):
                 forecaster = self._classify(new, log_weights)
                 ids, values = forecaster.ids, forecaster.log_memberships.exp()
-                warn_of_strangers(forecaster, self.state)
+                warn_of_out_of_distribution(forecaster, self.state)
         return pd.DataFrame(
             to_numpy(values), index=ids.rename(self.state.fitted.schema.id), copy=True
         )
@@ -405,10 +405,10 @@ class MagmaClust(ModelBase):
         if n_resamples:
             with grad_mode(True):
                 labels = memberships.argmax(1)
-                found = stability(
+                stabilities = stability(
                     self._parts, cohort, labels, n_resamples, read_seed(seed), progress
                 )
-            result = replace(result, clusters=result.clusters.join(found))
+            result = replace(result, clusters=result.clusters.join(stabilities))
         return result
 
     @entry
@@ -500,7 +500,7 @@ class MagmaClust(ModelBase):
             online.check_total(n_total, len(cohort))
             self._parts.agree(ranks)
             if n_total is None:
-                steps.e_step(self._parts, cohort.detached(), weights, ranks, self.training)
+                full_batch.e_step(self._parts, cohort.detached(), weights, ranks, self.training)
             elif self.training:
                 minibatch.e_step(self._parts, cohort.detached(), weights, n_total, ranks)
 
@@ -512,7 +512,7 @@ class MagmaClust(ModelBase):
             online.check_total(n_total, len(cohort))
             self._parts.agree(ranks)
             if n_total is None:
-                bound = steps.elbo(self._parts, cohort, weights, ranks, self.training)
+                bound = full_batch.elbo(self._parts, cohort, weights, ranks, self.training)
             else:
                 bound = minibatch.elbo(self._parts, cohort, weights, n_total)
         return bound.to(self.individual_process.dtype)
@@ -543,7 +543,7 @@ def forecast(
     weights = read_log_weights(log_weights, ids, model.n_clusters, processes.device)
     others = None
     if processes.covariates is not None:  # Even an empty table, so that what it lacks is named.
-        others = pd.DataFrame() if (own := queries.covariates(ids)) is None else own
+        others = pd.DataFrame() if (table := queries.covariates(ids)) is None else table
     forecaster = Forecaster(
         processes, model.state, cohort, ids, weights, update_memberships, others
     )
@@ -571,14 +571,14 @@ def load(
     Formulas and numbers are rebuilt from the file. Kernels, means, likelihoods and transforms that
     were objects must be given again, built the same way; their parameters are then overwritten.
     """
-    given = {
+    modules = {
         "mean_kernel": mean_kernel,
         "individual_kernel": individual_kernel,
         "prior_mean": prior_mean,
         "likelihood": likelihood,
         "transform": transform,
     }
-    return restore(read_archive(path, "model"), path, given)
+    return restore(read_archive(path, "model"), path, modules)
 
 
 def contents(model: MagmaClust) -> dict[str, Any]:
@@ -588,11 +588,11 @@ def contents(model: MagmaClust) -> dict[str, Any]:
 
 
 def restore(
-    content: dict[str, Any], path: PathLike, given: dict[str, Any], copied: bool = False
+    content: dict[str, Any], path: PathLike, modules: dict[str, Any], copied: bool = False
 ) -> MagmaClust:
     """Invert `contents`, around the `given` modules or around copies of them."""
     names = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood", "transform")
-    if unknown := set(given) - set(names):
+    if unknown := set(modules) - set(names):
         raise TypeError(f"`load` takes the modules {', '.join(names)}, not {unknown.pop()!r}.")
-    given = dict.fromkeys(names) | given | {"transform": copyable(given.get("transform"))}
-    return saving.restore(MagmaClust, content, path, copy.deepcopy(given) if copied else given)
+    modules = dict.fromkeys(names) | modules | {"transform": copyable(modules.get("transform"))}
+    return saving.restore(MagmaClust, content, path, copy.deepcopy(modules) if copied else modules)

@@ -19,7 +19,7 @@ from ..data.panel import Panel
 from ..diagnostics.confounding import Confounding, absorbed_variances
 from ..diagnostics.sandwich import Centres, Sandwich
 from ..fitting.linear_response import LinearResponse, Response
-from ..fitting.parts import Parts
+from ..fitting.model_parts import ModelParts
 from ..inference.em import EM
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
@@ -65,7 +65,7 @@ def is_postponed() -> bool:
     return _POSTPONED.get()
 
 
-def finish(model: Parts, cohort: Panel, ranks: Ranks) -> None:
+def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:
     """Take the fit of a model with covariates to its maximum, and keep its estimates."""
     processes, state, _ = model
     if processes.covariates is None:
@@ -83,7 +83,7 @@ def finish(model: Parts, cohort: Panel, ranks: Ranks) -> None:
     initial.remember(processes)
 
 
-def from_data(model: Parts, cohort: Panel) -> list[Estimate]:
+def from_data(model: ModelParts, cohort: Panel) -> list[Estimate]:
     """Return the estimates of a model as it is, given its training `cohort`."""
     state = model.state
     if len(cohort) != state.n_individuals:
@@ -128,8 +128,8 @@ class _Variances:
             meat = meat + axes * (1 - 2 * values).clip(0) @ axes.T
         self.covariance = self.root @ meat @ self.root.T
 
-    def degrees_of_freedom(self, slope: np.ndarray) -> float:
-        return self.sandwich.degrees_of_freedom(slope @ self.root) if self.sandwich else np.inf
+    def degrees_of_freedom(self, gradient: np.ndarray) -> float:
+        return self.sandwich.degrees_of_freedom(gradient @ self.root) if self.sandwich else np.inf
 
 
 def _estimates(profile: LinearResponse, response: Response, confounding: Any) -> list[Estimate]:
@@ -141,17 +141,17 @@ def _estimates(profile: LinearResponse, response: Response, confounding: Any) ->
         return np.array([row.estimate for row in _values(em)])
 
     variances, axes = _Variances(em, response), _NUDGE * np.eye(len(profile.origin))
-    slopes = np.array([values(axis) - values(-axis) for axis in axes]).T / (2 * _NUDGE)
+    jacobian = np.array([values(axis) - values(-axis) for axis in axes]).T / (2 * _NUDGE)
     profile.move(profile.origin)
     listed, sampling = list(_values(em)), _sampling_variance(em, variances.centres)
-    doubts = {} if confounding is None else _doubts(em, confounding)
+    confounded = {} if confounding is None else _confounded_terms(em, confounding)
     rows = []
-    for place, (row, slope) in enumerate(zip(listed, slopes, strict=False)):
-        variance = slope @ variances.covariance @ slope
-        is_confounded, absorbed = doubts.get(row[:3], (False, 0.0))
+    for place, (row, gradient) in enumerate(zip(listed, jacobian, strict=False)):
+        variance = gradient @ variances.covariance @ gradient
+        is_confounded, absorbed = confounded.get(row[:3], (False, 0.0))
         if not (variance > 0 or is_confounded):
             continue
-        degrees = variances.degrees_of_freedom(slope)
+        degrees = variances.degrees_of_freedom(gradient)
         # The mean process has a term of the inputs once it accounts for half of its variance.
         reasons = {CONFOUNDED: is_confounded, IN_THE_MEANS: 2 * absorbed > variance}
         if note := next(
@@ -160,13 +160,15 @@ def _estimates(profile: LinearResponse, response: Response, confounding: Any) ->
             rows.append(row._replace(estimate=np.nan, note=note))
             continue
         se = np.sqrt(variance + (sampling[row.cluster] if row.part == "proportions" else 0))
-        reach = stdtrit(degrees, 0.975) * np.array([-1, 1])
-        ends = row.estimate + se * reach
+        multipliers = stdtrit(degrees, 0.975) * np.array([-1, 1])
+        ends = row.estimate + se * multipliers
         if row.part == "proportions":
             share = np.clip(row.estimate, 1e-12, 1 - 1e-12)
-            ends = expit(logit(share) + se * reach / (share * (1 - share)))
+            ends = expit(logit(share) + se * multipliers / (share * (1 - share)))
         elif row.part == "hyperparameters":  # Along the free coordinates, so that constraints hold.
-            steps = np.outer(reach / se, variances.covariance @ slope).clip(-_FURTHEST, _FURTHEST)
+            steps = np.outer(multipliers / se, variances.covariance @ gradient).clip(
+                -_FURTHEST, _FURTHEST
+            )
             ends = np.array([row.estimate, *(values(step)[place] for step in steps)])
         low, high = float(np.nanmin(ends)), float(np.nanmax(ends))
         rows.append(row._replace(se=float(se), lower=low, upper=high))
@@ -190,7 +192,7 @@ def _warn_of_unknown(rows: list[Estimate]) -> None:
             warn(f"The effect of {', '.join(names[:5])}{more} is unknown: it {note}. {remedy}")
 
 
-def _doubts(em: EM, confounding: Confounding) -> dict[Any, tuple[bool, float]]:
+def _confounded_terms(em: EM, confounding: Confounding) -> dict[Any, tuple[bool, float]]:
     """Return whether each effect is confounded, and the variance that the mean process gives it."""
     places, proportions = confounding.places(em.processes.n_clusters), _proportions(em)
     keys, rows = zip(*_effects(em, _in_data_units(em, places), proportions), strict=True)
@@ -240,8 +242,8 @@ def _log_odds(covariates: Any) -> Iterator[Estimate]:
     design, logit = covariates.coding.designs["membership"], covariates.coefficients("membership")
     for reference, cluster in combinations(range(len(logit)), 2):
         row = to_numpy(logit[cluster] - logit[reference])
-        slopes = covariates.coding.logit_basis @ row[1:]
-        values = [row[0] - slopes @ design.centre[0], *slopes]
+        log_odds = covariates.coding.logit_basis @ row[1:]
+        values = [row[0] - log_odds @ design.centre[0], *log_odds]
         for name, value in zip(["Intercept", *design.names], values, strict=True):
             yield Estimate("membership", name, cluster, float(value), reference=reference)
 

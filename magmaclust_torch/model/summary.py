@@ -13,7 +13,7 @@ from ..data.covariates.coding import ARGUMENTS
 from ..inference.state import State
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
-from .words import assumptions, cautions, cluster_table, overview
+from .plain_language import assumptions, cautions, cluster_table, overview
 
 MAIN_OPTIONS = (
     "n_clusters",

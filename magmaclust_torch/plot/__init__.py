@@ -8,11 +8,11 @@ from ..runtime.extras import require
 
 require("matplotlib", "plot", "Drawing")
 
-from .checks import flow, residuals  # noqa: E402
 from .cohorts import cohort, mean_processes, members, surface  # noqa: E402
 from .covariates import coefficients, membership  # noqa: E402
 from .diagnostics import calibration, history, selection  # noqa: E402
 from .forecasts import animate, clusters, forecast  # noqa: E402
+from .model_checks import flow, residuals  # noqa: E402
 from .variation import modes  # noqa: E402
 
 __all__ = [

@@ -97,14 +97,14 @@ def members(
     ax, panels = style.panels(ax, model.n_clusters)
     values = [np.median(means.mean, axis=1)]
     for cluster, panel in enumerate(panels):
-        own = np.flatnonzero(labels == cluster)
-        if len(own):
-            drawn = series.individuals(evenly(own, _MAX_MEMBERS))
+        rows = np.flatnonzero(labels == cluster)
+        if len(rows):
+            drawn = series.individuals(evenly(rows, _MAX_MEMBERS))
             values.append(_draw_series(panel, drawn, None, index, strength=0.9))
-            means.draw(panel, cluster, within=series.individuals(own).grid[:, 0])
+            means.draw(panel, cluster, within=series.individuals(rows).grid[:, 0])
         style.label(panel, schema, index)
-        shown = f"{_MAX_MEMBERS} of " if len(own) > _MAX_MEMBERS else ""
-        count = f"{shown}{len(own):,} member{'s' * (len(own) != 1)}"
+        shown = f"{_MAX_MEMBERS} of " if len(rows) > _MAX_MEMBERS else ""
+        count = f"{shown}{len(rows):,} member{'s' * (len(rows) != 1)}"
         panel.set_title(f"{_name(model, cluster)}\n{count}", fontsize="medium")
     style.set_limits(panels[0], *values)
     style.label_left(panels)
@@ -164,7 +164,7 @@ class _Means:
     ) -> None:
         within, margin = self.inputs if within is None else within, _BEYOND * np.ptp(self.inputs)
         shown = (within.min() - margin <= self.inputs) & (self.inputs <= within.max() + margin)
-        mean, lower, upper = (own[cluster, shown] for own in (self.mean, *self.limits))
+        mean, lower, upper = (table[cluster, shown] for table in (self.mean, *self.limits))
         x, colour = self.x[shown], style.colour(cluster)
         ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, zorder=2)
         ax.plot(x, mean, color="white", lw=4, alpha=0.8, zorder=3)

@@ -49,13 +49,13 @@ def coefficients(
     ]
     if table.empty:
         raise ValueError(f"There are no coefficients of {parts or list(_TITLES)} to draw.")
-    groups = [own for _, own in table.groupby(table["part"].map(_TITLES), sort=False)]
+    groups = [group for _, group in table.groupby(table["part"].map(_TITLES), sort=False)]
     ax, top = style.axes(ax, (7.5, 0.3 * len(table) + 1.1 * len(groups))), 1.0
     ax.set_axis_off()
     row = 1 / (len(table) + 3.5 * len(groups) - 2.5)
-    for own in groups:
-        height = row * (len(own) + 1)
-        _forest(style.axes(ax.inset_axes((0, top - height, 1, height))), own, reference)
+    for group in groups:
+        height = row * (len(group) + 1)
+        _forest(style.axes(ax.inset_axes((0, top - height, 1, height))), group, reference)
         top -= height + 2.5 * row
     return ax
 
@@ -82,12 +82,14 @@ def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None
         shares = covariates.log_odds(covariates.traits([grid], grid.index)).softmax(1)
     shares, ax = to_numpy(shares).reshape(len(values), len(sample), -1).mean(1), style.axes(ax)
     is_curve, width = len(values) == _STEPS and levels is None, 0.8 / model.n_clusters
-    for cluster, own in enumerate(shares.T):
+    for cluster, probabilities in enumerate(shares.T):
         look: dict[str, Any] = {"color": style.colour(cluster), "label": f"Cluster {cluster}"}
         if is_curve:
-            ax.plot(values, own, lw=2.2, **look)
+            ax.plot(values, probabilities, lw=2.2, **look)
         else:
-            ax.bar(np.arange(len(values)) - 0.4 + (cluster + 0.5) * width, own, width, **look)
+            ax.bar(
+                np.arange(len(values)) - 0.4 + (cluster + 0.5) * width, probabilities, width, **look
+            )
     if is_curve:
         ax.plot(sample[covariate], np.full(len(sample), 0.015), "|", color=style.GREY, alpha=0.5)
     else:

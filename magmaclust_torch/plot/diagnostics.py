@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..data.cohort import Data
 from ..metrics import match
 from ..model import MagmaClust
-from ..prediction.result import Prediction, forecast_of
+from ..prediction.prediction import Prediction, forecast_of
 from ..selection.result import Selection
 from . import style
 

@@ -16,7 +16,7 @@ from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
 from ..metrics import read_targets
 from ..model import MagmaClust
-from ..prediction.result import Prediction, forecast_of
+from ..prediction.prediction import Prediction, forecast_of
 from ..runtime.checks import check_choice, check_count, check_level
 from . import style
 
@@ -165,17 +165,17 @@ def animate(
         raise ValueError(
             f"Name one observed individual as `id`, such as {cohort.ids[:5].tolist()}."
         )
-    own = cohort if id is None else cohort.individuals(cohort.ids.get_indexer([id]))
-    counts = np.unique(np.linspace(1, len(own.y), _MAX_FRAMES).round().astype(int))
-    steps = [model.predict(own.rows(np.arange(count)), at) for count in counts]
+    shown = cohort if id is None else cohort.individuals(cohort.ids.get_indexer([id]))
+    counts = np.unique(np.linspace(1, len(shown.y), _MAX_FRAMES).round().astype(int))
+    steps = [model.predict(shown.rows(np.arange(count)), at) for count in counts]
     canvas = style.axes(ax)
     for step in (steps[0], steps[-1]):  # These two frames span the limits that all will keep.
-        forecast(step, own.ids[0], "band", targets=own, output=output, ax=canvas)
+        forecast(step, shown.ids[0], "band", targets=shown, output=output, ax=canvas)
     limits = {"xlim": canvas.get_xlim(), "ylim": canvas.get_ylim()}
 
     def draw(frame: int) -> list[Any]:
         canvas.clear()
-        forecast(steps[frame], own.ids[0], kind, targets=own, output=output, ax=canvas)
+        forecast(steps[frame], shown.ids[0], kind, targets=shown, output=output, ax=canvas)
         canvas.set(**limits)
         canvas.legend(loc="upper right", fontsize="small", edgecolor="none")
         return []

@@ -14,12 +14,14 @@ from .mixture import Mixture
 
 
 class Average(Forecast):
-    """The forecasts `members`, of the same rows, with these `weights` and this `doubt`."""
+    """The forecasts `members`, of the same rows, with `weights`; see `Components.widened`."""
 
-    def __init__(self, members: Sequence[Forecast], weights: Sequence[float], doubt: float) -> None:
+    def __init__(
+        self, members: Sequence[Forecast], weights: Sequence[float], variance_uncertainty: float
+    ) -> None:
         self.members, first = list(map(copy.copy, members)), members[0]
         for member in self.members:
-            member.mixture = member.mixture.widened(1.0, doubt)
+            member.mixture = member.mixture.widened(1.0, variance_uncertainty)
         shares = first.log_probabilities.new_tensor(weights).log()
         joint = [member.log_probabilities + w for member, w in zip(members, shares, strict=True)]
         parts = [part for member in self.members for part in member.mixture.parts]
@@ -31,7 +33,7 @@ class Average(Forecast):
         return list(dict.fromkeys(name for part in self.members for name in part.shift_columns))
 
     def components(self, id: Hashable) -> distributions.Distribution:
-        return _Joined([own.components(id) for own in self.members])
+        return _Joined([member.components(id) for member in self.members])
 
 
 class _Joined(distributions.Distribution):

@@ -25,11 +25,11 @@ def plain_forecasts(forecaster: Forecaster, targets: Panel) -> dict[str, Tensor]
     mean = to_numpy(_typical_individual(nobody, torch.from_numpy(targets.grid)).mean)
     last = mean = mean[targets.grid_index]
     if (observed := forecaster.cohort) is not None:
-        asked, known = (_keys(own, forecaster.ids) for own in (targets, observed))
+        asked, known = (_keys(panel, forecaster.ids) for panel in (targets, observed))
         known["y"] = to_numpy(observed.y)[known.index]
         for direction in ("forward", "backward"):
-            found = pd.merge_asof(asked, known, on="x", by=["id", "output"], direction=direction)
-            values = found["y"].set_axis(asked.index).sort_index().to_numpy()
+            nearest = pd.merge_asof(asked, known, on="x", by=["id", "output"], direction=direction)
+            values = nearest["y"].set_axis(asked.index).sort_index().to_numpy()
             last = np.where(np.isnan(values), last, values)
     return {"last": torch.from_numpy(last), "mean": torch.from_numpy(mean)}
 

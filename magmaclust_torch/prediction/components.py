@@ -100,8 +100,8 @@ class Components:
     def ranks(self, y: Tensor, censoring: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
         """Return (R,) the probabilities of less than y, and of y or less."""
 
-        def both(outcome: Outcome, y: Tensor, given: Tensor | None, *mixture: Tensor) -> Any:
-            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, given)
+        def both(outcome: Outcome, y: Tensor, censoring: Tensor | None, *mixture: Tensor) -> Any:
+            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, censoring)
             upper = family.cdf(u, *mixture)
             lower = family.cdf(u - 1, *mixture) if family.is_discrete else upper
             return lower * (sides >= 0), upper.masked_fill(sides > 0, 1.0)
@@ -116,13 +116,13 @@ class Components:
         vars(other)["moments"] = self.moments
         return other
 
-    def widened(self, scale: float, doubt: float = 0.0) -> Components:
+    def widened(self, scale: float, variance_uncertainty: float = 0.0) -> Components:
         """Return these mixtures with `scale` times their variances.
 
-        A `doubt` about those variances makes the tails heavier: it adds to 1 / degrees of freedom.
+        A `variance_uncertainty` makes the tails heavier: it adds to 1 / degrees of freedom.
         """
-        if doubt and self.tails is not None:
-            degrees = 1 / (1 / self.tails.degrees + doubt)
+        if variance_uncertainty and self.tails is not None:
+            degrees = 1 / (1 / self.tails.degrees + variance_uncertainty)
             return replace(self.widened(scale), tails=self.tails._replace(degrees=degrees))
         return replace(
             self, latent_variances=scale * self.latent_variances, noise=scale * self.noise
@@ -130,8 +130,8 @@ class Components:
 
     def with_known_errors(self, y: Tensor, variance: Tensor) -> Components:
         """Add to the noise a `variance` (R,) in the data's units, known of the values y (R,)."""
-        slopes = self.outcomes.map(Outcome.log_slope, self.output, y)
-        return replace(self, noise=self.noise + variance * (2 * slopes).exp())
+        log_derivatives = self.outcomes.map(Outcome.log_derivative, self.output, y)
+        return replace(self, noise=self.noise + variance * (2 * log_derivatives).exp())
 
     def rows(self, positions: np.ndarray) -> Components:
         """Return the mixtures at these positions."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inference.block import Block
-from ..inference.local_factors.base import Factors, LocalFactor, apply_all, replaced
+from ..inference.local_factors.interface import Factors, LocalFactor, apply_all, replaced
 from ..runtime.linalg import LOG_2PI
 from ..runtime.solvers import Solver
 

@@ -20,8 +20,8 @@ from ..data.panel import Panel
 from ..inference.block import Block
 from ..inference.footprint import filtered_capacity, filtered_footprint, footprint
 from ..inference.layout import check_lengths
-from ..inference.local_factors.base import Factors, have_latent_marginals
 from ..inference.local_factors.first import first_factors
+from ..inference.local_factors.interface import Factors, have_latent_marginals
 from ..inference.local_factors.parameter_deltas import ParameterDeltas
 from ..inference.long_series import longest_dense
 from ..inference.membership import add_up, membership_terms

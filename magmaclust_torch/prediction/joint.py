@@ -53,7 +53,8 @@ class Observed(distributions.Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         terms = [
-            share + self._log_prob(value, own) for share, own in zip(*self._scales(), strict=True)
+            share + self._log_prob(value, factors)
+            for share, factors in zip(*self._scales(), strict=True)
         ]
         return torch.stack(terms).logsumexp(0).to(self.dtype)
 

@@ -59,11 +59,11 @@ def _in_data_units(
     values = outcomes.map(Outcome.decode, output, mean + scale * nodes)
     middle = values[len(values) // 2]  # Taken out first, so that a flat curve stays exactly flat.
     mean = middle + (weights * (values - middle)).sum(0)
-    total, former, hermite = torch.zeros_like(covariance), torch.ones_like(nodes), nodes
+    total, previous, hermite = torch.zeros_like(covariance), torch.ones_like(nodes), nodes
     for order in range(1, _ORDERS + 1):
         term = (weights * hermite * (values - mean)).sum(0)
         total += term[:, :, None] * term[:, None, :] * correlation**order
-        former, hermite = hermite, (nodes * hermite - order**0.5 * former) / (order + 1) ** 0.5
+        previous, hermite = hermite, (nodes * hermite - order**0.5 * previous) / (order + 1) ** 0.5
     rest = (weights * (values - mean).square()).sum(0) - total.diagonal(dim1=-2, dim2=-1)
     return mean, total + rest.clamp_min(1e-300).diag_embed()
 

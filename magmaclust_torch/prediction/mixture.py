@@ -106,9 +106,11 @@ class Mixture:
         parts = [part.weighted(table.clamp_min(-1e300).log_softmax(0)) for part, table in pairs]
         return Mixture(parts, torch.stack([table.logsumexp(0) for table in tables]))
 
-    def widened(self, scale: float, doubt: float = 0.0) -> Mixture:
+    def widened(self, scale: float, variance_uncertainty: float = 0.0) -> Mixture:
         """See `Components.widened`."""
-        return Mixture([part.widened(scale, doubt) for part in self.parts], self.log_shares)
+        return Mixture(
+            [part.widened(scale, variance_uncertainty) for part in self.parts], self.log_shares
+        )
 
     def with_known_errors(self, y: Tensor, variance: Tensor) -> Mixture:
         """Add to the noise a `variance` (R,) in the data's units, known of the values y (R,)."""

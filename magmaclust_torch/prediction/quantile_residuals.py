@@ -35,8 +35,8 @@ class Residuals(NamedTuple):
     def tails(self) -> tuple[np.ndarray, np.ndarray]:
         """Return (T,) the probabilities of a lower and of a higher value."""
 
-        def both(outcome: Outcome, y: Tensor, given: Tensor | None, *mixture: Tensor) -> tuple:
-            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, given)
+        def both(outcome: Outcome, y: Tensor, censoring: Tensor | None, *mixture: Tensor) -> tuple:
+            family, u, sides = outcome.family, outcome.encode(y), outcome.sides(y, censoring)
             below = family.cdf(u - int(family.is_discrete), *mixture) * (sides >= 0)
             above = family.survival(u, *mixture) * (sides <= 0)
             return below.clamp_min(family.resolution), above.clamp_min(family.resolution)
@@ -88,14 +88,16 @@ def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
     components = Components(
         forecaster.process.outcomes, output, *tables[:4, :, :-1], tails=tails
     ).on_host()  # type: ignore[misc]
-    own = components.cluster_log_probs(cohort.y.cpu(), cohort.censoring)
-    own = (own - own.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
+    log_probs = components.cluster_log_probs(cohort.y.cpu(), cohort.censoring)
+    log_probs = (
+        (log_probs - log_probs.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
+    )
     if in_order:
-        earlier = own.cumsum(1) - own
+        earlier = log_probs.cumsum(1) - log_probs
         log_prior = forecaster.log_prior.cpu()[:, forecaster.observed[cohort.owner]]
         log_weights = log_prior + earlier - earlier[:, cohort.starts[cohort.owner]]
     else:
-        log_weights = log_joint - own
+        log_weights = log_joint - log_probs
     return Residuals(cohort, replace(components, log_weights=log_weights.log_softmax(0)))
 
 

@@ -15,7 +15,7 @@ from ..data.arrays import take, to_numpy
 from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
 from ..data.foreign import with_default_names
-from ..data.frames import locator, names_in, other_columns, read_inputs, require
+from ..data.frames import names_in, other_columns, read_inputs, require, row_describer
 from ..data.ids import as_index, factorize, with_id
 from ..data.panel import Panel
 from ..data.schema import Schema
@@ -50,8 +50,10 @@ class Queries:
         """Return those by ID; rows without one speak of each of `ids`."""
         if self.columns is None or self.ids is not None:
             return None if self.columns is None else self.columns.set_axis(self.ids)
-        own = self.columns.drop_duplicates()
-        return own.iloc[np.tile(np.arange(len(own)), len(ids))].set_axis(ids.repeat(len(own)))
+        distinct = self.columns.drop_duplicates()
+        return distinct.iloc[np.tile(np.arange(len(distinct)), len(ids))].set_axis(
+            ids.repeat(len(distinct))
+        )
 
 
 def read_queries(at: Any, schema: Schema) -> Queries:
@@ -68,25 +70,25 @@ def read_queries(at: Any, schema: Schema) -> Queries:
     frame = at if isinstance(at, pd.DataFrame) else _as_frame(at, schema)
     if frame.empty:
         raise ValueError("`at` has no rows. Give at least one input to forecast at.")
-    found = names_in(frame, schema)
-    ids = get_column(frame, found.id, "id") if found.id in frame.columns else None
+    resolved = names_in(frame, schema)
+    ids = get_column(frame, resolved.id, "id") if resolved.id in frame.columns else None
     if ids is not None:
-        require(ids.notna().to_numpy(), True, found.id, locator(frame, None))
-    values, kinds = read_inputs(frame, found.inputs, locator(frame, ids), True)
+        require(ids.notna().to_numpy(), True, resolved.id, row_describer(frame, None))
+    values, kinds = read_inputs(frame, resolved.inputs, row_describer(frame, ids), True)
     schema.check_inputs(kinds)
     x = at.double().reshape(values.shape) if isinstance(at, Tensor) else torch.from_numpy(values)
-    labels = frame[list(found.inputs)].set_axis(list(schema.inputs), axis=1)
+    labels = frame[list(resolved.inputs)].set_axis(list(schema.inputs), axis=1)
 
     rows = np.arange(len(frame))
     if schema.n_outputs > 1:
-        if found.output_label in frame.columns:
-            output = schema.output_indices(get_column(frame, found.output_label, "output_id"))
+        if resolved.output_label in frame.columns:
+            output = schema.output_indices(get_column(frame, resolved.output_label, "output_id"))
         else:
             output, rows = np.divmod(np.arange(schema.n_outputs * len(rows)), len(rows))
         x = torch.cat([take(x, rows), torch.from_numpy(output[:, None]).to(x)], dim=1)
         labels = labels.iloc[rows].copy()
         labels[schema.output_label] = pd.Index(schema.outputs)[output]
-    owners, others = None if ids is None else as_index(ids)[rows], other_columns(frame, found)
+    owners, others = None if ids is None else as_index(ids)[rows], other_columns(frame, resolved)
     columns = None if others is None else others.iloc[rows]
     return Queries(x, labels.reset_index(drop=True), owners, None, columns)
 
@@ -126,11 +128,11 @@ def individuals(
     if isinstance(observed, pd.DataFrame) and len(observed) != len(cohort.y):
         # Someone whose outputs are all missing still gets a forecast.
         known = factorize(observed[names_in(observed, schema).id])[1]
-    if queries.ids is None or not len(strangers := queries.ids[~queries.ids.isin(known)].unique()):
+    if queries.ids is None or not len(unknown := queries.ids[~queries.ids.isin(known)].unique()):
         return known
     warn(
-        f"{len(strangers)} individuals in `at`, such as {strangers[:1].tolist()[0]!r}, are not in "
+        f"{len(unknown)} individuals in `at`, such as {unknown[:1].tolist()[0]!r}, are not in "
         f"`observed`, whose IDs look like {known[:1].tolist()[0]!r}. They are forecast as not yet "
         "measured."
     )
-    return factorize(known.append(strangers), sort=cohort.roster is None)[1]
+    return factorize(known.append(unknown), sort=cohort.roster is None)[1]

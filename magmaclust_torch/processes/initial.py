@@ -46,12 +46,12 @@ class _Inputs:
     """What a kernel sees of the inputs."""
 
     mean: np.ndarray
-    spread: np.ndarray
+    std: np.ndarray
     axes: np.ndarray
     period: Callable[[int], float]
     core: Callable[[int], np.ndarray]
     quantiles: Callable[[int], np.ndarray]
-    reach: float = _LENGTHSCALE
+    relative_lengthscale: float = _LENGTHSCALE
     opaque: bool = False
     """Behind a network, where the data's scales say nothing."""
 
@@ -59,9 +59,7 @@ class _Inputs:
         if dims is None or self.opaque:
             return self
         index = dims.tolist()
-        return replace(
-            self, mean=self.mean[index], spread=self.spread[index], axes=self.axes[index]
-        )
+        return replace(self, mean=self.mean[index], std=self.std[index], axes=self.axes[index])
 
     def periods(self) -> np.ndarray:
         return np.array([self.period(int(axis)) for axis in self.axes])
@@ -83,10 +81,10 @@ def _start(processes: Processes, scales: Scales) -> None:
     mean, individual = processes
     axes = np.arange(len(scales.x_mean))
     inputs = _Inputs(
-        scales.x_mean, scales.x_spread, axes, scales.period, scales.core, scales.quantiles
+        scales.x_mean, scales.x_std, axes, scales.period, scales.core, scales.quantiles
     )
-    mean.spreads.x = mean.spreads.x.new_tensor(scales.x_spread)
-    mean.spreads.y = mean.spreads.y.new_tensor(scales.y_spread)
+    mean.spreads.x = mean.spreads.x.new_tensor(scales.x_std)
+    mean.spreads.y = mean.spreads.y.new_tensor(scales.y_std)
 
     # The mean process must also span the gap between the data and a fixed prior mean.
     gaps = []
@@ -95,14 +93,14 @@ def _start(processes: Processes, scales: Scales) -> None:
             _offer(module, "raw_constant", centre)
         x = mean.spreads.x.new_tensor(scales.x_mean[None])
         gaps.append(float(module(x.to(individual.dtype)).mean()) - centre)
-    _start_top(mean.kernel, inputs, scales.y_spread**2 + np.square(gaps))
-    _start_top(individual.kernel, inputs, _INDIVIDUAL_VARIANCE * scales.y_spread**2)
+    _start_top(mean.kernel, inputs, scales.y_std**2 + np.square(gaps))
+    _start_top(individual.kernel, inputs, _INDIVIDUAL_VARIANCE * scales.y_std**2)
     if individual.scale is not None:
         _offer(individual.scale, "raw_typical", 1.0)
-    for likelihood, spread in zip(individual.likelihoods, scales.y_spread, strict=True):
+    for likelihood, std in zip(individual.likelihoods, scales.y_std, strict=True):
         if (model := noise_model(likelihood)) is not None:
-            _start_noise(model, inputs, spread**2)
-        for offer in family_of(likelihood).starting_values(spread**2, _NOISE_VARIANCE * spread**2):
+            _start_noise(model, inputs, std**2)
+        for offer in family_of(likelihood).starting_values(std**2, _NOISE_VARIANCE * std**2):
             _offer(*offer)
 
 
@@ -207,7 +205,11 @@ def _start_sum(terms: list[Kernel], inputs: _Inputs, variance: float) -> None:
     for index, term in enumerate(terms):
         # Equal terms that start equal would stay equal.
         twins = sum(_family(other) == _family(term) for other in terms[:index])
-        _start_kernel(term, replace(inputs, reach=inputs.reach * 3.0**twins), variance / len(terms))
+        _start_kernel(
+            term,
+            replace(inputs, relative_lengthscale=inputs.relative_lengthscale * 3.0**twins),
+            variance / len(terms),
+        )
 
 
 def _family(kernel: Kernel) -> list[tuple[type, Any]]:
@@ -225,7 +227,9 @@ def _start_kernel(kernel: Kernel, inputs: _Inputs, variance: float, select: bool
     elif isinstance(kernel, kernels.ProductKernel):
         scaled = next((factor for factor in kernel.kernels if not factor.has_lengthscale), None)
         seasonal = any(isinstance(m, kernels.PeriodicKernel) for m in kernel.modules())
-        inputs = replace(inputs, reach=inputs.reach * (4 if seasonal else 1))
+        inputs = replace(
+            inputs, relative_lengthscale=inputs.relative_lengthscale * (4 if seasonal else 1)
+        )
         for factor in kernel.kernels:
             _start_kernel(factor, inputs, variance if factor is scaled else 1.0)
     else:
@@ -254,11 +258,11 @@ def _start_children(module: nn.Module, inputs: _Inputs, variance: float) -> None
 def _standardise(buffers: Any, inputs: _Inputs) -> None:
     width = len(buffers.centre)
     buffers.centre = buffers.centre.new_tensor(inputs.mean[:width])
-    buffers.spread = buffers.spread.new_tensor(inputs.spread[:width])
+    buffers.spread = buffers.spread.new_tensor(inputs.std[:width])
 
 
 def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
-    squares = inputs.mean**2 + inputs.spread**2
+    squares = inputs.mean**2 + inputs.std**2
     if isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
         if _is_unset(kernel.raw_period_length):  # Its lengthscale is relative to the period.
             halves = 1 if isinstance(kernel, kernels.PeriodicKernel) else 2
@@ -267,7 +271,9 @@ def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
         count = kernel.num_mixtures
         harmonics = np.arange(count).clip(0.05)[:, None, None]
         _offer(kernel, "raw_mixture_weights", variance ** (1 / len(squares)) / count)
-        _offer(kernel, "raw_mixture_scales", 1 / (2 * np.pi * inputs.reach * inputs.spread))
+        _offer(
+            kernel, "raw_mixture_scales", 1 / (2 * np.pi * inputs.relative_lengthscale * inputs.std)
+        )
         if _is_unset(kernel.raw_mixture_means):
             _offer(kernel, "raw_mixture_means", harmonics / inputs.periods())
     elif isinstance(kernel, kernels.LinearKernel):
@@ -284,22 +290,31 @@ def _start_leaf(kernel: Kernel, inputs: _Inputs, variance: float) -> None:
         _offer(kernel, "raw_variance", variance * _HIGHER_ORDER ** np.sqrt(orders))
     elif isinstance(kernel, WarpedKernel):
         if _is_unset(kernel.shift):
-            own, core = kernel.inputs, np.array([inputs.core(int(axis)) for axis in inputs.axes])
-            own.centre, own.width, own.spread = map(own.centre.new_tensor, (*core.T, inputs.spread))
+            buffers, core = (
+                kernel.inputs,
+                np.array([inputs.core(int(axis)) for axis in inputs.axes]),
+            )
+            buffers.centre, buffers.width, buffers.spread = map(
+                buffers.centre.new_tensor, (*core.T, inputs.std)
+            )
     elif isinstance(kernel, kernels.PolynomialKernel):
         _offer(kernel, "raw_offset", squares.sum())
     elif isinstance(kernel, kernels.ConstantKernel):
         _offer(kernel, "raw_constant", variance)
     elif kernel.has_lengthscale:
         # Distances grow with the root of the dimension.
-        _offer(kernel, "raw_lengthscale", inputs.reach * inputs.spread * math.sqrt(len(squares)))
+        _offer(
+            kernel,
+            "raw_lengthscale",
+            inputs.relative_lengthscale * inputs.std * math.sqrt(len(squares)),
+        )
 
 
 def _typical_variance(kernel: Kernel, inputs: _Inputs) -> float:
     parameter = next(kernel.parameters(), None)
     if inputs.opaque or parameter is None:
         return 1.0
-    x = torch.from_numpy(inputs.mean + np.outer([-1, 0, 1], inputs.spread)).to(parameter.device)
+    x = torch.from_numpy(inputs.mean + np.outer([-1, 0, 1], inputs.std)).to(parameter.device)
     return float(dense_forward(kernel, x, x, diag=True).mean()) or 1.0
 
 

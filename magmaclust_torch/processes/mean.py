@@ -72,16 +72,14 @@ class MeanProcess(Process):
 
     def units(self) -> dict[str, float]:
         units = {}
-        for index, (mean, spread) in enumerate(
-            zip(self.means, self.spreads.y.tolist(), strict=True)
-        ):
+        for index, (mean, std) in enumerate(zip(self.means, self.spreads.y.tolist(), strict=True)):
             constraint = getattr(mean, "raw_constant_constraint", None)
             if isinstance(mean, ConstantMean) and isinstance(constraint, Anchored | None):
                 unit = 1.0 if constraint is None else float(constraint.unit)
-                units[f"means.{index}.raw_constant"] = spread / unit
+                units[f"means.{index}.raw_constant"] = std / unit
             elif isinstance(mean, LinearMean):
-                units[f"means.{index}.bias"] = spread
-                units[f"means.{index}.weights"] = spread / float(self.spreads.x.max())
+                units[f"means.{index}.bias"] = std
+                units[f"means.{index}.weights"] = std / float(self.spreads.x.max())
         return units
 
     def _prior(self, x: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class Processes(NamedTuple):
         """Return the parameters that are not frozen, tied ones once."""
         return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
 
-    def have_own_parameters(self) -> bool:
+    def have_unshared_parameters(self) -> bool:
         """Whether clusters or individuals are to have parameters, or labels, of their own."""
         if self.covariates is not None and self.covariates.tells_clusters_apart:
             return True
@@ -62,7 +62,7 @@ class Processes(NamedTuple):
             for part in parts:
                 part.tied = False
 
-    def give_own_parameters(self, n_individuals: int) -> None:
+    def start_individual_parameters(self, n_individuals: int) -> None:
         """Start each individual at the cohort's parameters, if it is to have its own."""
         process = self.individual
         if process.sharing == "individual" and process.parameter_deltas is not None:

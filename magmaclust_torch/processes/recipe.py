@@ -73,8 +73,8 @@ class Recipe:
                 "A mean process has no noise. Put varying(noise) in individual_kernel."
             )
         for choice in self._choices(None):
-            own = choice.likelihood
-            if isinstance(own, GaussianLikelihood) and own.raw_noise.ndim > 1:
+            likelihood = choice.likelihood
+            if isinstance(likelihood, GaussianLikelihood) and likelihood.raw_noise.ndim > 1:
                 raise ValueError(_NO_BATCH.format("likelihood"))
         check_choice("individual_scale", self.individual_scale, (True, False))
         if self.individual_scale:
@@ -106,7 +106,7 @@ class Recipe:
         n_outputs: int | None,
         device: torch.device,
         dtype: torch.dtype,
-        former: Processes | None = None,
+        existing: Processes | None = None,
     ) -> Processes:
         """Return the processes. They hold the user's own modules, not copies.
 
@@ -114,20 +114,23 @@ class Recipe:
         taken over, with whatever the user has set or frozen in them.
         """
         listed = self._choices(n_outputs)
-        n_outputs, given = len(listed), [choice.likelihood for choice in listed]
+        n_outputs, likelihoods = len(listed), [choice.likelihood for choice in listed]
         with torch.device("cpu"):
             noise = partial(self._noise, n_inputs)
             parts = Modules(
                 _kernel(self.mean_kernel, n_inputs),
                 _kernel(self.individual_kernel, n_inputs),
                 _copies(self._mean(), n_outputs),
-                [c.build_likelihood(noise, given[j] in given[:j]) for j, c in enumerate(listed)],
+                [
+                    c.build_likelihood(noise, likelihoods[j] in likelihoods[:j])
+                    for j, c in enumerate(listed)
+                ],
                 [choice.build_warp() for choice in listed],
                 Scale() if self.individual_scale else None,
                 self._covariates(),
             )
-            if former is not None:
-                parts = parts.taken_from(former)
+            if existing is not None:
+                parts = parts.taken_from(existing)
             mean = MeanProcess(
                 self._for_outputs(parts.mean_kernel, n_outputs, self.mean_kernel),
                 parts.means,

@@ -78,7 +78,7 @@ class Covariates(nn.Module):
     @torch.no_grad()
     def start(self, latent: Panel, scales: Scales, ranks: Ranks) -> None:
         """Learn the coding from a cohort of rough latent values, and take first coefficients."""
-        self.coding, self.units = coding_for(self.options, latent, ranks), scales.y_spread.tolist()
+        self.coding, self.units = coding_for(self.options, latent, ranks), scales.y_std.tolist()
         if len(labels := self.coding.labels) > self.n_clusters:
             raise ValueError(
                 f"Column {self.options['labels']!r} has the labels {labels[:10]}, but the model "
@@ -263,10 +263,10 @@ class Covariates(nn.Module):
     def _start_shifts(self, latent: Panel, scales: Scales, ranks: Ranks) -> None:
         """Start at least squares, beside a quadratic in the first input."""
         assert latent.design is not None
-        units = scales.y_spread[output := latent.output_index()]
+        units = scales.y_std[output := latent.output_index()]
         design = to_numpy(latent.design) / units[:, None]
-        t = (to_numpy(latent.x[:, :1]) - scales.x_mean[0]) / scales.x_spread[0]
-        level = np.eye(len(scales.y_spread))[output]
+        t = (to_numpy(latent.x[:, :1]) - scales.x_mean[0]) / scales.x_std[0]
+        level = np.eye(len(scales.y_std))[output]
         both = np.hstack([design, level, level * t, level * t**2])
         y = (to_numpy(latent.y) - scales.y_mean[output]) / units
         gram, trend = ranks.add(both.T @ both), np.arange(design.shape[1], both.shape[1])

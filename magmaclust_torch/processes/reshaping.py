@@ -26,9 +26,9 @@ class Modules(NamedTuple):
     scale: Any
     covariates: Any
 
-    def taken_from(self, former: Processes) -> Modules:
+    def taken_from(self, existing: Processes) -> Modules:
         """Return the `former` modules in the shapes of these, so that nothing in them is lost."""
-        mean, individual = former
+        mean, individual = existing
         return Modules(
             _reshaped(_component(mean.kernel), self.mean_kernel),
             _reshaped(_component(individual.kernel), self.individual_kernel),
@@ -44,27 +44,34 @@ def _component(kernel: Kernel) -> Any:
     return kernel.components[0] if isinstance(kernel, CoregionalKernel) else kernel
 
 
-def _each(former: Sequence[nn.Module], fresh: list[nn.Module]) -> list[nn.Module]:
+def _each(existing: Sequence[nn.Module], fresh: list[nn.Module]) -> list[nn.Module]:
     """A further output starts as a copy of the first."""
-    own = [former[j] if j < len(former) else copies([former[0]])[0] for j in range(len(fresh))]
-    return list(map(_reshaped, own, fresh))
+    kept = [
+        existing[j] if j < len(existing) else copies([existing[0]])[0] for j in range(len(fresh))
+    ]
+    return list(map(_reshaped, kept, fresh))
 
 
 def _reshaped(module: Any, like: nn.Module) -> Any:
     """Give `module` the shapes of one built `like` it; one value is repeated for each input."""
     present = dict(module.named_modules())
     for path, model in like.named_modules():
-        if (own := present.get(path)) is None:  # A constraint that an earlier release lacked.
+        if (
+            counterpart := present.get(path)
+        ) is None:  # A constraint that an earlier release lacked.
             continue
         if isinstance(model, Kernel):
-            own.ard_num_dims = model.ard_num_dims
-        if isinstance(model, ShapesKernel) and own.loadings.shape != model.loadings.shape:
-            own.register_prior("loadings_prior", *model._priors["loadings_prior"])  # noqa: SLF001
+            counterpart.ard_num_dims = model.ard_num_dims
+        if isinstance(model, ShapesKernel) and counterpart.loadings.shape != model.loadings.shape:
+            counterpart.register_prior("loadings_prior", *model._priors["loadings_prior"])  # noqa: SLF001
         for name, fresh in model.named_parameters(recurse=False):
-            if (kept := getattr(own, name)).shape != fresh.shape:
+            if (kept := getattr(counterpart, name)).shape != fresh.shape:
                 repeats = all(a in (1, b) for a, b in zip(kept.shape, fresh.shape, strict=True))
                 overwrite(kept, kept.expand_as(fresh) if repeats else fresh)
         for name, fresh in model.named_buffers(recurse=False):
-            if hasattr(own, name) and (kept := getattr(own, name)).shape != fresh.shape:
-                setattr(own, name, fresh.to(kept))
+            if (
+                hasattr(counterpart, name)
+                and (kept := getattr(counterpart, name)).shape != fresh.shape
+            ):
+                setattr(counterpart, name, fresh.to(kept))
     return module

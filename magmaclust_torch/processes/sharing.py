@@ -161,8 +161,8 @@ class Process(Unlisted, gpytorch.Module):
     def raw_values(self, deltas: Tensor) -> dict[str, Tensor]:
         """Return the raw parameters, each (..., *shape), that `deltas` (..., p) stand for."""
         return {
-            slot.name: slot.to_raw(slot.to_free(slot.parameter) + offset)
-            for slot, offset in self.split(deltas)
+            slot.name: slot.to_raw(slot.to_free(slot.parameter) + delta)
+            for slot, delta in self.split(deltas)
         }
 
     def split(self, deltas: Tensor) -> Iterator[tuple[Slot, Tensor]]:

@@ -16,7 +16,7 @@ from ..data.covariates.parsing import CovariateFormula
 from ..data.panel import Panel
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..model.words import listed, number
+from ..model.plain_language import listed, number
 from . import pictures
 
 _MOST_SENTENCES, _MOST_PICTURES = 16, 4
@@ -69,10 +69,10 @@ def _odds_in_words(odds: pd.DataFrame, coding: Coding, reference: Any) -> Iterat
             continue
         words, steps = contrast
         estimate, lower, upper = (_number(v**steps) for v in (row.estimate, row.lower, row.upper))
-        doubt = "" if not row.lower < 1 < row.upper else ", so there may be no difference"
+        caveat = "" if not row.lower < 1 < row.upper else ", so there may be no difference"
         yield (
             f"The odds of being in cluster {row.cluster} rather than {reference} are {estimate} "
-            f"times as high {words} (95% interval {lower} to {upper}{doubt})."
+            f"times as high {words} (95% interval {lower} to {upper}{caveat})."
         )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .. import __version__
 from ..data.panel import Panel
 from ..model.base import options_of
-from ..model.words import assumptions, listed
+from ..model.plain_language import assumptions, listed
 from ..selection.result import Selection
 
 _SHARING = {
@@ -26,7 +26,7 @@ def methods(result: Selection, cohort: Panel) -> str:
 def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
     model, schema, table = result.best, cohort.schema, result.table
     options, count = options_of(model), result.best.n_clusters
-    mean, own = (
+    mean, individual = (
         name["module"] if isinstance(name, dict) else name
         for name in (options["mean_kernel"], options["individual_kernel"])
     )
@@ -38,7 +38,7 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
     )
     yield (
         f"Each individual's curve was its cluster's mean curve (covariance \u201c{mean}\u201d) "
-        f"plus a departure of its own (covariance \u201c{own}\u201d), whose parameters "
+        f"plus a departure of its own (covariance \u201c{individual}\u201d), whose parameters "
         f"{_SHARING[options['individual_params']]}."
     )
     yield from assumptions(options, model.state)

@@ -13,8 +13,8 @@ from .. import __version__
 from ..data.cohort import Data, as_panel
 from ..model import MagmaClust
 from ..model.base import options_of, processes_of
+from ..model.plain_language import assumptions, cautions, listed, overview
 from ..model.summary import describe, details
-from ..model.words import assumptions, cautions, listed, overview
 from ..runtime.archive import PathLike, atomic_write
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
@@ -57,7 +57,7 @@ def write_report(
     model, options = result.best, options_of(result.best)
     state, name = model.state, type(model).__name__
     cohort = processes_of(model).read(as_panel(data, state.fitted.schema).detached(), False)
-    with held_back() as held:
+    with held_back() as warned:
         content = {
             "data": sections.data(cohort),
             "clusters": sections.clusters(result, cohort),
@@ -65,14 +65,18 @@ def write_report(
             "covariates": effects_section(model, cohort, reference),
             "forecasts": sections.forecasts(result, cohort, holdout),
         }
-    doubts = [*cautions(state), *notes, *(str(own) for own in held if type(own) is UserWarning)]
+    messages = [
+        *cautions(state),
+        *notes,
+        *(str(warning) for warning in warned if type(warning) is UserWarning),
+    ]
     versions = {"magmaclust_torch": __version__, "Python": platform.python_version()}
     text = _template().render(
         content,
         title=f"{listed(cohort.schema.outputs)} against {listed(cohort.schema.inputs)}",
         overview=overview(state),
         assumptions=" ".join(assumptions(options, state)),
-        warnings=[doubt for doubt in dict.fromkeys(doubts) if doubt not in cohort.notes],
+        warnings=[message for message in dict.fromkeys(messages) if message not in cohort.notes],
         methods=methods(result, cohort),
         command=command or f"mc.{describe(name, options)}.fit(data)",
         versions=versions | {library: metadata.version(library) for library in _LIBRARIES},

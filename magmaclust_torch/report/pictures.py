@@ -12,7 +12,7 @@ import numpy as np
 from ..data.panel import Panel
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..prediction.result import Prediction
+from ..prediction.prediction import Prediction
 
 Drawing = Callable[[Any, Any], Any]
 """Takes the module `plot` and the axes to draw on."""
@@ -70,14 +70,14 @@ def members(model: MagmaClust, cohort: Panel) -> list[str]:
         size = (9, 4.5) if len(drawings) == 1 else (4.5, 3.6)
         return list(filter(None, [embedded(drawings, size, 2)])) if drawings else []
     rows = -(-count // (3 if count < 7 else 4))
-    found = (
+    pictures = (
         embedded(
-            [lambda plot, ax, own=name: plot.members(model, cohort, output=own, ax=ax)],
+            [lambda plot, ax, output=name: plot.members(model, cohort, output=output, ax=ax)],
             (9, 0.5 + 2.9 * rows),
         )
         for name in schema.outputs[:_MOST_OUTPUTS]
     )
-    return list(filter(None, found))
+    return list(filter(None, pictures))
 
 
 def forecasts(prediction: Prediction, ids: Sequence[Hashable], **options: Any) -> list[Drawing]:
@@ -99,7 +99,9 @@ def along(model: MagmaClust, cohort: Panel) -> Any:
     coding = None if covariates is None else covariates.coding
     if coding and not set(coding.shift_columns) <= {*coding.baseline, *schema.inputs}:
         return cohort
-    spans = (cohort.grid[cohort.grid_index[cohort.owner == own], 0] for own in range(len(cohort)))
+    spans = (
+        cohort.grid[cohort.grid_index[cohort.owner == person], 0] for person in range(len(cohort))
+    )
     x = np.concatenate([np.linspace(span.min(), span.max(), 50) for span in spans])
     frame = schema.decode(np.c_[x, np.zeros(len(x))])
     frame.insert(0, schema.id, cohort.ids.repeat(50))

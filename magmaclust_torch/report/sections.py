@@ -15,11 +15,11 @@ from ..diagnostics.classification import as_fitted, diagnose
 from ..metrics import inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
+from ..model.plain_language import CLEAR, cluster_table, listed, number, percent
 from ..model.summary import known_labels
-from ..model.words import CLEAR, cluster_table, listed, number, percent
 from ..prediction.baselines import plain_forecasts
 from ..prediction.forecaster import Forecaster, affordable
-from ..prediction.result import forecast_of
+from ..prediction.prediction import forecast_of
 from ..runtime.warn import held_back
 from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
 from ..selection.result import Selection
@@ -48,8 +48,8 @@ def data(cohort: Panel) -> Section:
         *((name, _span(*ends[name])) for name in schema.inputs),
     ]
     for place, name in enumerate(schema.outputs):
-        if len(own := y[cohort.output_index() == place]):
-            rows.append((name, _span(own.min(), own.max())))
+        if len(values := y[cohort.output_index() == place]):
+            rows.append((name, _span(values.min(), values.max())))
     if cohort.censoring is not None:
         rows.append(("Known only as a limit", f"{int((cohort.censoring != 0).sum()):,}"))
     return {"rows": rows, "notes": cohort.notes}
@@ -87,42 +87,42 @@ def clusters(result: Selection, cohort: Panel) -> Section:
 
 @torch.no_grad()
 def people(model: MagmaClust, cohort: Panel) -> Section:
-    found = Forecaster(processes_of(model), model.state, cohort, cohort.ids).classify()
-    memberships = as_fitted(found, model.state)
+    forecaster = Forecaster(processes_of(model), model.state, cohort, cohort.ids).classify()
+    memberships = as_fitted(forecaster, model.state)
     labels, surest, ids = memberships.argmax(1), memberships.max(1), cohort.ids
     each = max(_LISTED // model.n_clusters, 1) if len(cohort) > _LISTED else _LISTED
     rosters = []
     for cluster in range(model.n_clusters if model.n_clusters > 1 else 0):
-        own = np.flatnonzero(labels == cluster)
-        names = [f"{ids[row]}{'*' * int(surest[row] < CLEAR)}" for row in own[:each]]
-        rosters.append({"cluster": cluster, "names": names, "more": len(own) - len(names)})
+        member_rows = np.flatnonzero(labels == cluster)
+        names = [f"{ids[row]}{'*' * int(surest[row] < CLEAR)}" for row in member_rows[:each]]
+        rosters.append({"cluster": cluster, "names": names, "more": len(member_rows) - len(names)})
     rows = np.argsort(surest, kind="stable")[: min(int((surest < CLEAR).sum()), _DOUBTFUL)]
     order = np.argsort(-memberships[rows], axis=1)[:, :2]
     doubtful = pd.DataFrame({str(ids.name): ids[rows]})
-    for name, own in zip(("Likeliest", "Next"), order.T, strict=False):
+    for name, member_rows in zip(("Likeliest", "Next"), order.T, strict=False):
         doubtful.insert(
             doubtful.shape[1],
             name,
             [
                 f"cluster {k} ({percent(p)})"
-                for k, p in zip(own, memberships[rows, own], strict=True)
+                for k, p in zip(member_rows, memberships[rows, member_rows], strict=True)
             ],
             allow_duplicates=True,
         )
 
-    far = np.argsort(-to_numpy(found.distances)[:-1] / cohort.lengths, kind="stable")
+    far = np.argsort(-to_numpy(forecaster.distances)[:-1] / cohort.lengths, kind="stable")
     far = far[: affordable(processes_of(model), model.state, cohort, _TESTED)]
     tested = model.outliers(cohort.individuals(far), 0.05 * len(far) / len(cohort))
-    strangers, values = (
-        own[own["outlier"]].sort_values("p_value") for own in vars(tested).values()
+    individuals, values = (
+        table[table["outlier"]].sort_values("p_value") for table in vars(tested).values()
     )
     shown = values.iloc[:_UNUSUAL].drop(columns=["residual", "p_value", "outlier"])
     shown = shown.loc[:, (shown != "").any()]
     return {
         "rosters": rosters,
         "doubtful": doubtful,
-        "strangers": strangers.index[: _LISTED // 10].tolist(),
-        "n_strangers": len(strangers),
+        "outliers": individuals.index[: _LISTED // 10].tolist(),
+        "n_outliers": len(individuals),
         "values": shown.rename(columns={"expected": "Expected"}).map(number),
         "n_values": len(values),
         "n_tested": len(far) if len(far) < len(cohort) else None,
@@ -185,7 +185,8 @@ def _examples(result: Selection, sample: Panel, fold: Any) -> str | None:
     lengths = fold.observed.lengths
     ids = fold.observed.ids[evenly(np.flatnonzero(lengths >= np.median(lengths)), _EXAMPLES)]
     observed, targets, whole = (
-        own.individuals(own.ids.get_indexer(ids)) for own in (fold.observed, fold.targets, sample)
+        panel.individuals(panel.ids.get_indexer(ids))
+        for panel in (fold.observed, fold.targets, sample)
     )
     with held_back():  # Of unusual individuals, which the report lists anyway.
         prediction = result.predict(observed, pictures.along(result.best, whole))

@@ -98,7 +98,11 @@ def _container_limits() -> Iterator[int | None]:
     """Yield the limits of this process's control groups and their parents, in either version."""
     lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
     groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines}
-    for group in {Path(), *groups, *(parent for own in groups for parent in own.parents)}:
+    for group in {
+        Path(),
+        *groups,
+        *(parent for group_path in groups for parent in group_path.parents),
+    }:
         yield _read_number(_CGROUPS / group / "memory.max")
         yield _read_number(_CGROUPS / "memory" / group / "memory.limit_in_bytes")
 

@@ -56,9 +56,9 @@ class Ranks:
         """Return every rank's value, which must be one that JSON holds."""
         if self.size == 1:
             return [value]
-        own = np.frombuffer(f"{json.dumps(value)},".encode(), dtype=np.uint8)
+        encoded = np.frombuffer(f"{json.dumps(value)},".encode(), dtype=np.uint8)
         return json.loads(
-            b"[" + self.concatenate(own[:, None]).astype(np.uint8).tobytes()[:-1] + b"]"
+            b"[" + self.concatenate(encoded[:, None]).astype(np.uint8).tobytes()[:-1] + b"]"
         )
 
     def concatenate(self, rows: np.ndarray, capacity: int | None = None) -> np.ndarray:
@@ -84,8 +84,8 @@ class DistributedRanks(Ranks):
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
 
     def add(self, values: Any) -> np.ndarray:
-        own = torch.from_numpy(np.array(values, dtype=np.float64)).to(self.device)
-        return self.total(own)[0].cpu().numpy()
+        local = torch.from_numpy(np.array(values, dtype=np.float64)).to(self.device)
+        return self.total(local)[0].cpu().numpy()
 
     def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         self._share_failure(failed=False)
@@ -93,8 +93,8 @@ class DistributedRanks(Ranks):
         self._all_reduce(flat)
         totals = flat.split([tensor.numel() for tensor in tensors])
         return tuple(
-            total.view_as(own) + (own - own.detach())
-            for own, total in zip(tensors, totals, strict=True)
+            total.view_as(local) + (local - local.detach())
+            for local, total in zip(tensors, totals, strict=True)
         )
 
     @contextmanager

@@ -26,8 +26,8 @@ class Snapshot:
     def retake(self) -> None:
         modules = [module for root in self._roots for module in root.modules()]
         self._attributes = [(module, _copied(vars(module))) for module in modules]
-        own = (vars(m)[name].values() for m in modules for name in ("_parameters", "_buffers"))
-        self._values = [(t, t.detach().clone()) for t in chain(*own) if t is not None]
+        tensors = (vars(m)[name].values() for m in modules for name in ("_parameters", "_buffers"))
+        self._values = [(t, t.detach().clone()) for t in chain(*tensors) if t is not None]
 
     @torch.no_grad()
     def restore(self) -> None:
@@ -48,8 +48,12 @@ def all_or_nothing(module: nn.Module) -> Iterator[Snapshot]:
         raise
 
 
-def _copied(own: dict[str, Any]) -> dict[str, Any]:
-    return own | {name: own[name].copy() for name in _CONTAINERS if isinstance(own.get(name), dict)}
+def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
+    return attributes | {
+        name: attributes[name].copy()
+        for name in _CONTAINERS
+        if isinstance(attributes.get(name), dict)
+    }
 
 
 @contextmanager

@@ -44,7 +44,7 @@ class Candidate:
     options: Options
     status: str = "complete"
     model: Any = None
-    held: list[Warning] = field(default_factory=list)
+    warned: list[Warning] = field(default_factory=list)
     forecasts: list[Matched] = field(default_factory=list)
     errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """(cells, T) whose squares add up to each target's CRPS."""
@@ -115,7 +115,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Judge:
+class CrossValidator:
     """Fits and scores candidates on one cohort."""
 
     cohort: Panel
@@ -132,7 +132,7 @@ class Judge:
         return candidate
 
     def _scored(self, options: Options) -> Candidate:
-        held = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
+        warned = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
         made = zip(cross_validate(model, self.cohort, self.folds), self.folds, strict=True)
         forecasts = [match(prediction, fold.targets) for prediction, fold in made]
         with torch.no_grad():
@@ -145,7 +145,7 @@ class Judge:
             raise FloatingPointError("a held-out density is not finite")
         optimism = sum(process.n_learnt(1) for process in processes_of(model)) / len(self.cohort.y)
         return Candidate(
-            options, "complete", model, held, forecasts, errors, log_density, 0.0, optimism
+            options, "complete", model, warned, forecasts, errors, log_density, 0.0, optimism
         )
 
     def _errors(self, fold: Matched) -> np.ndarray:

@@ -75,15 +75,15 @@ def select_n_clusters(
             f"there may be more. Pass a wider range, such as n_clusters=range(1, "
             f"{2 * chosen.n_clusters + 1})."
         )
-    announce(chosen.model, cohort, chosen.held)
+    announce(chosen.model, cohort, chosen.warned)
     table = pd.DataFrame([_row(trial, chosen, fitter) for trial in rows])
     models = {trial.n_clusters: trial.model for trial in rows}
     return Selection(chosen.model, table, explain(chosen, rows, trials), models)
 
 
 def _counts(n_clusters: Any, size: int, fewest: int) -> Counts:
-    given = range(fewest, fewest + _USUAL) if n_clusters is None else n_clusters
-    asked = list(given) if isinstance(given, Iterable) else []
+    requested = range(fewest, fewest + _USUAL) if n_clusters is None else n_clusters
+    asked = list(requested) if isinstance(requested, Iterable) else []
     if not asked:
         raise ValueError(
             f"`n_clusters` must list numbers to try, such as range(1, 7), not {n_clusters!r}."

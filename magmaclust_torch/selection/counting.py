@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .readings import Reading
-from .review import Review
+from .observation_models import ObservationModel
+from .stepwise import StepwiseSearch
 from .structure import Structure
 from .trials import Trial, Trials
 
@@ -67,9 +67,9 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
     else:
         sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)
         _explore(sample, counts)
-        for found in (_leader(sample), *map(sample.best, counts.tried)):
-            if not trials.seeded(found.structure, found):
-                trials.rough(found.n_clusters, found.structure)
+        for trial in (_leader(sample), *map(sample.best, counts.tried)):
+            if not trials.seeded(trial.structure, trial):
+                trials.rough(trial.n_clusters, trial.structure)
     _sweep(trials, counts, _leader(trials).structure, around=_leader(trials).n_clusters)
 
     # One start may have missed a cluster, and so may the start with one more.
@@ -81,7 +81,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
                 trials.searched(count, chosen.structure)
         for count in counts.tried[counts.tried.index(chosen.n_clusters) + 1 :]:
             if (close := trials.best(count)).score > chosen.score - _CLOSE and close.is_separate:
-                Review(trials, close).simplify()
+                StepwiseSearch(trials, close).simplify()
     finished = trials.finish(chosen := _leader(trials))
     return finished if finished.is_separate or not chosen.is_separate else chosen
 
@@ -91,7 +91,7 @@ def _explore(trials: Trials, counts: Counts) -> None:
     start = (
         trials.rough(fewest, first) or trials.rough(fewest, _plain(trials)) or trials.best(fewest)
     )
-    structure = Review(trials, start).everything().structure
+    structure = StepwiseSearch(trials, start).everything().structure
     _sweep(trials, counts, structure)
     if _leader(trials).n_clusters == fewest:
         _group_stiffly(trials, counts.tried[1:3], structure)
@@ -102,14 +102,16 @@ def _explore(trials: Trials, counts: Counts) -> None:
         if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
             break
         reviewed.add(rival.n_clusters)
-        _sweep(trials, counts, Review(trials, rival).everything().structure, rival.n_clusters)
+        _sweep(
+            trials, counts, StepwiseSearch(trials, rival).everything().structure, rival.n_clusters
+        )
 
-    former = _leader(trials)
-    for count in _onward(counts, former.n_clusters):
-        _group_by_spread(trials, count, former)
+    old_leader = _leader(trials)
+    for count in _onward(counts, old_leader.n_clusters):
+        _group_by_variance(trials, count, old_leader)
     if (chosen := _leader(trials)).n_clusters not in reviewed:
-        Review(trials, chosen).everything()
-    Review(trials, _leader(trials)).means()
+        StepwiseSearch(trials, chosen).everything()
+    StepwiseSearch(trials, _leader(trials)).means()
 
 
 def _sweep(trials: Trials, counts: Counts, structure: Structure, around: int = 0) -> None:
@@ -140,22 +142,27 @@ def _leader(trials: Trials) -> Trial:
 
 def _group_stiffly(trials: Trials, counts: list[int], structure: Structure) -> None:
     """Seek groups where members differ only in level, since supple ones absorb a group's shape."""
-    stiff = structure._replace(trend="constant", wandering="")
+    stiff = structure._replace(trend="constant", stochastic_term="")
     for count in counts if stiff != structure else ():
-        if (found := trials.rough(count, stiff)) is not None and found.is_separate:
-            trials.seeded(structure, found)
+        if (stiff_trial := trials.rough(count, stiff)) is not None and stiff_trial.is_separate:
+            trials.seeded(structure, stiff_trial)
 
 
-def _group_by_spread(trials: Trials, count: int, leader: Trial) -> None:
+def _group_by_variance(trials: Trials, count: int, leader: Trial) -> None:
     """Let clusters differ in spread; to a shared spread, they look like heavy tails."""
     structure = leader.structure._replace(individual_params="cluster")
     is_heavy = structure != structure.gaussian()
     if count > leader.n_clusters and not (is_heavy or leader.is_heavy_tailed()):
         return
-    found = trials.rough(count, structure.gaussian()) if count > 1 else None
-    reach = _IN_REACH * len(trials.cohort.y)
-    if is_heavy and found and 0 < leader.score - found.score < reach and found.is_separate:
-        trials.seeded(structure, found)
+    gaussian_trial = trials.rough(count, structure.gaussian()) if count > 1 else None
+    margin = _IN_REACH * len(trials.cohort.y)
+    if (
+        is_heavy
+        and gaussian_trial
+        and 0 < leader.score - gaussian_trial.score < margin
+        and gaussian_trial.is_separate
+    ):
+        trials.seeded(structure, gaussian_trial)
 
 
 def _onward(counts: Counts, count: int) -> list[int]:
@@ -163,4 +170,4 @@ def _onward(counts: Counts, count: int) -> list[int]:
 
 
 def _plain(trials: Trials) -> Structure:
-    return Structure((Reading(),) * len(trials.values))
+    return Structure((ObservationModel(),) * len(trials.values))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator
 
-from ..model.words import listed, outcome_traits
+from ..model.plain_language import listed, outcome_traits
 from .counting import TIE
-from .structure import MEANS, TRENDS, WANDERINGS
+from .structure import MEANS, STOCHASTIC_TERMS, TRENDS
 from .trials import Trial, Trials
 
 # Kass and Raftery's (1995) grades of a log Bayes factor.
@@ -63,7 +63,7 @@ def _other_counts(chosen: Trial, others: list[Trial]) -> Iterator[str]:
 def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
     structure, options = chosen.structure, trials.fitter.open(chosen.structure.options())
     if "individual_kernel" in options:
-        ways = filter(None, (TRENDS[structure.trend], WANDERINGS[structure.wandering]))
+        ways = filter(None, (TRENDS[structure.trend], STOCHASTIC_TERMS[structure.stochastic_term]))
         who = "Members of a cluster" if chosen.n_clusters > 1 else "Individuals"
         yield f"{who} differ {', and '.join(ways)}."
         if structure.varying_noise:
@@ -72,8 +72,10 @@ def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
         yield "Clusters differ in spread."
     if options.get("mean_kernel") in MEANS:
         yield MEANS[structure.mean_kernel]
-    for name, reading in zip(chosen.cohort.schema.outputs, structure.readings, strict=True):
-        if traits := list(outcome_traits(**trials.fitter.open(reading._asdict()))):
+    for name, observation_model in zip(
+        chosen.cohort.schema.outputs, structure.observation_models, strict=True
+    ):
+        if traits := list(outcome_traits(**trials.fitter.open(observation_model._asdict()))):
             yield f"{name} {', and '.join(traits)}."
     for other in trials.ranked(chosen.n_clusters):
         changes = {

@@ -12,8 +12,8 @@ import torch
 from ..data.cohort import Data, as_panel
 from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
-from ..fitting.run import go_on
 from ..fitting.settings import Settings
+from ..fitting.supervision import go_on
 from ..inference.layout import check_lengths
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
@@ -64,25 +64,25 @@ class Fitter:
     def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
         """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
         settings = {"progress": False, **defaults, **self.settings}
-        with held_back() as held, standard_errors.postponed():
+        with held_back() as warned, standard_errors.postponed():
             model.fit(cohort, seed=self.seed, **settings)
-        return held
+        return warned
 
     def refit(self, model: MagmaClust, cohort: Panel, tol: float) -> list[Warning]:
         """Go on from a fitted model's parameters and clusters, on this cohort."""
-        given = self.settings
-        settings = Settings.checked(given.get("tol", tol), 1, self.seed, given.get("optimizer"))
-        with held_back() as held, grad_mode(True):
-            go_on(parts_of(model), cohort, settings, given.get("max_iter", _MAX_ITERATIONS))
-        return held
+        fixed = self.settings
+        settings = Settings.checked(fixed.get("tol", tol), 1, self.seed, fixed.get("optimizer"))
+        with held_back() as warned, grad_mode(True):
+            go_on(parts_of(model), cohort, settings, fixed.get("max_iter", _MAX_ITERATIONS))
+        return warned
 
 
-def announce(model: MagmaClust, cohort: Panel, held: list[Warning]) -> None:
+def announce(model: MagmaClust, cohort: Panel, warned: list[Warning]) -> None:
     """Work out the chosen model's standard errors, and release its warnings."""
     if model.converged:
         with grad_mode(True):
             standard_errors.finish(parts_of(model), cohort, Ranks())
-    for warning in held:
+    for warning in warned:
         warn(str(warning), type(warning))
 
 

@@ -10,14 +10,14 @@ import torch
 
 from ..data.panel import Panel
 from ..data.sampling import by_level, centre_numbers
-from ..fitting.parts import Parts
+from ..fitting.model_parts import ModelParts
 from ..inference.em import EM
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster
+from ..prediction.prediction import Prediction
 from ..prediction.queries import read_queries
-from ..prediction.result import Prediction
 from ..runtime.ranks import Ranks
 
 Holdout = Literal["last", "random"]
@@ -41,7 +41,9 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
 
     The sums are additive, so that takes no fit. The few hyper-parameters stay those of the model.
     """
-    parts = Parts(processes_of(model).copy(), model.state, None)  # The model may yet be refitted.
+    parts = ModelParts(
+        processes_of(model).copy(), model.state, None
+    )  # The model may yet be refitted.
     if (rows := parts.rows_of(cohort)) is not None:
         memberships = model.state.memberships[rows]
     else:
@@ -49,15 +51,15 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
     processes = parts.for_batch(cohort, None).processes
     em = EM(cohort, processes, model.state.inducing, memberships, Ranks())
     em.settle_factors(_SETTLED)
-    found, state = [], copy.copy(model.state)
+    matched, state = [], copy.copy(model.state)
     for held_out, observed, targets in folds:
         kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
         state.store(em.cohort_pass.basis, em.cohort_pass.sums(kept))
         forecaster = Forecaster(parts.processes, state, observed, observed.ids)
         forecaster.tolerance = _SITE_NATS
         made = Forecast.make(forecaster, read_queries(targets, cohort.schema), True, 1.0)
-        found.append(Prediction(made))
-    return found
+        matched.append(Prediction(made))
+    return matched
 
 
 def can_be_split(cohort: Panel) -> bool:

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 
 from ..data.cohort import Data
-from ..diagnostics.reach import warn_of_doubts
+from ..diagnostics.extrapolation import warn_of_unreliable
 from ..model.magmaclust import MagmaClust, contents, forecast, restore
 from ..prediction.average import Average
-from ..prediction.result import Prediction
+from ..prediction.prediction import Prediction
 from ..runtime.archive import PathLike, read_archive, write_archive
 from ..runtime.entry import entry
 
@@ -62,9 +62,9 @@ class Selection:
         if not self.members:
             return self.best.predict(observed, at, noise)
         models, weights = zip(*self.members, strict=True)
-        made = [forecast(own, observed, at, noise, scale=self.variance_scale) for own in models]
+        made = [forecast(model, observed, at, noise, scale=self.variance_scale) for model in models]
         average = Average(made, weights, self.variance_doubt).checked()
-        warn_of_doubts(average)
+        warn_of_unreliable(average)
         return Prediction(average)
 
     def to(self, device: torch.device | str) -> Self:
@@ -80,8 +80,8 @@ class Selection:
             "others": [contents(model) for model in distinct[1:]],
             "table": json.dumps(self.table.to_dict("list"), default=str),
             "explanation": self.explanation,
-            "models": {k: distinct.index(own) for k, own in (self.models or {}).items()},
-            "members": [(distinct.index(own), weight) for own, weight in self.members],
+            "models": {k: distinct.index(model) for k, model in (self.models or {}).items()},
+            "members": [(distinct.index(model), weight) for model, weight in self.members],
             "variance": (self.variance_scale, self.variance_doubt),
         }
         write_archive(path, "model", contents(self.best) | {"selection": content})
@@ -94,20 +94,20 @@ class Selection:
         """
         content = read_archive(path, "model")
         best = restore(content, path, modules, copied=True)
-        if (own := content.get("selection")) is None:
+        if (saved := content.get("selection")) is None:
             return as_selection(best)
         try:
             distinct = [
                 best,
-                *(restore(part, path, modules, copied=True) for part in own["others"]),
+                *(restore(part, path, modules, copied=True) for part in saved["others"]),
             ]
             return cls(
                 best,
-                pd.DataFrame(json.loads(own["table"])),
-                own["explanation"],
-                {count: distinct[j] for count, j in own["models"].items()} or None,
-                tuple((distinct[j], weight) for j, weight in own["members"]),
-                *own["variance"],
+                pd.DataFrame(json.loads(saved["table"])),
+                saved["explanation"],
+                {count: distinct[j] for count, j in saved["models"].items()} or None,
+                tuple((distinct[j], weight) for j, weight in saved["members"]),
+                *saved["variance"],
             )
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"{path} is damaged: it lacks {error}. Save it anew.") from None

@@ -27,12 +27,17 @@ def rounding_correction(in_order: Residuals, steps: np.ndarray) -> float:
 
 
 def _log_interval(
-    outcome: Outcome, y: Tensor, step: Tensor, given: Tensor | None, exact: Tensor, *mixture: Tensor
+    outcome: Outcome,
+    y: Tensor,
+    step: Tensor,
+    censoring: Tensor | None,
+    exact: Tensor,
+    *mixture: Tensor,
 ) -> Tensor:
     family, warp = outcome
     if family.is_discrete:
         return exact
-    sides = outcome.sides(y, given)
+    sides = outcome.sides(y, censoring)
     low, high = (warp.to_latent(y + sign * step / 2) for sign in (-1, 1))
     low = low.masked_fill(low.isnan() | (sides < 0), -1e150)
     high = high.masked_fill(high.isnan() | (sides > 0), 1e150)

@@ -25,11 +25,11 @@ from ..runtime.checks import check_choice
 from ..runtime.entry import entry
 from ..runtime.progress import Progress, progress_bar
 from .calibration import calibrate, variance_scale
-from .candidates import Candidate, Judge, Options
-from .defaults import Menu
+from .candidate_grid import CandidateGrid
+from .candidates import Candidate, CrossValidator, Options
 from .fitter import Fitter, announce
 from .folds import Holdout, make_folds
-from .readings import values_of
+from .observation_models import values_of
 from .result import Selection
 from .stacking import ranking, stack
 
@@ -76,37 +76,43 @@ def select_model(
     listed = None if candidates is None else _listed(candidates)
     cohort = fitter.read(data, listed or [{}])
     sample = _sample(cohort, fitter.seed)
-    judge = Judge(sample, make_folds(sample, holdout, fitter.seed), fitter)
+    cross_validate = CrossValidator(sample, make_folds(sample, holdout, fitter.seed), fitter)
     with progress_bar(progress, desc="Comparing", total=0, unit=" models") as bar:
         if listed is None:
-            menu = Menu(sample, values_of(cohort), fitter.fixed)
-            tried = _run(judge, menu.first(), device, bar)
-            tried += _run(judge, menu.second(ranking(tried)), device, bar)
+            grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
+            tried = _run(cross_validate, grid.first(), device, bar)
+            tried += _run(cross_validate, grid.second(ranking(tried)), device, bar)
         else:
-            tried = _run(judge, [fitter.fixed | options for options in listed], device, bar)
+            tried = _run(
+                cross_validate, [fitter.fixed | options for options in listed], device, bar
+            )
         best, weights = _finished(tried, partial(_finish, fitter, cohort, sample is cohort), device)
         bar.refresh()
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)
-    announce(best.model, cohort, best.held)
-    rows = [own.row(best) | {"weight": weights.get(own, 0.0), "best": own is best} for own in tried]
+    announce(best.model, cohort, best.warned)
+    rows = [c.row(best) | {"weight": weights.get(c, 0.0), "best": c is best} for c in tried]
     table = pd.DataFrame(rows).sort_values(
         ["best", "weight", "crps"], ascending=[False, False, True], ignore_index=True
     )
-    members = tuple((own.model, weight) for own, weight in weights.items())
-    load = sum(own.optimism * weight for own, weight in weights.items()) * sample.lengths.mean()
-    scale, doubt = calibrate(_pooled(weights), load)
+    members = tuple((member.model, weight) for member, weight in weights.items())
+    load = (
+        sum(member.optimism * weight for member, weight in weights.items()) * sample.lengths.mean()
+    )
+    scale, variance_uncertainty = calibrate(_pooled(weights), load)
     explanation = _explain(len(tried), len(members), best, scale)
-    return Selection(best.model, table, explanation, None, members, scale, doubt)
+    return Selection(best.model, table, explanation, None, members, scale, variance_uncertainty)
 
 
-def _run(judge: Judge, wanted: list[Options], device: Any, bar: tqdm) -> list[Candidate]:
-    bar.total, found = (bar.total or 0) + len(wanted), []
-    for candidate in workers.each(judge, wanted, device):
-        found.append(candidate)
+def _run(
+    cross_validate: CrossValidator, wanted: list[Options], device: Any, bar: tqdm
+) -> list[Candidate]:
+    bar.total, candidates = (bar.total or 0) + len(wanted), []
+    for candidate in workers.each(cross_validate, wanted, device):
+        candidates.append(candidate)
         bar.update()
-    return found
+    return candidates
 
 
 def _finished(
@@ -117,24 +123,24 @@ def _finished(
     while True:
         group = ranking(tried)
         weights = stack(group)
-        if not (wanted := [own for own in dict.fromkeys([group[0], *weights]) if own not in done]):
+        if not (wanted := [c for c in dict.fromkeys([group[0], *weights]) if c not in done]):
             return group[0], weights
-        fits = workers.each(finish, [(own.model, own.held) for own in wanted], device)
-        for own, result in zip(wanted, fits, strict=True):
-            own.model, own.held, own.status = result
+        fits = workers.each(finish, [(c.model, c.warned) for c in wanted], device)
+        for candidate, result in zip(wanted, fits, strict=True):
+            candidate.model, candidate.warned, candidate.status = result
         done.update(wanted)
 
 
 def _finish(
     fitter: Fitter, cohort: Panel, is_whole: bool, fit: tuple[MagmaClust, list[Warning]]
 ) -> tuple[MagmaClust, list[Warning], str]:
-    model, held = fit
+    model, warned = fit
     try:
         if not (is_whole and model.converged):
-            held = fitter.refit(model, cohort, _TOLERANCE)
+            warned = fitter.refit(model, cohort, _TOLERANCE)
     except Exception as error:  # As for any candidate.
         return model, [], f"failed on all the data: {type(error).__name__}: {error}"
-    return model, held, "complete"
+    return model, warned, "complete"
 
 
 def _sample(cohort: Panel, seed: int) -> Panel:
@@ -155,7 +161,7 @@ def _pooled(weights: dict[Candidate, float]) -> list[Matched]:
             fold[0].targets,
             Mixture([one.forecast.parts[0] for one in fold], shares.expand(-1, len(fold[0].y))),
         )
-        for fold in zip(*(own.forecasts for own in weights), strict=True)
+        for fold in zip(*(member.forecasts for member in weights), strict=True)
     ]
 
 

@@ -30,10 +30,10 @@ def ranking(candidates: list[Candidate]) -> list[Candidate]:
             groups[candidate.measure].append(candidate)
     if not groups:
         raise ValueError(f"Every candidate failed. The first {candidates[0].status}")
-    group = sorted(min(groups.values(), key=lambda own: _by_crps(own)[1]), key=_loss)
-    ties = [own for own in group if _loss(own) <= _loss(group[0]) + _TIE]
-    best = min(ties, key=lambda own: (own.optimism, own.model.n_clusters))
-    return [best, *(own for own in group if own is not best)]
+    group = sorted(min(groups.values(), key=lambda alike: _by_crps(alike)[1]), key=_loss)
+    ties = [c for c in group if _loss(c) <= _loss(group[0]) + _TIE]
+    best = min(ties, key=lambda c: (c.optimism, c.model.n_clusters))
+    return [best, *(c for c in group if c is not best)]
 
 
 def stack(group: list[Candidate]) -> dict[Candidate, float]:
@@ -55,14 +55,14 @@ def _loss(candidate: Candidate) -> float:
 
 def _by_crps(group: list[Candidate]) -> tuple[np.ndarray, float]:
     """The CRPS of a mixture is a quadratic form in its weights."""
-    errors = np.array([(own.errors * np.sqrt(own.shares)).ravel() for own in group])
+    errors = np.array([(c.errors * np.sqrt(c.shares)).ravel() for c in group])
     gram, size = errors @ errors.T, len(group)
-    unit, optimism = gram.diagonal().min() + 1e-300, np.array([own.optimism for own in group])
+    unit, optimism = gram.diagonal().min() + 1e-300, np.array([c.optimism for c in group])
     # The ridge is one individual's worth of a preference for even weights.
     form = (
         gram / unit + (optimism[:, None] + optimism) / 2 + np.eye(size) / (group[0].owner.max() + 1)
     )
-    found = minimize(
+    solution = minimize(
         lambda w: (w @ form @ w, 2 * form @ w),
         np.eye(size)[form.diagonal().argmin()],
         jac=True,
@@ -70,11 +70,11 @@ def _by_crps(group: list[Candidate]) -> tuple[np.ndarray, float]:
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
         tol=1e-10,
     )
-    return found.x, float(found.fun * unit)
+    return solution.x, float(solution.fun * unit)
 
 
 def _by_density(group: list[Candidate]) -> np.ndarray:
-    densities = softmax([own.log_density - own.optimism for own in group], axis=0)
+    densities = softmax([c.log_density - c.optimism for c in group], axis=0)
     weights = np.full(len(group), 1 / len(group))
     for _ in range(_EM_STEPS):
         weights = weights * (densities @ (group[0].shares / (weights @ densities)))

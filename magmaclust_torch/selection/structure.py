@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .readings import Reading, as_options
+from .observation_models import ObservationModel, as_options
 
-CHOICES = ("individual_kernel", "mean_kernel", "individual_params", *Reading._fields)
+CHOICES = ("individual_kernel", "mean_kernel", "individual_params", *ObservationModel._fields)
 """The arguments of `MagmaClust` that a structure decides."""
 
 TRENDS = {
@@ -16,7 +16,7 @@ TRENDS = {
     "trend(degree=2)": "in level, slope and curvature",
     "trend(degree=3)": "by cubic curves of their own",
 }
-WANDERINGS = {
+STOCHASTIC_TERMS = {
     "": "",
     "rbf": "by smooth curves of their own",
     "matern12": "by rough drifts of their own",
@@ -33,9 +33,9 @@ MEANS = {
 class Structure(NamedTuple):
     """The choices that the search makes. The defaults are a linear mixed model's."""
 
-    readings: tuple[Reading, ...]
+    observation_models: tuple[ObservationModel, ...]
     trend: str = "trend"
-    wandering: str = ""
+    stochastic_term: str = ""
     varying_noise: bool = False
     mean_kernel: str = "rbf"
     individual_params: str = "shared"
@@ -43,25 +43,33 @@ class Structure(NamedTuple):
     @property
     def scales(self) -> list[str | None]:
         """What each output's latent scale is: a transform, a family's link, or None."""
-        return [r.transform if r.is_additive else r.likelihood for r in self.readings]
+        return [r.transform if r.is_additive else r.likelihood for r in self.observation_models]
 
     def gaussian(self) -> Structure:
         """Return this structure with Gaussian errors in place of Student's."""
-        readings = (r._replace(likelihood=None) if r.is_additive else r for r in self.readings)
-        return self._replace(readings=tuple(readings))
+        observation_models = (
+            r._replace(likelihood=None) if r.is_additive else r for r in self.observation_models
+        )
+        return self._replace(observation_models=tuple(observation_models))
 
     def options(self) -> dict[str, Any]:
         """Return the arguments of `MagmaClust`."""
-        terms = self.trend, self.wandering, "varying(noise)" * self.varying_noise
+        terms = self.trend, self.stochastic_term, "varying(noise)" * self.varying_noise
         options: dict[str, Any] = {
             "individual_kernel": " + ".join(filter(None, terms)),
             "mean_kernel": self.mean_kernel,
             "individual_params": self.individual_params,
         }
-        return options | as_options(self.readings)
+        return options | as_options(self.observation_models)
 
-    def reading(self, output: int, reading: Reading) -> Structure:
-        """Return this structure with another reading of one output."""
-        readings = (*self.readings[:output], reading, *self.readings[output + 1 :])
-        has_noise = any(r.family.has_noise for r in readings)
-        return self._replace(readings=readings, varying_noise=self.varying_noise and has_noise)
+    def with_observation_model(self, output: int, observation_model: ObservationModel) -> Structure:
+        """Return this structure with another model of one output."""
+        observation_models = (
+            *self.observation_models[:output],
+            observation_model,
+            *self.observation_models[output + 1 :],
+        )
+        has_noise = any(r.family.has_noise for r in observation_models)
+        return self._replace(
+            observation_models=observation_models, varying_noise=self.varying_noise and has_noise
+        )

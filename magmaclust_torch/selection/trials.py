@@ -14,14 +14,14 @@ from tqdm.auto import tqdm
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..diagnostics.separation import separation
-from ..fitting.run import renumber
+from ..fitting.supervision import renumber
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.quantile_residuals import Residuals, residuals
 from ..processes.slots import find_slots
 from .fitter import Fitter
-from .readings import values_of
+from .observation_models import values_of
 from .rounding import rounding_correction
 from .structure import Structure
 
@@ -42,7 +42,7 @@ class Trial:
 
     structure: Structure
     model: MagmaClust
-    held: list[Warning]
+    warned: list[Warning]
     cohort: Panel
     steps: np.ndarray
     """(O,) to which the outputs are rounded, or 0."""
@@ -112,7 +112,7 @@ class Trials:
         self.fitter, self.bar, self.by_probability = fitter, bar, by_probability
         self.errors: list[Exception] = []
         self._fits: dict[tuple[Any, ...], Trial | None] = {}
-        self._steps = np.array([own.step * by_probability for own in self.values])
+        self._steps = np.array([values.step * by_probability for values in self.values])
         tolerance = max(_ROUGH_NATS / len(self.cohort.y), 1e-4)
         self._rough: dict[str, Any] = {"n_init": 1, "tol": tolerance, "max_iter": _ROUGH_ITERATIONS}
 
@@ -124,7 +124,10 @@ class Trials:
         settings = self._within_reach()
         if rival is not None:
             goal, far = rival.model.vbic(), _FAR * len(self.cohort.y)
-            if self._steps.any() and structure.readings != rival.structure.readings:
+            if (
+                self._steps.any()
+                and structure.observation_models != rival.structure.observation_models
+            ):
                 goal = rival.score - far
             settings["callback"] = partial(_is_hopeless, goal=goal, far=far)
         return self._fit("rough", count, structure, settings, rival)
@@ -188,9 +191,9 @@ class Trials:
                 settings = settings | {"init": start.memberships(self.cohort)}
                 if "mean_kernel" in options:
                     _inherit_mean_kernel(model, structure, start)
-            held = self.fitter.fit(model, self.cohort, **settings)
+            warned = self.fitter.fit(model, self.cohort, **settings)
             renumber(processes_of(model), model.state)
-            trial = Trial(structure, model, held, self.cohort, self._steps)
+            trial = Trial(structure, model, warned, self.cohort, self._steps)
             if not np.isfinite(trial.score):
                 raise ValueError(f"The model {options} gives the data no finite score.")
             self._fits[key] = trial
@@ -204,8 +207,8 @@ class Trials:
 def _inherit_mean_kernel(model: MagmaClust, structure: Structure, start: Trial) -> None:
     """Start at the same optimum of the mean kernel, so that two candidates differ by merit."""
     same_scale = structure.scales == start.structure.scales
-    former = find_slots(start.model.mean_kernel)
-    known = {slot.name: slot.current for slot in former if slot.constraint is not None}
+    old_slots = find_slots(start.model.mean_kernel)
+    known = {slot.name: slot.current for slot in old_slots if slot.constraint is not None}
     for slot in find_slots(model.mean_kernel):
         is_known = slot.name in known and known[slot.name].shape == slot.parameter.shape
         if is_known and (same_scale or slot.attribute == "raw_lengthscale"):

@@ -17,6 +17,7 @@ _MOVED = {
     "_record": {"Record": "inference.state"},
     "data.design": {"Design": "storage.legacy:Attributes"},
     "data.terms": {"Terms": "storage.legacy:Attributes"},
+    "likelihoods.given": {"Given": "likelihoods.gpytorch_family:GPyTorchFamily"},
     "processes.covariates": {
         "Covariates": "processes.regression",
         "Learnt": "storage.legacy:Attributes",

@@ -25,16 +25,16 @@ def contents(model: nn.Module, options: dict[str, Any], dtype: torch.dtype) -> d
     }
 
 
-def restore(cls: Any, content: dict[str, Any], path: PathLike, given: dict[str, Any]) -> Any:
+def restore(cls: Any, content: dict[str, Any], path: PathLike, modules: dict[str, Any]) -> Any:
     """Return the model of class `cls` in a file's `content`, built around the `given` modules."""
     try:
         options, dtype = dict(content["options"]), _DTYPES[content["dtype"]]
         state, frozen = dict(content["state"]), set(content["frozen"])
         options.setdefault("transform", None)
-        saved = {name: options[name] for name in given}
+        saved = {name: options[name] for name in modules}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save the model anew.") from None
-    options |= {name: _part(name, saved[name], module) for name, module in given.items()}
+    options |= {name: _part(name, saved[name], module) for name, module in modules.items()}
     model = cls(**options)
     try:
         with all_or_nothing(model):
@@ -49,32 +49,32 @@ def restore(cls: Any, content: dict[str, Any], path: PathLike, given: dict[str, 
     return model
 
 
-def _part(name: str, saved: Any, given: Any) -> Any:
+def _part(name: str, saved: Any, module: Any) -> Any:
     """Return the constructor's argument for a kernel, a mean, a likelihood or a transform."""
     if isinstance(saved, list) and any(isinstance(entry, dict) for entry in saved):
-        entries = given if isinstance(given, list | tuple) else [None] * len(saved)
+        entries = module if isinstance(module, list | tuple) else [None] * len(saved)
         if len(entries) != len(saved):
             raise ValueError(f"`{name}` must list {len(saved)} entries, as it did for fitting.")
         return [_part(name, *pair) for pair in zip(saved, entries, strict=True)]
     if not isinstance(saved, dict):
-        if given is not None and not (isinstance(given, str | list) and given == saved):
+        if module is not None and not (isinstance(module, str | list) and module == saved):
             raise ValueError(
                 f"This model's `{name}` is rebuilt from the file. Do not pass it to `load`."
             )
         return saved
-    if given is None and name == "likelihood":
-        given = GaussianLikelihood()  # The plain one needs no help from the user.
-        given = given if describe_module(given) == saved["module"] else None
-    if given is None:
+    if module is None and name == "likelihood":
+        module = GaussianLikelihood()  # The plain one needs no help from the user.
+        module = module if describe_module(module) == saved["module"] else None
+    if module is None:
         raise ValueError(
             f"This model was built with a `{name}` object, {saved['module']}, and a saved model "
             f"holds no code. Build one like it and pass it: `load(path, {name}=...)`."
         )
-    if (found := describe_module(given) if isinstance(given, nn.Module) else repr(given)) != saved[
-        "module"
-    ]:
+    if (
+        description := describe_module(module) if isinstance(module, nn.Module) else repr(module)
+    ) != saved["module"]:
         raise ValueError(
-            f"The `{name}` passed to `load` is {found}, but the model was saved with "
+            f"The `{name}` passed to `load` is {description}, but the model was saved with "
             f"{saved['module']}. Build it as it was built for fitting."
         )
-    return given
+    return module

@@ -10,8 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.fitting.fit import start_fit
-from magmaclust_torch.fitting.residuals import spreads
+from magmaclust_torch.fitting.fit_in_progress import start_fit
+from magmaclust_torch.fitting.residual_statistics import residual_variances
 from magmaclust_torch.fitting.settings import Settings
 from magmaclust_torch.fitting.starts import subsample
 from magmaclust_torch.inference import long_series
@@ -49,7 +49,7 @@ def everything(model, data, is_filtered):
     em.update_memberships()
     gradients = torch.autograd.grad(em.objective(), list(model.parameters()))
     tensors = (em.objective(), em.memberships, *gradients)
-    return np.concatenate([*(t.detach().cpu().flatten() for t in tensors), spreads(em)])
+    return np.concatenate([*(t.detach().cpu().flatten() for t in tensors), residual_variances(em)])
 
 
 def both(model, data, monkeypatch):

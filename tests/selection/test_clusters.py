@@ -12,7 +12,7 @@ from magmaclust_torch.model.base import processes_of
 from magmaclust_torch.prediction.forecaster import Forecaster
 from magmaclust_torch.prediction.quantile_residuals import residuals
 from magmaclust_torch.selection import counting
-from magmaclust_torch.selection.readings import Reading, Values
+from magmaclust_torch.selection.observation_models import ObservationModel, Values
 from magmaclust_torch.selection.rounding import rounding_correction
 
 from ..support import close, labels, long_frame, truth
@@ -136,14 +136,14 @@ def test_candidates_are_read_off_the_values():
         return Values(np.asarray(y, dtype=float), np.arange(len(y)) % 4)
 
     normal = rng.normal(size=400)
-    assert {*values(normal).others()} == {Reading(), Reading(None, "learnt")}
-    assert Reading(None, "log") in values(np.exp(normal)).others()
-    assert values(normal.clip(-1)).first() == Reading(limits=(-1, None))
-    assert values(normal > 0).first() == Reading("bernoulli")
-    assert Reading("ordinal") in values(rng.integers(1, 6, 400)).others()
+    assert {*values(normal).others()} == {ObservationModel(), ObservationModel(None, "learnt")}
+    assert ObservationModel(None, "log") in values(np.exp(normal)).others()
+    assert values(normal.clip(-1)).first() == ObservationModel(limits=(-1, None))
+    assert values(normal > 0).first() == ObservationModel("bernoulli")
+    assert ObservationModel("ordinal") in values(rng.integers(1, 6, 400)).others()
     counts = values(rng.poisson(1.0, 400)).others()
-    assert Reading("poisson") in counts
-    assert Reading("ordinal") not in counts
+    assert ObservationModel("poisson") in counts
+    assert ObservationModel("ordinal") not in counts
     close(values(np.r_[normal.round(1), 0.123]).step, 0.1)
     assert values(normal * (np.arange(400) % 4)).is_pinned
 

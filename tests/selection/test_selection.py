@@ -6,9 +6,9 @@ import pytest
 
 import magmaclust_torch as mc
 from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.selection.defaults import Menu
+from magmaclust_torch.selection.candidate_grid import CandidateGrid
 from magmaclust_torch.selection.folds import cross_validate, make_folds
-from magmaclust_torch.selection.readings import values_of
+from magmaclust_torch.selection.observation_models import values_of
 
 from ..support import close, labels, long_frame, split
 
@@ -80,7 +80,7 @@ def test_amounts_are_never_forecast_below_zero_and_counts_are_tried():
 )
 def test_every_default_candidate_goes_with_what_is_fixed(fixed):
     cohort = as_panel(long_frame(np.arange(5.0), np.random.default_rng(0).poisson(3, (30, 5)) + 1))
-    for options in Menu(cohort, values_of(cohort), fixed).first():
+    for options in CandidateGrid(cohort, values_of(cohort), fixed).first():
         assert options | fixed == options
         assert "not fitted" in repr(mc.MagmaClust(**options))
 

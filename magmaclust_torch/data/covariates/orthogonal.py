@@ -32,14 +32,14 @@ def orthonormal_basis(
     size = np.sqrt(ranks.add(np.square(raw).sum(0)) / ranks.add(len(raw)))
     factor = triangular_factor(np.c_[np.ones(len(raw)), centred], ranks)[1:, 1:]
     for place in np.flatnonzero(factor.diagonal() <= _ROUNDING * size)[:1]:
-        spreads = np.linalg.norm(factor, axis=0)
-        if spreads[place] <= _ROUNDING * size[place]:
+        norms = np.linalg.norm(factor, axis=0)
+        if norms[place] <= _ROUNDING * size[place]:
             raise ValueError(
                 f"The term {names[place]!r} is the same for everybody, so it can explain nothing. "
                 "Drop it from the formula."
             )
-        weights = solve_triangular(factor[:place, :place], factor[:place, place]) * spreads[:place]
-        others = [names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6 * spreads[place])]
+        weights = solve_triangular(factor[:place, :place], factor[:place, place]) * norms[:place]
+        others = [names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6 * norms[place])]
         raise ValueError(
             f"The term {names[place]!r} is collinear with {', '.join(map(repr, others))}, so "
             "their coefficients cannot be told apart. Drop one of them."

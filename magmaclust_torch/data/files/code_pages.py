@@ -99,46 +99,52 @@ def _cost(words: list[bytes], page: str) -> float:
 
 
 def _latin(text: str, letters: str) -> float:
-    own = (c.lower()[0] for c in text if not c.isascii() and _script(c) == "LATIN")
-    return sum(2 + math.log1p(letters.index(c)) / 2 if c in letters else 6.0 for c in own)
+    accented = (c.lower()[0] for c in text if not c.isascii() and _script(c) == "LATIN")
+    return sum(2 + math.log1p(letters.index(c)) / 2 if c in letters else 6.0 for c in accented)
 
 
 def _character(text: str, place: int, page: str) -> float:
     """Return what a character costs where it stands, apart from its language if it is Latin."""
-    own, before, after = text[place], text[max(place - 1, 0) : place], text[place + 1 : place + 2]
-    if own.isascii():
+    letter, before, after = (
+        text[place],
+        text[max(place - 1, 0) : place],
+        text[place + 1 : place + 2],
+    )
+    if letter.isascii():
         return 0.0
-    script, neighbours = _script(own), [_script(c) for c in before + after if c.isalpha()]
-    if own in _JOINERS:
+    script, neighbours = _script(letter), [_script(c) for c in before + after if c.isalpha()]
+    if letter in _JOINERS:
         return 4.0
-    if own in _SIGNS:
+    if letter in _SIGNS:
         return 3.0 if len(neighbours) < 2 and not (neighbours and len(text) > 4) else _ODD
     cost = (
         _ODD
         / 2
         * (
-            (own.isupper() and before.islower())
-            or (own.isupper() and before.isupper() and after.islower())
+            (letter.isupper() and before.islower())
+            or (letter.isupper() and before.isupper() and after.islower())
         )
     )
     if script == "LATIN":
         is_run = sum(not c.isascii() for c in before + after)
-        is_small_start = own.islower() and not before and not after.isupper()
+        is_small_start = letter.islower() and not before and not after.isupper()
         return (
             cost
             + 2.0 * is_run
             + 1.5 * is_small_start
-            + _ODD / 2 * (own.islower() and after.isupper())
+            + _ODD / 2 * (letter.islower() and after.isupper())
         )
     cost += _ODD / 2 * neighbours.count("LATIN")
     if script in _ALPHABETS:
-        rank = _ALPHABETS[script].find(own.lower())
-        cost += _ODD * (own in _FINAL and after.isalpha()) + 1.0 * (own.islower() and not before)
+        rank = _ALPHABETS[script].find(letter.lower())
+        cost += _ODD * (letter in _FINAL and after.isalpha()) + 1.0 * (
+            letter.islower() and not before
+        )
         return cost + (2 + rank / 14 if rank >= 0 else 7.0)
     if script in ("HIRAGANA", "KATAKANA"):
         return cost + 4.0
     low, high = _COMMON.get(page, (1, 0))
-    code = own.encode(page, "ignore")
+    code = letter.encode(page, "ignore")
     is_common = (
         script in ("CJK", "HANGUL")
         and low <= code[0] <= high
@@ -146,7 +152,7 @@ def _character(text: str, place: int, page: str) -> float:
     )
     if not is_common:
         return cost + _ODD
-    return cost + (5.0 if script == "CJK" else 3.8 if own in _SYLLABLES else 5.6)
+    return cost + (5.0 if script == "CJK" else 3.8 if letter in _SYLLABLES else 5.6)
 
 
 def _script(character: str) -> str:

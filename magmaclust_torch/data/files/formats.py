@@ -53,8 +53,8 @@ def read_sheet(
             return from_frame(pd.read_parquet(io.BytesIO(raw)))
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(raw, wanted, sheet)
-    if found := _R.match(raw):
-        return _r_data(raw, found[1] is not None, wanted, sheet)
+    if match := _R.match(raw):
+        return _r_data(raw, match[1] is not None, wanted, sheet)
     for start, (kind, maker) in _STATISTICAL.items():
         if re.match(start, raw, re.DOTALL):
             return _statistical(raw, kind, maker, encoding)
@@ -102,7 +102,7 @@ def _refuse_far_values(raw: bytes) -> None:
             book.read(n) for n in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]*xml", n)
         ]
     for cells in filter(None, map(_FILLED_CELL.findall, pages)):
-        column = max({letters for letters, _ in cells}, key=lambda own: (len(own), own))
+        column = max({letters for letters, _ in cells}, key=lambda name: (len(name), name))
         width = sum((letter - 64) * 26**place for place, letter in enumerate(column[::-1]))
         height = max(int(row) for _, row in cells)
         if width * height > max(_MOST_CELLS, 10 * len(cells)):
@@ -119,7 +119,11 @@ def _statistical(raw: bytes, kind: str, maker: str, encoding: str | None) -> She
     with _damaged(f"not a readable {maker} file"), tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "data").write_bytes(raw)
         frame, meta = read(str(path), **options)
-    labels = {j: own for j, n in enumerate(frame) if (own := meta.variable_value_labels.get(n))}
+    labels = {
+        j: value_labels
+        for j, n in enumerate(frame)
+        if (value_labels := meta.variable_value_labels.get(n))
+    }
     return replace(from_frame(frame), value_labels=labels, titles=meta.column_labels)
 
 
@@ -133,14 +137,16 @@ def _r_data(raw: bytes, is_workspace: bool, wanted: Sequence[Any], name: str | N
     }
     with _damaged("not a readable R file"):
         parsed = rdata.parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
-        found = rdata.conversion.convert(parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **classes})
-    objects = found if isinstance(found, dict) else {"": found}
+        converted = rdata.conversion.convert(
+            parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **classes}
+        )
+    objects = converted if isinstance(converted, dict) else {"": converted}
     sheets = {
-        str(title): from_frame(own.reset_index(drop=True))
-        for title, own in objects.items()
-        if isinstance(own, pd.DataFrame)
+        str(title): from_frame(content.reset_index(drop=True))
+        for title, content in objects.items()
+        if isinstance(content, pd.DataFrame)
     }
-    fits = {title: header_matches([(1, own.header)], wanted) for title, own in sheets.items()}
+    fits = {title: header_matches([(1, sheet.header)], wanted) for title, sheet in sheets.items()}
     return sheets[choose(fits, name)]
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ...runtime.warn import held_back
 from .dates import is_temporal
-from .doubts import TIME_NAME
 from .numbers import Column, tidy
 from .sheets import Sheet, as_text
+from .validation import TIME_NAME
 from .visits import parse_visit, stem_of
 from .wide import find_series
 
@@ -38,12 +38,12 @@ def missing_column(sheet: Sheet, name: Any) -> ValueError:
         )
         error.guess = {"header": False}
         return error
-    found = ", ".join(repr(cell) for cell in sheet.header[:30] if cell is not None)
+    present = ", ".join(repr(cell) for cell in sheet.header[:30] if cell is not None)
     with held_back():
         guess = _guess(sheet)
     hint = ", ".join(f"{option}={value!r}" for option, value in guess.items())
     error = UnnamedColumns(
-        f"There is no column {name!r}; the columns found are {found}. Name the right ones with "
+        f"There is no column {name!r}; the columns found are {present}. Name the right ones with "
         "`id`, `inputs` and `output`, or set `wide` if each time has a column."
         + (f" Try {hint}." if guess else "")
     )
@@ -77,9 +77,9 @@ def _guess(sheet: Sheet) -> dict[str, Any]:
     columns = {j: Column(name, sheet.cells[j].iloc[:_ROWS]) for j, name in names.items()}
     size, counts = (
         min(len(sheet.cells), _ROWS),
-        {j: len(own.distinct) for j, own in columns.items()},
+        {j: len(column.distinct) for j, column in columns.items()},
     )
-    numeric = [j for j, own in columns.items() if own.marks and counts[j] > 1]
+    numeric = [j for j, column in columns.items() if column.marks and counts[j] > 1]
     times = [j for j in names if TIME_NAME.search(stem_of(names[j])) and counts[j] > 1]
     repeated = [j for j in names if 1 < counts[j] <= 0.7 * size]
     named = [j for j in names if _ID_NAME.search(stem_of(names[j]))]

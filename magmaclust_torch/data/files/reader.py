@@ -19,7 +19,7 @@ from ..cohort import Cohort
 from ..ids import id_parts, with_id
 from ..panel import read_frame
 from ..schema import Names, Schema, names
-from . import doubts, values, wide
+from . import validation, values, wide
 from .formats import read_sheet
 from .guessing import missing_column
 from .numbers import MARKS, Column, evident_mark
@@ -144,14 +144,14 @@ class Reader:
             measured = frame[list(schema.values)].notna().any(axis=1).to_numpy()
             keys = frame.loc[measured, [schema.id, *schema.inputs, *names(schema.output_id)]]
             if not layout:
-                doubts.refuse_summaries(frame[schema.id], "row")
+                validation.refuse_summaries(frame[schema.id], "row")
                 used = {sheet.find(name) for name in (*labels, *schema.inputs, *numbers)}
                 others = {
                     as_text(name): sheet.cells[j][measured]
                     for j, name in enumerate(sheet.header)
                     if j not in used and name
                 }
-                doubts.check_pooling(keys, others)
+                validation.check_pooling(keys, others)
             if schema.since_first:
                 frame = _since_first(frame, schema, measured)
             # Gaps are the norm in a wide table, and not worth a warning.
@@ -180,15 +180,17 @@ class Reader:
         places = {name: position_of(sheet, name) for name in (*labels, *inputs, *numbers)}
         frame = {name: values.as_labels(_identifiers(sheet, places[name])) for name in labels}
         for name, column in frame.items():
-            doubts.check_ids(name, column, sheet.guessed_encoding)
+            validation.check_ids(name, column, sheet.guessed_encoding)
         cells = {name: self._present(_times(sheet, places[name])) for name in inputs}
         sides = {}
         for name in numbers:
-            own, flags = values.split_censoring(self._present(sheet.cells[places[name]]))
-            cells[name] = values.in_seconds(name, own)
+            unmarked, flags = values.split_censoring(self._present(sheet.cells[places[name]]))
+            cells[name] = values.in_seconds(name, unmarked)
             sides.update({} if flags is None else {name: flags})
         columns = {
-            name: Column(name, own) for name, own in cells.items() if own.dtype.kind not in "iufmM"
+            name: Column(name, column)
+            for name, column in cells.items()
+            if column.dtype.kind not in "iufmM"
         }
         evident = evident_mark(columns.values(), sheet.delimiter)
         for name, column in columns.items():
@@ -203,7 +205,7 @@ class Reader:
             )
             places.update({} if covariates is None else {name: position})
         for name in (name for name in places if name in cells):
-            doubts.check_codes(name, cells[name], sheet.value_labels.get(places[name], {}))
+            validation.check_codes(name, cells[name], sheet.value_labels.get(places[name], {}))
         arrays = {name: column.array for name, column in (cells | frame).items()}
         return pd.DataFrame(arrays, index=sheet.cells.index), sides
 
@@ -235,12 +237,12 @@ class Reader:
             for name in (*id_columns(sheet, schema.id), *names(schema.output_id))
         ]
         ids = values.as_labels(sheet.labelled(taken[-1 - (schema.output_id is not None)]))
-        doubts.refuse_summaries(ids, "column" if layout == "columns" else "row")
+        validation.refuse_summaries(ids, "column" if layout == "columns" else "row")
         if layout == "columns":
             return sheet
         if schema.n_inputs != 1:
             raise ValueError("A wide file has one input. Use the long form.")
-        doubts.check_orientation(schema.id, ids)
+        validation.check_orientation(schema.id, ids)
         return wide.by_rows(sheet, schema, taken, [*covariates, *self.where])
 
     def _filtered(self, sheet: Sheet, notes: list[str]) -> Sheet:
@@ -312,8 +314,12 @@ def _spare(
 ) -> dict[Hashable, int]:
     if wanted is None:
         texts = [None if cell is None else as_text(cell) for cell in sheet.header]
-        found = {text: j for j, text in enumerate(texts) if text and texts.count(text) == 1}
-        return {name: j for name, j in found.items() if j not in used.values() and name not in used}
+        unique_places = {text: j for j, text in enumerate(texts) if text and texts.count(text) == 1}
+        return {
+            name: j
+            for name, j in unique_places.items()
+            if j not in used.values() and name not in used
+        }
     places = {name: sheet.find(name) for name in wanted if name not in used}
     return {name: position for name, position in places.items() if position is not None}
 
@@ -325,8 +331,12 @@ def _with_censoring(
         return frame, schema
     flags = schema.censored or tuple(f"{name} censored" for name in schema.values)
     for name, flag in zip(schema.values, flags, strict=False):
-        given = frame[flag].to_numpy(dtype=object) if schema.censored else np.full(len(frame), None)
-        frame[flag] = np.where(sides[name].notna(), sides[name], given) if name in sides else given
+        stated = (
+            frame[flag].to_numpy(dtype=object) if schema.censored else np.full(len(frame), None)
+        )
+        frame[flag] = (
+            np.where(sides[name].notna(), sides[name], stated) if name in sides else stated
+        )
     return frame, replace(schema, censored=flags)
 
 

@@ -38,13 +38,13 @@ class Sheet:
     def find(self, name: Any) -> int | None:
         """Return the position of a column, whatever its case or spacing."""
         for names, spell in ((self.header, str), (self.header, key), (self.titles, key)):
-            found = [
+            matches = [
                 j for j, cell in enumerate(names) if cell is not None and spell(cell) == spell(name)
             ]
-            if len(found) > 1:
+            if len(matches) > 1:
                 raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
-            if found:
-                return found[0]
+            if matches:
+                return matches[0]
         return None
 
     def labelled(self, position: int) -> pd.Series:

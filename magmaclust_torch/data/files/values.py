@@ -142,10 +142,10 @@ def _seconds(cell: Any) -> float | None:
         return cell.total_seconds()
     text = tidy(cell) if isinstance(cell, str) and not cell.replace(".", "").isdigit() else None
     for match in filter(None, (pattern.fullmatch(text) for pattern in _TIMES) if text else ()):
-        found = {
+        amounts = {
             name: float((value or "0").replace(",", "."))
             for name, value in match.groupdict().items()
         }
         rest = float(f"0.{match.groupdict().get('rest') or 0}")
-        return 3600 * found.get("h", 0) + 60 * found["m"] + found.get("s", 0) + rest
+        return 3600 * amounts.get("h", 0) + 60 * amounts["m"] + amounts.get("s", 0) + rest
     return None

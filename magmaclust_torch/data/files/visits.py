@@ -50,12 +50,12 @@ def parse_visit(cell: Any) -> Visit | None:
     """Return the time in a name, if there is one."""
     text = key(cell)
     for match in filter(None, (pattern.search(text) for pattern in _PATTERNS)):
-        found, stem = match.groupdict(), stem_of(f"{text[: match.start()]} {text[match.end() :]}")
-        if "number" not in found:
+        groups, stem = match.groupdict(), stem_of(f"{text[: match.start()]} {text[match.end() :]}")
+        if "number" not in groups:
             return Visit(stem, 0.0, "", is_baseline=True)
-        word = found.get("unit") or "x"
-        unit = next(name for name, (_, own) in _UNITS.items() if re.fullmatch(own, word))
-        return Visit(stem, float(found["number"].replace(",", ".").replace("\u2212", "-")), unit)
+        word = groups.get("unit") or "x"
+        unit = next(name for name, (_, pattern) in _UNITS.items() if re.fullmatch(pattern, word))
+        return Visit(stem, float(groups["number"].replace(",", ".").replace("\u2212", "-")), unit)
     return None
 
 

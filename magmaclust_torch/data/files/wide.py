@@ -24,41 +24,41 @@ def by_rows(
 ) -> Sheet:
     """Melt a row for each individual. The `taken` columns and `expected` names are not times."""
     headers = {
-        j: own
+        j: title
         for j, cell in enumerate(sheet.header)
-        if j not in taken and (own := tidy(cell)) is not None
+        if j not in taken and (title := tidy(cell)) is not None
     }
     names = [*schema.values, *schema.noise_variance, *schema.censored]
-    found = find_series(headers, [*names, *expected])
-    if len(found) == len(names) == 1:
-        found = {names[0]: next(iter(found.values()))}
-    found = {
-        next((n for n in (*names, *expected) if stem_of(n) == stem), stem): own
-        for stem, own in found.items()
+    series = find_series(headers, [*names, *expected])
+    if len(series) == len(names) == 1:
+        series = {names[0]: next(iter(series.values()))}
+    series = {
+        next((n for n in (*names, *expected) if stem_of(n) == stem), stem): times_by_place
+        for stem, times_by_place in series.items()
     }
-    if not found:
+    if not series:
         raise ValueError(
             f"No column is headed by a time; found {list(headers.values())[:30]}. Head them with "
             'numbers or dates, pass wide="columns" if they are individuals, or leave out `wide`.'
         )
-    if missing := [name for name in names if name not in found]:
+    if missing := [name for name in names if name not in series]:
         raise ValueError(
             f"The columns are numbered in several ways, or none is for {missing[0]!r}. Name one of "
-            f'{list(found)} as `output`, or pass wide="columns" if the columns are individuals.'
+            f'{list(series)} as `output`, or pass wide="columns" if the columns are individuals.'
         )
-    used = {j for own in found.values() for j in own}
+    used = {j for times_by_place in series.values() for j in times_by_place}
     rest = [j for j in range(len(sheet.header)) if j not in used]
     named = {sheet.find(name) for name in expected}
     if others := [headers[j] for j in rest if j in headers and j not in named]:
         warn(f"The columns {others} are not headed by a time, so they hold no measurements.")
-    times = list(dict.fromkeys(time for name in names for time in found[name].values()))
+    times = list(dict.fromkeys(time for name in names for time in series[name].values()))
     blocks = []
     for time in times:
-        places = [[j for j, t in own.items() if t == time] for own in found.values()]
+        places = [[j for j, t in by_place.items() if t == time] for by_place in series.values()]
         for repeat in range(max(map(len, places))):  # Replicates share a time.
             values = [
-                sheet.cells[own[repeat]].astype(object) if repeat < len(own) else None
-                for own in places
+                sheet.cells[indices[repeat]].astype(object) if repeat < len(indices) else None
+                for indices in places
             ]
             columns = [
                 *(sheet.cells[j] for j in rest),
@@ -66,7 +66,7 @@ def by_rows(
                 *values,
             ]
             blocks.append(pd.DataFrame(dict(enumerate(columns))))
-    header = [*(sheet.header[j] for j in rest), schema.inputs[0], *found]
+    header = [*(sheet.header[j] for j in rest), schema.inputs[0], *series]
     clashes = {stem_of(name) for name in header[len(rest) :]}
     header[: len(rest)] = [
         None if stem_of(cell) in clashes else cell for cell in header[: len(rest)]
@@ -134,17 +134,17 @@ def find_series(headers: dict[int, Any], wanted: Sequence[Hashable] = ()) -> dic
         groups.setdefault(visit.stem, {})[j] = visit
     stems = set(map(stem_of, wanted))
     groups = {
-        stem: own
-        for stem, own in groups.items()
-        if not all(v.is_baseline for v in own.values())
-        and (len(own) > 1 or stem in stems or any(v.unit for v in own.values()))
+        stem: group
+        for stem, group in groups.items()
+        if not all(v.is_baseline for v in group.values())
+        and (len(group) > 1 or stem in stems or any(v.unit for v in group.values()))
     }
     if len(groups) == 1:  # Its baseline need not repeat the variable's name.
         (only,) = groups.values()
         only.update({} if any(visit.time == 0 for visit in only.values()) else baselines)
     return {
-        stem: dict(zip(own, times_of(list(own.values()), "the header"), strict=True))
-        for stem, own in groups.items()
+        stem: dict(zip(group, times_of(list(group.values()), "the header"), strict=True))
+        for stem, group in groups.items()
     }
 
 

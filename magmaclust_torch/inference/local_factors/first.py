@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 
 from ...processes.individual import IndividualProcess
-from .base import Factors, LocalFactor
 from .individual_scales import IndividualScales
+from .interface import Factors, LocalFactor
 from .sites import Sites
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...data.batching import Chunk, put_members
 from ..block import Block
-from .base import STEP, LocalFactor, Marginals
+from .interface import STEP, LocalFactor, Marginals
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class IndividualScales(LocalFactor):
         return Block(block.chunk, block.process._replace(scale=scale))
 
     def update(self, marginals: Marginals, step: Any = STEP) -> IndividualScales:
-        best = self.given(marginals.block, (marginals.memberships * marginals.squares).sum(0))
+        best = self.best_for(marginals.block, (marginals.memberships * marginals.squares).sum(0))
         return IndividualScales(self.log_scale.lerp(best.log(), step / STEP))
 
     def bound_term(self, block: Block, solver: Any) -> Tensor:
@@ -42,13 +42,13 @@ class IndividualScales(LocalFactor):
     def integrate_out(self, marginals: Marginals) -> tuple[Tensor, Tensor]:
         """The mean process's small variance is scaled too, so that one factorisation serves."""
         block, squares = marginals.block, marginals.squares
-        best, count = self.given(block, squares), block.observations.n_exact
+        best, count = self.best_for(block, squares), block.observations.n_exact
         ratio = best / self.log_scale.exp()
         gain = (squares.clamp_min(0) * (1 - 1 / ratio) - count * ratio.log()) / 2
         correction = block.process.shared.scale.correction(best, count)
         return gain + correction - self.bound_term(block, None), ratio
 
-    def given(self, block: Block, squares: Tensor) -> Tensor:
+    def best_for(self, block: Block, squares: Tensor) -> Tensor:
         """Return the best scales for sums of `squares` (..., P, 1) under the present ones."""
         law, count = block.process.shared.scale, block.observations.n_exact
         return law.posterior(self.log_scale.exp() * squares, count)

@@ -16,7 +16,7 @@ from ...processes.sharing import INDIVIDUAL_STD
 from ...runtime.lbfgs import BatchedLBFGS
 from ...runtime.ranks import Ranks
 from ..block import Block
-from .base import STEP, LocalFactor, Marginals
+from .interface import STEP, LocalFactor, Marginals
 
 _NEW_STEPS = 40  # Nearly every new individual converges in fewer.
 # Nats per observation: so small that a forecast does not depend on it; and enough for the centre of

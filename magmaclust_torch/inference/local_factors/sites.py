@@ -24,7 +24,7 @@ from ...data.batching import Chunk, put
 from ...likelihoods.family import log_normal
 from ...runtime.solvers import Solver
 from ..block import Block
-from .base import STEP, LocalFactor, Marginals, ascend
+from .interface import STEP, LocalFactor, Marginals, ascend
 
 # A wild or a long-censored value asks for no precision, or less. A site has at least this share of
 # its latent value's or its first site's, whichever is smaller, so that it never pins a parameter.

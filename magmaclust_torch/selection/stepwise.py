@@ -6,31 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from .readings import Reading, Values
+from .observation_models import ObservationModel, Values
 from .structure import TRENDS, Structure
 from .trials import Trial, Trials
 
-_PROMISING = 1.5  # Nats that one wandering must add to the bound for the others to be tried.
-_BEYOND_RECALL = 2.0  # Times what more clusters gained: a reading that lost by more stays out.
-_NEAR = 30.0  # Nats within which a reading is tried again, whatever they gained.
+_PROMISING = 1.5  # Nats that one stochastic term must add to the bound for the others to be tried.
+_BEYOND_RECALL = 2.0  # Times what more clusters gained: a model that lost by more stays out.
+_NEAR = 30.0  # Nats within which a model is tried again, whatever they gained.
 _VISITS = 7  # Fewer distinct inputs cannot show two time scales.
 _UNEVEN = 3.0  # Of the spans of two quarters of the observations.
 _WILD = 3.0  # An excess kurtosis that only a few values far out can cause.
 
 
-class Review:
+class StepwiseSearch:
     """Holds the best candidate so far with a given number of clusters, as `best`."""
 
     def __init__(self, trials: Trials, start: Trial) -> None:
         self.trials, self.best = trials, start
 
     def everything(self) -> Trial:
-        """Review the scale of each output, and the covariance within a cluster."""
+        """Choose the scale of each output, and the covariance within a cluster."""
         outputs = list(enumerate(self.trials.values))
-        self._wandering()  # First, or transforms and heavy tails would stand in for it.
+        # First, or transforms and heavy tails would stand in for it.
+        self._choose_stochastic_term()
         for output, values in outputs:
             self._scale(output, values)
-        self._wandering()
+        self._choose_stochastic_term()
         self._trend()
         # Where all values are equal, a variance that may vanish there gains without limit.
         if not any(values.is_pinned for _, values in outputs):
@@ -41,7 +42,7 @@ class Review:
         return self.best
 
     def means(self) -> Trial:
-        """Review the mean kernel. One lengthscale cannot serve both dense and sparse visits."""
+        """Choose the mean kernel. One lengthscale cannot serve both dense and sparse visits."""
         cohort = self.trials.cohort
         if len(cohort.grid) >= _VISITS:
             self.change(mean_kernel="rbf + rbf")
@@ -54,12 +55,14 @@ class Review:
 
     def simplify(self) -> Trial:
         """Drop what fewer clusters needed only to stand in for one more."""
-        wandering = self.best.structure.wandering.removeprefix("varying(").removesuffix(")")
-        self.change(wandering=wandering, varying_noise=False)
+        stochastic_term = self.best.structure.stochastic_term.removeprefix("varying(").removesuffix(
+            ")"
+        )
+        self.change(stochastic_term=stochastic_term, varying_noise=False)
         simpler = list(TRENDS)[: list(TRENDS).index(self.best.structure.trend)]
         for trend in reversed(simpler):
             self.change(trend=trend)
-        self.change(wandering="")
+        self.change(stochastic_term="")
         return self.best
 
     def change(self, **changes: Any) -> Trial | None:
@@ -67,7 +70,7 @@ class Review:
         return self._try(self.best.structure._replace(**changes))
 
     def _try(self, structure: Structure) -> Trial | None:
-        if not (structure.trend or structure.wandering):
+        if not (structure.trend or structure.stochastic_term):
             return None
         if structure == self.best.structure:
             return self.best
@@ -76,58 +79,68 @@ class Review:
             self.best = trial
         return trial
 
-    def _wandering(self) -> None:
-        without, rough = self.change(wandering=""), self.change(wandering="matern12")
+    def _choose_stochastic_term(self) -> None:
+        without, rough = self.change(stochastic_term=""), self.change(stochastic_term="matern12")
         if without is None or rough is None or _bound(rough) > _bound(without) + _PROMISING:
-            self.change(wandering="rbf")
+            self.change(stochastic_term="rbf")
 
     def _trend(self) -> None:
         self.change(trend="trend")
         self.change(trend="constant")
-        is_flat = self.best.structure.trend == "constant" and not self.best.structure.wandering
+        is_flat = (
+            self.best.structure.trend == "constant" and not self.best.structure.stochastic_term
+        )
         if not is_flat and self.change(trend="trend(degree=2)") is self.best:
             self.change(trend="trend(degree=3)")
         self.change(trend="")
-        self.change(wandering="")  # Another trend may have made it needless.
+        self.change(stochastic_term="")  # Another trend may have made it needless.
 
     def _amplitudes(self) -> None:
-        former = self.best
-        self.change(varying_noise=not former.structure.varying_noise)
-        if (wandering := former.structure.wandering) in ("rbf", "matern12"):
-            self.change(wandering=f"varying({wandering})")
-        if self.best is not former:  # A transform may have stood in for them.
-            for output in range(len(former.structure.readings)):
+        previous = self.best
+        self.change(varying_noise=not previous.structure.varying_noise)
+        if (stochastic_term := previous.structure.stochastic_term) in ("rbf", "matern12"):
+            self.change(stochastic_term=f"varying({stochastic_term})")
+        if self.best is not previous:  # A transform may have stood in for them.
+            for output in range(len(previous.structure.observation_models)):
                 self._read(output, transform=None)
 
     def _scale(self, output: int, values: Values) -> None:
         start = self.best
-        for reading in values.others():
-            if not self._has_lost(output, reading):
-                self._try(self.best.structure.reading(output, reading))
+        for observation_model in values.others():
+            if not self._has_lost(output, observation_model):
+                self._try(self.best.structure.with_observation_model(output, observation_model))
         # Wild values would decide everything else, the transform included.
-        if start.structure.readings[output].is_additive and start.is_heavy_tailed(output, _WILD):
+        if start.structure.observation_models[output].is_additive and start.is_heavy_tailed(
+            output, _WILD
+        ):
             self._read(output, likelihood="student")
             self._read(output, likelihood="student", transform=None)
 
     def _tails(self, output: int) -> None:
-        if self.best.structure.readings[output].likelihood is not None:
+        if self.best.structure.observation_models[output].likelihood is not None:
             self._read(output, likelihood=None)
         elif self.best.is_heavy_tailed(output):
             self._read(output, likelihood="student")
 
     def _read(self, output: int, **changes: Any) -> None:
-        """Try changes to the reading of an output that has errors added to it."""
-        if (reading := self.best.structure.readings[output]).is_additive:
-            self._try(self.best.structure.reading(output, reading._replace(**changes)))
+        """Try changes to the model of an output that has errors added to it."""
+        if (observation_model := self.best.structure.observation_models[output]).is_additive:
+            self._try(
+                self.best.structure.with_observation_model(
+                    output, observation_model._replace(**changes)
+                )
+            )
 
-    def _has_lost(self, output: int, reading: Reading) -> bool:
-        """Whether, with fewer clusters, this reading trailed by more than clusters could mend."""
+    def _has_lost(self, output: int, observation_model: ObservationModel) -> bool:
+        """Whether, with fewer clusters, this model trailed by more than clusters could mend."""
         fewer = [t for t in self.trials.ranked() if t.n_clusters < self.best.n_clusters]
-        own = next((t for t in fewer if t.structure.readings[output] == reading), None)
-        if own is None:
+        alike = next(
+            (t for t in fewer if t.structure.observation_models[output] == observation_model), None
+        )
+        if alike is None:
             return False
-        first = self.trials.ranked(own.n_clusters)[0].score
-        return first - own.score > max(_BEYOND_RECALL * (self.best.score - first), _NEAR)
+        first = self.trials.ranked(alike.n_clusters)[0].score
+        return first - alike.score > max(_BEYOND_RECALL * (self.best.score - first), _NEAR)
 
 
 def _bound(trial: Trial) -> float:

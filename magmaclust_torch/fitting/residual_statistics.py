@@ -22,16 +22,16 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
 
     This is the score test for one more term in the mean kernel, constant within bins.
     """
-    own = _residuals(em)
-    x, residual, owner = em.cohort.grid[own.point], own.solved, own.owner
+    residuals = _residuals(em)
+    x, residual, owner = em.cohort.grid[residuals.point], residuals.solved, residuals.owner
     output = x[:, -1].astype(int) if len(scales.y_mean) > 1 else 0
-    group = own.cluster * len(scales.y_mean) + output
+    group = residuals.cluster * len(scales.y_mean) + output
     n_groups = em.processes.n_clusters * len(scales.y_mean)
-    residual = residual * scales.y_spread[group % len(scales.y_mean)]
-    found = np.full(len(scales.x_mean), np.inf)
-    for axis, (centre, spread) in enumerate(zip(scales.x_mean, scales.x_spread, strict=True)):
+    residual = residual * scales.y_std[group % len(scales.y_mean)]
+    lengthscales = np.full(len(scales.x_mean), np.inf)
+    for axis, (centre, std) in enumerate(zip(scales.x_mean, scales.x_std, strict=True)):
         # The odd shift keeps regular grids off the borders of the bins.
-        position = np.clip((x[:, axis] - centre) / spread, -_REACH, _REACH) + _REACH + 1e-3 / np.pi
+        position = np.clip((x[:, axis] - centre) / std, -_REACH, _REACH) + _REACH + 1e-3 / np.pi
         order = np.lexsort((position, group, owner))
         scores = [
             _agreement(
@@ -45,24 +45,26 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
             for width in _WIDTHS
         ]
         if max(scores) > _SIGNIFICANT:
-            found[axis] = _WIDTHS[np.argmax(scores)] * spread
-    return found
+            lengthscales[axis] = _WIDTHS[np.argmax(scores)] * std
+    return lengthscales
 
 
 @torch.no_grad()
-def spreads(em: EM) -> np.ndarray:
+def residual_variances(em: EM) -> np.ndarray:
     """Return (M,) the size of each individual's residuals, which is about 1 under the model."""
-    own = _residuals(em)
-    return np.bincount(own.owner, own.raw * own.solved) / em.cohort.lengths
+    residuals = _residuals(em)
+    return np.bincount(residuals.owner, residuals.raw * residuals.solved) / em.cohort.lengths
 
 
 @torch.no_grad()
 def responses(em: EM, width: int) -> np.ndarray:
     """Return (M, `width`) each individual's score for the last columns of the design."""
     assert em.cohort.design is not None
-    own = _residuals(em)
-    columns = to_numpy(em.cohort.design)[own.row, -width:].T
-    return np.column_stack([np.bincount(own.owner, column * own.solved) for column in columns])
+    residuals = _residuals(em)
+    columns = to_numpy(em.cohort.design)[residuals.row, -width:].T
+    return np.column_stack(
+        [np.bincount(residuals.owner, column * residuals.solved) for column in columns]
+    )
 
 
 def _agreement(
@@ -71,10 +73,13 @@ def _agreement(
     """Return the standardised sum of products of different individuals' residuals in a bin."""
     bins, owner = bins[order], owner[order]
     starts = np.flatnonzero((np.diff(bins, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0))
-    own = np.add.reduceat(residual[order], starts)
-    squares = own * own
+    individual_totals = np.add.reduceat(residual[order], starts)
+    squares = individual_totals * individual_totals
     first, second, fourth = em.ranks.add(
-        [np.bincount(bins[starts], w, size) for w in (own, squares, squares * squares)]
+        [
+            np.bincount(bins[starts], w, size)
+            for w in (individual_totals, squares, squares * squares)
+        ]
     )
     variance = 2 * (second**2 - fourth).sum()
     return float((first**2 - second).sum() / np.sqrt(variance)) if variance > 0 else 0.0
@@ -102,17 +107,19 @@ def _residuals(em: EM) -> _Residuals:
         rows = block.y - posterior.mean(chunk.x, chunk.design)[:, :, None]
         solved = source.solver(block).solve(rows.mT).mT
         place = label[None, ..., None].expand(1, *chunk.y.shape)
-        raw, own = rows.gather(0, place)[0], solved.gather(0, place)[0]
+        raw, weighted = rows.gather(0, place)[0], solved.gather(0, place)[0]
         real = (chunk.members < len(em.cohort))[..., None] & (
             True if chunk.mask is None else chunk.mask[:, None]
         )
         places = (chunk.grid_index, chunk.grid_index if chunk.rows is None else chunk.rows)
         columns = (
             raw,
-            own,
+            weighted,
             *(p[:, None] for p in places),
             chunk.members[..., None],
             label[..., None],
         )
-        parts.append([to_numpy(column.expand_as(own)[real.expand_as(own)]) for column in columns])
+        parts.append(
+            [to_numpy(column.expand_as(weighted)[real.expand_as(weighted)]) for column in columns]
+        )
     return _Residuals(*map(np.concatenate, zip(*parts, strict=True)))

@@ -42,14 +42,14 @@ def refuse_summaries(ids: pd.Series, what: str) -> None:
     if not is_sure.any():
         return
     is_odd = is_sure | stems.map(_MAYBE_SUMMARY.fullmatch).notna().to_numpy()
-    found, first = ", ".join(map(repr, names[is_odd])), names[is_sure].index[0]
+    oddities, first = ", ".join(map(repr, names[is_odd])), names[is_sure].index[0]
     if is_odd[-1] and (what == "column" or (present == names.iloc[-1]).sum() == 1):
         place = f"Line {first}" if what == "row" else "A heading"
         raise ValueError(
-            f"{place} looks like a {what} of totals or averages ({found}), not an individual. "
+            f"{place} looks like a {what} of totals or averages ({oddities}), not an individual. "
             f"Remove or rename such {what}s, or leave them out with `where`."
         )
-    warn(f"{found} may be totals or averages, but were read as individuals. If so, remove them.")
+    warn(f"{oddities} may be totals or averages, but were read as individuals. If so, remove them.")
 
 
 def check_ids(name: Hashable, ids: pd.Series, encoding: str | None) -> None:
@@ -78,7 +78,7 @@ def check_codes(name: Hashable, values: pd.Series, labels: dict[Any, str]) -> No
     ends = {*range(min(len(levels), 3)), *range(max(len(levels) - 3, 0), len(levels))}
     codes = [j for j in sorted(ends) if _CODE.fullmatch(f"{levels[j]:.10g}")]
     rest = np.delete(levels, codes)
-    found = [
+    suspects = [
         value
         for value, text in labels.items()
         if _MEANS_MISSING.search(key(text)) and value in levels
@@ -88,9 +88,9 @@ def check_codes(name: Hashable, values: pd.Series, labels: dict[Any, str]) -> No
         if gap > (0.5 if counts[j] > 1 else 2) or (
             levels[j] < -1 and rest[0] >= 0 and (counts[j] > 1 or levels[j] <= -99)
         ):
-            found.append(levels[j])
-    if found:
-        listed = ", ".join(f"{value:.10g}" for value in dict.fromkeys(found))
+            suspects.append(levels[j])
+    if suspects:
+        listed = ", ".join(f"{value:.10g}" for value in dict.fromkeys(suspects))
         warn(
             f"Column {name!r} holds {listed}, which was read as a number but looks like a code "
             "for a missing value. If it is one, list it in `na_values`."
@@ -104,8 +104,8 @@ def check_pooling(keys: pd.DataFrame, others: dict[Any, pd.Series]) -> None:
     for name, column in others.items():
         if repeats > _REPEATED * len(keys) or _GROUP_NAME.search(key(name)):
             codes[name] = pd.factorize(column.astype(object))[0]
-    codes = {name: own for name, own in codes.items() if 0 < own.max() < max(len(keys) // 3, 2)}
-    left = {name: keys.assign(**{"": own}).duplicated().sum() for name, own in codes.items()}
+    codes = {name: code for name, code in codes.items() if 0 < code.max() < max(len(keys) // 3, 2)}
+    left = {name: keys.assign(**{"": code}).duplicated().sum() for name, code in codes.items()}
     best = min(left, key=lambda name: (left[name], codes[name].max()), default=None)
     if repeats > _REPEATED * len(keys) and best is not None and left[best] < 0.7 * repeats:
         fault = f"{repeats:,} rows repeat an ID and a time, and column {best!r} tells them apart"

@@ -13,7 +13,7 @@ from ..data.grid import cover
 from ..data.scales import informative
 from ..runtime.ranks import Ranks
 from ..runtime.warn import ignoring
-from .fit import Fit
+from .fit_in_progress import Fit
 
 _KNOTS = 16  # For each input and output: enough to tell shapes apart.
 _BLOCK = 20_000  # Inputs whose features are held at once.
@@ -35,13 +35,13 @@ def residual_curves(fit: Fit) -> np.ndarray:
     knots = cover(used.grid, _KNOTS * n_inputs * len(scales.y_mean), ranks)
     blocks = torch.from_numpy(used.grid).to(posterior.weights.device).split(_BLOCK)
     centre = to_numpy(torch.cat([posterior.proportions @ posterior.mean(x) for x in blocks]))
-    residual = (to_numpy(used.y) - centre[used.grid_index]) / scales.y_spread[used.output_index()]
+    residual = (to_numpy(used.y) - centre[used.grid_index]) / scales.y_std[used.output_index()]
     owner = cohort.ids.get_indexer(used.ids)[used.owner]
 
     curves = np.empty((len(cohort), len(knots)))
     for column, knot in enumerate(knots):
         gap = used.grid - knot
-        distance = np.square(gap[:, :n_inputs] / scales.x_spread).sum(1)
+        distance = np.square(gap[:, :n_inputs] / scales.x_std).sum(1)
         weight = ((gap[:, n_inputs:] == 0).all(1) / (distance + _SMOOTHING) ** 2)[used.grid_index]
         total = np.bincount(owner, weight, len(cohort))
         curves[:, column] = np.bincount(owner, weight * residual, len(cohort)) / (total + 1e-30)
@@ -56,8 +56,12 @@ def centres_of(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.
 def whitened(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.ndarray:
     """Shrink the directions in which members of one cluster differ anyway."""
     residual = curves - memberships @ centres_of(curves, memberships, ranks)
-    spreads, axes = np.linalg.eigh(ranks.add(residual.T @ residual))
-    return curves @ (axes / np.sqrt(spreads.clip(0) + _RIDGE * spreads.mean() + 1e-12)) @ axes.T
+    eigenvalues, axes = np.linalg.eigh(ranks.add(residual.T @ residual))
+    return (
+        curves
+        @ (axes / np.sqrt(eigenvalues.clip(0) + _RIDGE * eigenvalues.mean() + 1e-12))
+        @ axes.T
+    )
 
 
 def k_means(points: np.ndarray, count: int, seed: int, fit: Fit, n_init: int = 1) -> Tensor:
@@ -93,9 +97,9 @@ def _cluster(
             first = kmeans_plusplus(points[order], n_clusters, random_state=seed)[0]
             centres, labels = kmeans2(points[order], first, _ROUGH_STEPS, minit="matrix")
         else:
-            own = None if weights is None else weights[order]
-            found = KMeans(n_clusters, n_init=n_init, random_state=seed).fit(
-                points[order], None, own
+            ordered_weights = None if weights is None else weights[order]
+            kmeans = KMeans(n_clusters, n_init=n_init, random_state=seed).fit(
+                points[order], None, ordered_weights
             )
-            centres, labels = found.cluster_centers_, found.labels_
+            centres, labels = kmeans.cluster_centers_, kmeans.labels_
     return labels[np.argsort(order)].astype(np.int64), centres

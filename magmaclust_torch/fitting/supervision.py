@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..inference.local_factors.base import replaced
+from ..inference.local_factors.interface import replaced
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
@@ -22,12 +22,12 @@ from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
 from .checkpoint import Checkpoint
-from .fit import Fit, start_fit
+from .fit_in_progress import Fit, start_fit
 from .inducing import TOLERATED
 from .loop import iterate
+from .model_parts import ModelParts
 from .moves import MOVES
-from .parts import Parts
-from .residuals import missed_scales
+from .residual_statistics import missed_scales
 from .settings import Settings
 
 
@@ -73,19 +73,19 @@ def run(
     return stopped
 
 
-def go_on(model: Parts, cohort: Panel, settings: Settings, max_iter: int) -> None:
+def go_on(model: ModelParts, cohort: Panel, settings: Settings, max_iter: int) -> None:
     """Carry a fitted model over to this cohort, of which it may have seen only a sample."""
     processes, state, inducing = model
     fit = start_fit(cohort, processes, inducing, settings, Ranks(), goes_on=True)
     with torch.no_grad():
         if processes.covariates is not None:
             processes.covariates.start_logit(state.sums.proportions)
-        found = Forecaster(processes, state, cohort, cohort.ids).classify()
+        forecaster = Forecaster(processes, state, cohort, cohort.ids).classify()
     if processes.individual.per_individual:
-        processes.individual.set_parameter_deltas(found.parameter_deltas)
-    for estimate in (factor for factor in found.factors if not factor.has_latent_marginals):
+        processes.individual.set_parameter_deltas(forecaster.parameter_deltas)
+    for estimate in (factor for factor in forecaster.factors if not factor.has_latent_marginals):
         fit.set_factors(replaced(fit.factors, estimate))
-    fit.set_memberships(found.log_memberships.exp())
+    fit.set_memberships(forecaster.log_memberships.exp())
     fit.points.adapt(fit)
     fit.is_warm, fit.tried = True, [move.__name__ for move in MOVES]
     report(fit, state, run(fit, None, max_iter, state, Snapshot()))

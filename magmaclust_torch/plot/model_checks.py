@@ -77,14 +77,14 @@ def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
     )
     chosen = labels[result.best.n_clusters].to_numpy()
     # Each column is ordered by where its members were in the last, so that few ribbons cross.
-    columns, former = [], np.zeros(len(chosen))
+    columns, previous = [], np.zeros(len(chosen))
     for count in labels:
-        pull = pd.Series(former + 1e-6 * chosen).groupby(labels[count].to_numpy()).mean()
-        columns.append(former := pull.rank(method="first")[labels[count]].to_numpy() - 1)
-    for place, own in enumerate(columns):
-        tops = _tops(own)
-        for group in np.unique(own):
-            share, top = np.mean(own == group), tops[own == group].min()
+        pull = pd.Series(previous + 1e-6 * chosen).groupby(labels[count].to_numpy()).mean()
+        columns.append(previous := pull.rank(method="first")[labels[count]].to_numpy() - 1)
+    for place, column in enumerate(columns):
+        tops = _tops(column)
+        for group in np.unique(column):
+            share, top = np.mean(column == group), tops[column == group].min()
             ax.bar(place, share, 2 * _BAR, top, color=style.INK, zorder=3)
             if share >= 0.04:
                 ax.text(place + 1.4 * _BAR, top + share / 2, f"{share:.0%}", va="center", size=8)
@@ -133,8 +133,8 @@ def _draw_ribbons(
     ends = {"start": _tops(left, right, chosen), "stop": _tops(right, left, chosen)}
     steps = np.linspace(0, 1, 30)
     x, eased = place + _BAR + (1 - 2 * _BAR) * steps, (1 - np.cos(np.pi * steps)) / 2
-    for (_, _, cluster), own in pd.DataFrame(ends).groupby([left, right, chosen]):
-        top = own["start"].min() * (1 - eased) + own["stop"].min() * eased
+    for (_, _, cluster), flows in pd.DataFrame(ends).groupby([left, right, chosen]):
+        top = flows["start"].min() * (1 - eased) + flows["stop"].min() * eased
         ax.fill_between(
-            x, top, top + len(own) / len(left), color=style.colour(cluster), alpha=0.6, lw=0
+            x, top, top + len(flows) / len(left), color=style.colour(cluster), alpha=0.6, lw=0
         )

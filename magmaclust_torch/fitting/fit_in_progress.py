@@ -15,7 +15,7 @@ from ..data.panel import Panel
 from ..data.scales import Scales, measure
 from ..inference.em import EM
 from ..inference.layout import check_lengths
-from ..inference.local_factors.base import have_latent_marginals, replaced
+from ..inference.local_factors.interface import have_latent_marginals, replaced
 from ..inference.local_factors.sites import Sites
 from ..inference.sums import Sums
 from ..processes import initial
@@ -127,7 +127,7 @@ class Fit(EM):
         """Whether other groupings are to be tried; those with own parameters cannot be merged."""
         allowed = self.settings.n_starts > 1 and self.processes.n_clusters > 1 and not self.has_init
         needless = self.is_warm and self.size > _REGROUPING_LIMIT
-        return allowed and not needless and not self.processes.have_own_parameters()
+        return allowed and not needless and not self.processes.have_unshared_parameters()
 
     def latent(self, trim: bool = True) -> Panel:
         """Return the cohort with rough latent values, by which to start and to group it."""
@@ -167,7 +167,7 @@ class Fit(EM):
 
     def optimise(self, max_steps: int, tolerance: float) -> None:
         """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
-        floor = self.score() if self.state.are_located else None
+        floor = self.score() if self.state.have_marginals else None
         if not self.optimiser(self, max_steps, tolerance) and floor is not None:
             return
         self.update_latent_marginals()

@@ -16,7 +16,7 @@ _CANDIDATES = np.linspace(-10, 10, 81)  # Latent values, where a link puts them 
 _WIDE_PRIOR = 9.0  # A variance that keeps the peak finite where the likelihood has none.
 
 
-class Given(Family):
+class GPyTorchFamily(Family):
     """All that is used of a user's likelihood is the distribution that its `forward` returns."""
 
     def __init__(self, likelihood: Likelihood) -> None:

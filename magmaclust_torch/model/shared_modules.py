@@ -26,6 +26,6 @@ def claim(model: nn.Module) -> None:
 
 
 def _sharing(model: nn.Module) -> str | None:
-    own = {id(p): name for name, p in model.named_parameters() if p.requires_grad}
+    names = {id(p): name for name, p in model.named_parameters() if p.requires_grad}
     others = (p for other in _FITTED if other is not model for p in other.parameters())
-    return next((own[id(p)] for p in others if id(p) in own), None)
+    return next((names[id(p)] for p in others if id(p) in names), None)

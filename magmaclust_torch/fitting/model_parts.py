@@ -12,13 +12,13 @@ from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
-from .fit import Fit, start_fit
+from .fit_in_progress import Fit, start_fit
 from .inducing import Inducing
 from .settings import Settings
 from .starts import first_memberships, name_clusters
 
 
-class Parts(NamedTuple):
+class ModelParts(NamedTuple):
     processes: Processes
     state: State
     inducing: Inducing
@@ -28,7 +28,7 @@ class Parts(NamedTuple):
         fit = start_fit(cohort, self.processes, self.inducing, settings, Ranks())
         first_memberships(fit, init)
         name_clusters(fit, may_permute=init is None)
-        self.processes.give_own_parameters(len(cohort))
+        self.processes.start_individual_parameters(len(cohort))
         fit.set_inducing(fit.inducing)
         return fit
 
@@ -39,7 +39,7 @@ class Parts(NamedTuple):
             return None
         return torch.from_numpy(rows).to(self.processes.device)
 
-    def for_batch(self, batch: Panel, weights: Tensor | None) -> Parts:
+    def for_batch(self, batch: Panel, weights: Tensor | None) -> ModelParts:
         """Return the model with any own parameters of these individuals, estimated if new."""
         mean, process = self.processes
         if not process.per_individual:
@@ -48,8 +48,8 @@ class Parts(NamedTuple):
             deltas = process.parameter_deltas[rows]
         else:
             with torch.no_grad():
-                found = Forecaster(self.processes, self.state, batch, batch.ids, weights)
-                deltas = found.classify().parameter_deltas
+                forecaster = Forecaster(self.processes, self.state, batch, batch.ids, weights)
+                deltas = forecaster.classify().parameter_deltas
         return self._replace(processes=Processes(mean, process.with_parameter_deltas(deltas)))
 
     def agree(self, ranks: Ranks) -> None:

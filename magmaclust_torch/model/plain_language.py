@@ -82,11 +82,11 @@ def cluster_table(state: State, labels: list[Any]) -> pd.DataFrame:
 def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
     """Say what the model takes into account beyond the paper's."""
     for place, name in enumerate(state.fitted.schema.outputs):
-        own = {
+        settings = {
             key: _for_output(key, options.get(key), place)
             for key in ("likelihood", "transform", "limits")
         }
-        if traits := list(outcome_traits(**own)):
+        if traits := list(outcome_traits(**settings)):
             yield f"{name} {', and '.join(traits)}."
     if options.get("individual_scale"):
         yield "Some individuals vary more than others."

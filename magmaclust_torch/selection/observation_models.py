@@ -25,7 +25,7 @@ _WHOLES = (1.0, 100.0)  # Proportions and percentages.
 _FULL = 0.8  # Of such a whole: values that stay below never feel its ceiling.
 
 
-class Reading(NamedTuple):
+class ObservationModel(NamedTuple):
     """The options of `MagmaClust` for one output."""
 
     likelihood: str | None = None
@@ -65,41 +65,48 @@ class Values:
         self._is_amount = _is_amount(y)
         self.is_pinned = bool(((by_visit["size"] >= _PILE_SIZE) & (by_visit["nunique"] == 1)).any())
 
-    def first(self) -> Reading:
-        """Return the plainest reading. Exact ties at an end can only be a limit."""
+    def first(self) -> ObservationModel:
+        """Return the plainest model. Exact ties at an end can only be a limit."""
         if len(self.levels) == 2:
-            return Reading("bernoulli" if self.levels.tolist() == [0, 1] else "ordinal")
-        return Reading(limits=None if self.step else self.piles)
+            return ObservationModel("bernoulli" if self.levels.tolist() == [0, 1] else "ordinal")
+        return ObservationModel(limits=None if self.step else self.piles)
 
-    def others(self) -> list[Reading]:
-        """Return the readings with Gaussian errors or none, to be compared with the first."""
+    def others(self) -> list[ObservationModel]:
+        """Return the models with Gaussian errors or none, to be compared with the first."""
         if len(self.levels) <= 2:
             return []
         low, high, piles = self.levels[0], self.levels[-1], self.piles
-        readings = [self.first(), Reading(limits=piles), Reading(None, "learnt", piles)]
+        observation_models = [
+            self.first(),
+            ObservationModel(limits=piles),
+            ObservationModel(None, "learnt", piles),
+        ]
         if (low > 0 and high > _WIDE_RATIO * low) or (piles is not None and piles[0] == 0):
-            readings.append(Reading(None, "log", piles))
+            observation_models.append(ObservationModel(None, "log", piles))
         whole = next((w for w in _WHOLES if low >= 0 and _FULL * w < high <= w), None)
         if whole is not None and set(piles or ()) <= {None, 0, whole}:
-            readings.append(Reading(None, "logit", (0.0, whole)))
+            observation_models.append(ObservationModel(None, "logit", (0.0, whole)))
         if self.step and len(self.levels) <= _FEW_LEVELS and self._has_ends:
-            readings.append(Reading("ordinal"))
+            observation_models.append(ObservationModel("ordinal"))
         if low >= 0 and self.step <= 1 and (self.levels % 1 == 0).all() and high > 2 * low:
-            readings += [Reading("poisson"), Reading("negative_binomial")]
-        return readings
+            observation_models += [
+                ObservationModel("poisson"),
+                ObservationModel("negative_binomial"),
+            ]
+        return observation_models
 
-    def usual(self, transform: str | None) -> Reading:
-        """Return a reading with Gaussian errors whose forecasts stay in the values' range."""
+    def usual(self, transform: str | None) -> ObservationModel:
+        """Return a model with Gaussian errors whose forecasts stay in the values' range."""
         if len(self.levels) == 2:
             return self.first()
         # A limit with values on it makes a fit several times slower, so it must hold many.
         ends = zip(self.piles or (None, None), self._end_shares, strict=True)
         low, high = (end if share >= _LARGE_PILE else None for end, share in ends)
         low = 0.0 if low is None and self._is_amount else low
-        return Reading(None, transform, None if low is high is None else (low, high))
+        return ObservationModel(None, transform, None if low is high is None else (low, high))
 
-    def for_forecasts(self, is_wild: bool) -> list[Reading]:
-        """Return the readings that neither the usual one nor another of them includes."""
+    def for_forecasts(self, is_wild: bool) -> list[ObservationModel]:
+        """Return the models that neither the usual one nor another of them includes."""
         if len(self.levels) <= 2:
             return []
         usual = self.usual("learnt")
@@ -108,21 +115,23 @@ class Values:
             *["logit"] * self._is_amount,
             *["negative_binomial"] * (0 in self.levels),
         }
-        others = [own for own in self.others() if apart & {own.likelihood, own.transform}]
+        others = [other for other in self.others() if apart & {other.likelihood, other.transform}]
         return [usual._replace(likelihood="student")] * is_wild + others
 
 
-def as_options(readings: Sequence[Reading]) -> dict[str, Any]:
-    """Return the arguments of `MagmaClust` for these readings of its outputs."""
-    columns = zip(Reading._fields, zip(*readings, strict=True), strict=True)
-    return {name: own[0] if len(set(own)) == 1 else list(own) for name, own in columns}
+def as_options(observation_models: Sequence[ObservationModel]) -> dict[str, Any]:
+    """Return the arguments of `MagmaClust` for these models of its outputs."""
+    columns = zip(ObservationModel._fields, zip(*observation_models, strict=True), strict=True)
+    return {
+        name: entries[0] if len(set(entries)) == 1 else list(entries) for name, entries in columns
+    }
 
 
 def values_of(cohort: Panel) -> list[Values]:
     """Return those of each output."""
     y, output = to_numpy(cohort.y), cohort.output_index()
     rows = (output == index for index in range(cohort.schema.n_outputs))
-    return [Values(y[own], cohort.grid_index[own]) for own in rows]
+    return [Values(y[chosen], cohort.grid_index[chosen]) for chosen in rows]
 
 
 def _is_amount(y: np.ndarray) -> bool:
@@ -133,13 +142,13 @@ def _is_amount(y: np.ndarray) -> bool:
     return bool(is_skewed or (y % 1 == 0).all() or len(y) * ndtr(-y.mean() / y.std()) > _PILE_SIZE)
 
 
-def _step(levels: np.ndarray, counts: np.ndarray, spread: float) -> float:
+def _step(levels: np.ndarray, counts: np.ndarray, std: float) -> float:
     if len(levels) < 2 or 2 * len(levels) > counts.sum():
         return 0.0
     # The commonest gap, so that a few imputed values do not hide the rounding of the rest.
     gaps, weights = np.diff(levels), np.minimum(counts[1:], counts[:-1])
     step = float(np.median(np.repeat(gaps, weights)))
-    return step if step > _COARSE * spread else 0.0
+    return step if step > _COARSE * std else 0.0
 
 
 def _piles_up(counts: np.ndarray, end: int, inward: int) -> bool:

@@ -15,15 +15,19 @@ from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
 from .groupings import View, regroup
 from .inducing import InducingPoints, missing_rows
+from .model_parts import ModelParts
 from .moves import start_smoothly
-from .parts import Parts
 from .settings import Settings
 
 _OTHER_INDIVIDUALS = "These are not the individuals whose memberships the model holds. "
 
 
 def prepare(
-    model: Parts, cohort: Panel, weights: Tensor | None, init: Tensor | None, settings: Settings
+    model: ModelParts,
+    cohort: Panel,
+    weights: Tensor | None,
+    init: Tensor | None,
+    settings: Settings,
 ) -> None:
     fit = model.started(cohort, init, settings)
     fit.points.adapt(fit)
@@ -39,7 +43,7 @@ def prepare(
 
 
 def e_step(
-    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
+    model: ModelParts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
 ) -> None:
     record = model.state.fitted
     is_same = cohort.ids.equals(record.ids) and not _is_shuffled(record, cohort)
@@ -62,7 +66,7 @@ def e_step(
 
 
 def elbo(
-    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
+    model: ModelParts, cohort: Panel, weights: Tensor | None, ranks: Ranks, training: bool
 ) -> Tensor:
     """Return the bound of these individuals as a cohort of their own."""
     state = model.state
@@ -90,7 +94,7 @@ def elbo(
     return bound + (ranks.size - 1) * (bound - bound.detach())
 
 
-def _holds(model: Parts, cohort: Panel, training: bool) -> bool:
+def _holds(model: ModelParts, cohort: Panel, training: bool) -> bool:
     """Whether the model's sums are those of these individuals, under the memberships it has."""
     record = model.state.fitted
     if cohort.is_anonymous and not training:  # Any batch of the same size has the same IDs.
@@ -112,7 +116,7 @@ def _is_shuffled(record: Record, cohort: Panel) -> bool:
 
 
 def _stepped(
-    model: Parts, cohort: Panel, weights: Tensor | None, ranks: Ranks, is_held: bool
+    model: ModelParts, cohort: Panel, weights: Tensor | None, ranks: Ranks, is_held: bool
 ) -> EM:
     """Return EM after an E-step, from the model's memberships or else from its posterior."""
     processes, state, option = model

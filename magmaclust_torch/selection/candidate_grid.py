@@ -14,7 +14,7 @@ from ..data.panel import Panel
 from ..likelihoods.options import choices
 from .candidates import Candidate, Options
 from .fitter import n_labels
-from .readings import Values, as_options
+from .observation_models import Values, as_options
 
 _NOISE = " + varying(noise)"
 _SHAPES = "shapes(rank=3) + "
@@ -48,7 +48,7 @@ _MANY_CLUSTERS, _MANY_MEMBERS = 12, 20
 _CYCLE = 20  # The observations of an individual in which a cycle can show.
 
 
-class Menu:
+class CandidateGrid:
     """The candidates for one cohort, under the options that the user has `fixed`."""
 
     def __init__(self, cohort: Panel, values: list[Values], fixed: Options) -> None:
@@ -64,12 +64,12 @@ class Menu:
 
     def _variations(self, ranked: list[Candidate]) -> Iterator[Options]:
         best = ranked[0].options
-        simple = min(ranked, key=lambda own: own.options["n_clusters"]).options
+        simple = min(ranked, key=lambda candidate: candidate.options["n_clusters"]).options
         for output, values in enumerate(self.values):
-            for reading in values.for_forecasts(ranked[0].meets_wild_values):
-                readings = [own.usual("learnt") for own in self.values]
-                readings[output] = reading
-                yield simple | as_options(readings)
+            for observation_model in values.for_forecasts(ranked[0].meets_wild_values):
+                observation_models = [values.usual("learnt") for values in self.values]
+                observation_models[output] = observation_model
+                yield simple | as_options(observation_models)
         # Clusters with parameters of their own are dear, and seldom gain from another number.
         if (count := best["n_clusters"]) > 1 and best["individual_params"] == "shared":
             yield best | {"n_clusters": 2 if count == 3 else 4}
@@ -81,9 +81,11 @@ class Menu:
             yield simple | {"mean_kernel": "rbf + periodic"}
 
     def _defaults(self, options: Options) -> Options:
-        readings = [own.usual(options.get("transform", "learnt")) for own in self.values]
+        observation_models = [
+            values.usual(options.get("transform", "learnt")) for values in self.values
+        ]
         usual = {"n_clusters": 1, "mean_kernel": "rbf", "individual_params": "shared"}
-        return usual | {"individual_scale": True} | options | as_options(readings)
+        return usual | {"individual_scale": True} | options | as_options(observation_models)
 
     def _new(self, wanted: Any) -> list[Options]:
         count = len(self._offered)
@@ -99,7 +101,7 @@ class Menu:
             "n_clusters": max(min(options["n_clusters"], most), n_labels(self.cohort))
         }
         outputs = choices((options | fixed)["likelihood"], None, None, None)
-        is_additive = all(own.is_additive for own in outputs)
+        is_additive = all(output.is_additive for output in outputs)
         if fixed.get("prior_mean") is not None or "transform" in fixed:  # They speak of one scale.
             options["likelihood"] = None if not is_additive else options["likelihood"]
             options["transform"], is_additive = None, is_additive or "likelihood" not in fixed
@@ -108,12 +110,12 @@ class Menu:
         if "transform" in fixed or "limits" in fixed:
             options["limits"] = None
             options["transform"] = None if options["transform"] == "logit" else options["transform"]
-        own = options | fixed
-        if not is_additive or own["individual_params"] in ("individual", "integrated"):
+        merged = options | fixed
+        if not is_additive or merged["individual_params"] in ("individual", "integrated"):
             options["individual_scale"] = False
-        if own["n_clusters"] == 1 and options["individual_params"] == "cluster":
+        if merged["n_clusters"] == 1 and options["individual_params"] == "cluster":
             options["individual_params"] = "shared"
-        if not any(choice.has_noise for choice in choices(own["likelihood"], None, None, None)):
+        if not any(choice.has_noise for choice in choices(merged["likelihood"], None, None, None)):
             options["individual_kernel"] = str(options["individual_kernel"]).removesuffix(_NOISE)
         return options | fixed
 

@@ -20,7 +20,7 @@ from .inducing import (
     InducingPoints,
     missing_rows,
 )
-from .parts import Parts
+from .model_parts import ModelParts
 
 _DECAY = 0.75  # Between 0.5, the slowest that converges, and a running average's 1.
 
@@ -30,13 +30,13 @@ def step_size(size: int, n_seen: int) -> float:
     return (size / (n_seen + size)) ** _DECAY
 
 
-class Blend(EM):
+class BlendedEM(EM):
     """EM on a batch whose sums are weighted and added to those of a state."""
 
     first_order = True
     rate = old_weight = new_weight = 1.0
 
-    def __init__(self, model: Parts, batch: Panel, ranks: Ranks) -> None:
+    def __init__(self, model: ModelParts, batch: Panel, ranks: Ranks) -> None:
         processes, state, option = model
         self.stored, inducing = state, state.inducing
         self.points = None
@@ -49,7 +49,7 @@ class Blend(EM):
                 self.points.check_size(len(inducing))
         super().__init__(batch, processes, inducing, None, ranks)
 
-    def former(self) -> Sums:
+    def stored_sums(self) -> Sums:
         return self.stored.sums_in(self.cohort_pass.basis)
 
     def total(self) -> Sums:
@@ -72,11 +72,11 @@ class Blend(EM):
         self.stored.store(self.cohort_pass.basis, self.total(), memberships)
 
     def _blend(self, sums: Sums) -> Sums:
-        return self.former().times(self.old_weight).plus(sums.times(self.new_weight))
+        return self.stored_sums().times(self.old_weight).plus(sums.times(self.new_weight))
 
     def _bound(self, sums: Sums) -> Tensor:
-        own = self._log_assignment()
-        return self._blend(sums).bound(None if own is None else self.new_weight * own)
+        assignment = self._log_assignment()
+        return self._blend(sums).bound(None if assignment is None else self.new_weight * assignment)
 
     def _parameters_log_prior(self) -> Tensor | float:
         # The individual process meets only the batch's share of the cohort.
