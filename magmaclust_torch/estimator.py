@@ -29,6 +29,14 @@ class MagmaClustEstimator(BaseEstimator):
 
     Attributes:
         model_: The fitted `MagmaClust`.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> from sklearn.model_selection import GroupKFold, cross_val_score
+        >>> data = mc.simulate()
+        >>> estimator = mc.MagmaClustEstimator(3)
+        >>> cross_val_score(estimator, data, groups=data["ID"], cv=GroupKFold(2)).shape
+        (2,)
     """
 
     nested_in = None  # For pickles from before it was an argument.
@@ -67,7 +75,22 @@ class MagmaClustEstimator(BaseEstimator):
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to the individuals in X."""
+        """Fit the model to the individuals in X.
+
+        Args:
+            X: The long table, with a row for each observation.
+            y: The outputs, if they are not in X.
+
+        Returns:
+            The estimator itself.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> estimator = mc.MagmaClustEstimator(3).fit(data)
+            >>> estimator.model_.converged
+            True
+        """
         arguments = self.get_params(deep=False)
         known = (*inspect.signature(MagmaClust).parameters, *FIT_OPTIONS)
         fitter = Fitter(
@@ -81,14 +104,43 @@ class MagmaClustEstimator(BaseEstimator):
         return self
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the log density of the individuals in X, per observation. Higher is better."""
+        """Return the log density of the individuals in X.
+
+        Args:
+            X: The long table, with a row for each observation.
+            y: The outputs, if they are not in X.
+
+        Returns:
+            Nats per observation. Higher is better.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> estimator = mc.MagmaClustEstimator(3).fit(data)
+            >>> type(estimator.score(data))
+            <class 'float'>
+        """
         check_is_fitted(self)
         cohort = self._cohort(X, y)
         with torch.no_grad():
             return float(self.model_.log_prob(cohort).sum()) / len(cohort.y)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Return (rows, K) for each row of X its individual's probabilities of the clusters."""
+        """Return for each row of X its individual's probabilities of the clusters.
+
+        Args:
+            X: The long table, with a row for each observation.
+
+        Returns:
+            (rows, K)
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> estimator = mc.MagmaClustEstimator(3).fit(data)
+            >>> estimator.predict_proba(data).shape
+            (1500, 3)
+        """
         check_is_fitted(self)
         table = self.model_.memberships(self._cohort(X, None))
         ids = with_default_names(X)[0][table.index.name]
@@ -97,7 +149,21 @@ class MagmaClustEstimator(BaseEstimator):
         return table.reindex(ids).fillna(prior).to_numpy()
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return (rows,) for each row of X its individual's likeliest cluster."""
+        """Return for each row of X its individual's likeliest cluster.
+
+        Args:
+            X: The long table, with a row for each observation.
+
+        Returns:
+            (rows,)
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> estimator = mc.MagmaClustEstimator(3).fit(data)
+            >>> estimator.predict(data).shape
+            (1500,)
+        """
         return self.predict_proba(X).argmax(1)
 
     def _cohort(self, table: Any, y: Any) -> Cohort:

@@ -94,6 +94,15 @@ def evaluate(prediction: Prediction, targets: Data, level: float = 0.95) -> pd.D
         `skill_last` and `skill_mean` compare `mse` with that of two plain forecasts: the
         individual's last value, and the cohort's mean curve. Over all individuals, their mean is
         the share of that forecast's error which the model removes: 1 is perfect, and 0 no gain.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> observed, targets = data.query("Input < 7"), data.query("Input >= 7")
+        >>> scores = mc.evaluate(model.predict(observed, targets), targets)
+        >>> bool(scores["coverage"].mean() > 0.8)
+        True
     """
     check_level(level)
     matched, forecast = match(prediction, targets), forecast_of(prediction)

@@ -1,16 +1,18 @@
 """What must hold for any cohort."""
 
+import os
 import random
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import magmaclust_torch as mc
+from benchmarks import families
 
-from .support import SHARINGS, close, split
+from .support import INTEGRATED, SHARINGS, close, split
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
 
@@ -105,3 +107,61 @@ def test_a_seed_fixes_the_result_and_global_generators_are_left_alone(seed, opti
     first = model.fit(training, seed=seed).predict(observed, targets).to_frame()
     assert model.fit(training, seed=seed).predict(observed, targets).to_frame().equals(first)
     assert states() == before
+
+
+@st.composite
+def any_model(draw):
+    """Draw the name of a family, and options that go with it."""
+    name = draw(st.sampled_from(list(families.FAMILIES)))
+    options = families.FAMILIES[name][0] | draw(st.sampled_from([*SHARINGS, INTEGRATED]))
+    choices = {
+        "n_clusters": [2, 1, 3],
+        "individual_kernel": ["rbf", "constant", "trend + matern12", "shapes(rank=2)"],
+        "mean_kernel": ["rbf", "matern32", "warped(rbf)"],
+        "inducing": ["auto", 7],
+        "membership": [None, "age"],
+        "effects": [None, "dose", "arm * dose"],
+        "cluster_effects": [None, None, "age"],
+        "weights": [None, "weight"],
+    }
+    options |= {key: draw(st.sampled_from(values)) for key, values in choices.items()}
+    is_additive = options.get("likelihood") in (None, "student")
+    if is_additive and options["individual_params"] in ("shared", "cluster"):
+        options["individual_scale"] = draw(st.booleans())
+    return name, options
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(phases=[Phase.generate], max_examples=int(os.environ.get("N_COMBINATIONS", 16)))
+@given(seeds, any_model())
+def test_any_combination_of_options(tmp_path_factory, seed, drawn):
+    (name, options), rng = drawn, np.random.default_rng(seed)
+    data = families.simulate(name, 23, 5, seed=seed).assign(dose=rng.integers(0, 3, 115))
+    data = data.eval("age = 40 + ID % 7").eval("arm = ID % 3 > 0").eval("weight = 1 + ID % 2")
+    training, observed, targets = split(data, 20, 3)
+    model = mc.MagmaClust(**options).fit(training, n_init=1, max_iter=3)
+
+    # The bound rises, is the one that `elbo` gives, and has gradients.
+    bounds = model.history["elbo"].to_numpy()
+    # At the end, an effect that the data cannot tell from the curves is set to zero, at a cost.
+    is_pinned = model.converged and options["cluster_effects"] and "note" in model.coefficients()
+    assert (np.diff(bounds[:-1] if is_pinned else bounds) > -0.05).all()
+    (bound := model.elbo(training.sample(frac=1, random_state=seed))).backward()
+    # `elbo` finds the sites anew, and Student's have several optima.
+    assert bounds[-1] - (1.5 if "student" in name else 0.05) < bound.item() < bounds[-1] + 2
+    assert all(p.grad is None or p.grad.isfinite().all() for p in model.parameters())
+    assert model.e_step(training).elbo(training).item() > bound.item() - 0.05
+
+    # Forecasts are distributions, and nobody's depends on the others in the call.
+    prediction = model.predict(observed, targets)
+    table = prediction.to_frame()
+    assert np.isfinite(table[["Mean", "Var", "Lower", "Upper"]]).all(axis=None)
+    assert (table["Var"] > 0).all()
+    assert (table["Lower"] <= table["Upper"]).all()
+    close(prediction.probabilities.sum(1), 1)
+    assert np.isfinite(mc.evaluate(prediction, targets)[["nlpd", "crps"]]).all(axis=None)
+    alone = model.predict(observed.query("ID == 21"), targets.query("ID == 21"))
+    close(alone.mean, prediction.mean[:2], 2e-3)
+
+    model.save(path := tmp_path_factory.mktemp("models") / "model.pt")
+    close(mc.load(path).predict(observed, targets).mean, prediction.mean)

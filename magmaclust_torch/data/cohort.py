@@ -18,7 +18,13 @@ from .tensors import read_padded, read_tensors, refuse_padded
 
 
 class Cohort:
-    """The observations of M individuals, T in all. Build one with the `from_` methods."""
+    """The observations of M individuals, T in all. Build one with the `from_` methods.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> len(mc.Cohort.from_frame(mc.simulate()))
+        50
+    """
 
     def __init__(self, panel: Panel) -> None:
         self._panel = panel
@@ -68,6 +74,16 @@ class Cohort:
                 add to the learnt noise.
             censored: Likewise, a column that says "below" or "above" where the true value lies
                 on that side of the recorded one, and is empty elsewhere.
+
+        Returns:
+            The cohort, with individuals sorted by ID.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import pandas as pd
+            >>> frame = pd.DataFrame({"child": list("aab"), "age": [1, 2, 1], "kg": [9, 12, 10]})
+            >>> mc.Cohort.from_frame(frame, id="child", inputs="age", output="kg").ids.tolist()
+            ['a', 'b']
         """
         names = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
         frame, schema = (
@@ -101,6 +117,16 @@ class Cohort:
             keep_order: Whether individuals stay in the order in which they first appear in `ids`,
                 in results and in `log_weights`. Otherwise they are sorted by ID.
             covariates: For each name in a model's formulas, (T,) numbers or categories.
+
+        Returns:
+            The cohort.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import torch
+            >>> x, y = torch.tensor([0.0, 1.0, 0.5]), torch.tensor([3.1, 3.4, 2.0])
+            >>> len(mc.Cohort.from_tensors(x, y, ids=[7, 7, 8]))
+            2
         """
         refuse_padded(x, y, ids)
         roster = factorize(ids, sort=False)[1] if keep_order else None
@@ -132,11 +158,34 @@ class Cohort:
             noise_variance: As in `from_tensors`, in the shape of `y`.
             censored: Likewise.
             covariates: For each name in a model's formulas, (B,) or (B, T) values.
+
+        Returns:
+            The cohort.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import torch
+            >>> x, y = torch.rand(2, 4, 6)
+            >>> mask = torch.arange(6) < torch.tensor([[6], [2], [3], [5]])
+            >>> mc.Cohort.from_padded(x, y, mask).y.shape
+            torch.Size([16])
         """
         return cls(read_padded(x, y, mask, ids, noise_variance, censored, covariates))
 
     def to_frame(self, covariates: bool = False) -> pd.DataFrame:
-        """Return the observations in long form, under their own names, and any `covariates`."""
+        """Return the observations in long form, under their own names.
+
+        Args:
+            covariates: Whether to include the other columns.
+
+        Returns:
+            A row for each of the T observations.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> list(mc.Cohort.from_frame(mc.simulate()).to_frame())
+            ['ID', 'Input', 'Output']
+        """
         frame, others = self._panel.to_frame(), self._panel.columns
         if others is None or not covariates:
             return frame

@@ -19,6 +19,11 @@ class CohortDataset(Dataset[Cohort]):
 
     Args:
         data: A cohort, or a frame with the columns ID, Input and Output.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> len(mc.CohortDataset(mc.simulate()))
+        50
     """
 
     def __init__(self, data: Data) -> None:
@@ -37,7 +42,21 @@ class CohortDataset(Dataset[Cohort]):
 
 
 def collate(items: Sequence[Data]) -> Cohort:
-    """Join cohorts or frames of different individuals into one; a `collate_fn` for `DataLoader`."""
+    """Join cohorts or frames of different individuals into one; a `collate_fn` for `DataLoader`.
+
+    Args:
+        items: Cohorts or frames, with no individual in two of them.
+
+    Returns:
+        One cohort of them all.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> from torch.utils.data import DataLoader
+        >>> dataset = mc.CohortDataset(mc.simulate())
+        >>> [len(batch) for batch in DataLoader(dataset, 20, collate_fn=mc.collate)]
+        [20, 20, 10]
+    """
     if not items:
         raise ValueError("There is nothing to collate. Pass at least one cohort or frame.")
     first = as_panel(items[0])

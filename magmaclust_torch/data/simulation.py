@@ -51,6 +51,11 @@ def simulate(
 
     Returns:
         A frame with columns ID, Input, Output and the true Cluster.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> mc.simulate(n_individuals=20, n_clusters=2, n_points=8).shape
+        (160, 4)
     """
     check_choice("scheme", scheme, get_args(Scheme))
     if n_clusters is None:

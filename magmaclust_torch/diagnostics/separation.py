@@ -51,7 +51,7 @@ def separation(forecaster: Forecaster) -> float:
 
     least = np.inf
     pairs = [np.concatenate(parts, axis=1) for parts in places.values()]
-    for place, length, by_std, second in sorted(pairs, key=lambda pair: -entr(pair[3]).sum()):
+    for place, length, by_variance, second in sorted(pairs, key=lambda pair: -entr(pair[3]).sum()):
         if not 0 < (second > 0.5).sum() < len(second):
             return -np.inf
         # Those with few or ill-timed visits would only blur both humps.
@@ -59,7 +59,7 @@ def separation(forecaster: Forecaster) -> float:
         clear = length >= _CLEAR * np.where(second > 0.5, usual[1], usual[0])
         gain = two_humps(place[clear] * max(usual), second[clear])
         if forecaster.process.per_cluster:
-            gain = max(gain, two_humps(_in_own_units(by_std, second), second))
+            gain = max(gain, two_humps(_in_own_units(by_variance, second), second))
         if (least := min(least, gain)) < 0:
             break
     return least

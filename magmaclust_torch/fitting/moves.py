@@ -18,7 +18,7 @@ from .fit_in_progress import Fit
 from .groupings import View, differ, regroup
 from .inducing import FIRST_BUDGET
 from .residual_statistics import missed_scales
-from .splits import follow_labels, split_by_response, split_by_std
+from .splits import follow_labels, split_by_response, split_by_variance
 
 Move = Callable[[Fit], bool]
 
@@ -184,7 +184,7 @@ MOVES: tuple[Move, ...] = (
     regroup_by_shape,
     regroup_by_level,
     regroup_smoothly,
-    split_by_std,
+    split_by_variance,
     split_by_response,
     follow_labels,
 )

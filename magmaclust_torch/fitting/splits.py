@@ -12,7 +12,7 @@ from .starts import known_memberships
 
 
 @torch.no_grad()
-def split_by_std(fit: Fit) -> bool:
+def split_by_variance(fit: Fit) -> bool:
     """Dissolve the smallest cluster, and refill it with the noisier members of another."""
     if not (fit.processes.individual.per_cluster and _may_split(fit)):
         return False

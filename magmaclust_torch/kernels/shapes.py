@@ -31,6 +31,13 @@ class ShapesKernel(LowRankKernel):
         num_dims: The number of inputs; a mode is a sum of one spline for each.
         inputs: (n,) or (n, d) typical inputs, among which the knots are placed. `MagmaClust.fit`
             uses its own cohort's if none are given; elsewhere the knots then span 0 to 1.
+        kwargs: As for any GPyTorch kernel.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> import torch
+        >>> mc.ShapesKernel(rank=2)(torch.rand(5, 1)).shape
+        torch.Size([5, 5])
     """
 
     def __init__(
@@ -48,7 +55,16 @@ class ShapesKernel(LowRankKernel):
         self.register_prior("loadings_prior", NormalPrior(0 * stds, stds), _loadings)
 
     def place(self, inputs: np.ndarray) -> None:
-        """Put the knots among these `inputs`, (n,) or (n, d)."""
+        """Put the knots among typical inputs.
+
+        Args:
+            inputs: (n,) or (n, d).
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import torch
+            >>> mc.ShapesKernel(rank=2).place(torch.linspace(0, 18, 50))
+        """
         levels = np.linspace(0, 1, self.n_knots)
         knots = np.quantile(inputs.reshape(len(inputs), -1), levels, axis=0).T
         width = np.where(np.ptp(knots, axis=1) > 0, np.ptp(knots, axis=1), 1.0)[:, None]

@@ -57,6 +57,14 @@ class VaryingScaleKernel(Wrapper):
         base_kernel: The kernel to modulate, usually a `ScaleKernel`.
         num_dims: The amplitude depends on the first `num_dims` inputs.
         degree: The number of coefficients for each of those inputs.
+        kwargs: As for any GPyTorch kernel.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> import gpytorch, torch
+        >>> kernel = mc.VaryingScaleKernel(gpytorch.kernels.RBFKernel())
+        >>> kernel(torch.rand(5, 1)).shape
+        torch.Size([5, 5])
     """
 
     def __init__(self, base_kernel: Kernel, num_dims: int = 1, degree: int = 3, **kwargs: Any):
@@ -65,7 +73,24 @@ class VaryingScaleKernel(Wrapper):
         self.amplitude = Amplitude(num_dims, degree)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
+        """Evaluate the kernel.
+
+        Args:
+            x1: (..., n, d)
+            x2: (..., m, d)
+            diag: Whether to pair each point of `x1` with its counterpart alone.
+            params: Ignored.
+
+        Returns:
+            (..., n, m), or (..., n) with `diag`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import gpytorch, torch
+            >>> kernel = mc.VaryingScaleKernel(gpytorch.kernels.RBFKernel())
+            >>> kernel.forward(torch.rand(5, 1), torch.rand(3, 1)).shape
+            torch.Size([5, 3])
+        """
         left = self.amplitude(x1)
         right = left if x2 is x1 else self.amplitude(x2)
         scale = left * right if diag else left[..., :, None] * right[..., None, :]
@@ -81,6 +106,12 @@ class VaryingNoiseLikelihood(GaussianLikelihood):
         num_dims: The noise depends on the first `num_dims` inputs.
         degree: The number of coefficients for each of those inputs.
         kwargs: As for `GaussianLikelihood`.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> model = mc.MagmaClust(3, likelihood=mc.VaryingNoiseLikelihood())
+        >>> model.fit(mc.simulate()).converged
+        True
     """
 
     def __init__(self, num_dims: int = 1, degree: int = 3, **kwargs: Any) -> None:

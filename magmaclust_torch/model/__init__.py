@@ -1,5 +1,6 @@
 """The module that users hold."""
 
-from .magmaclust import MagmaClust, load
+from .magmaclust import MagmaClust
+from .saved_models import load
 
 __all__ = ["MagmaClust", "load"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -42,7 +41,7 @@ from ..prediction.means import mean_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
-from ..runtime.archive import PathLike, read_archive, write_archive
+from ..runtime.archive import PathLike, write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
 from ..runtime.data_parallel import ranks_of
 from ..runtime.entry import entry
@@ -97,6 +96,13 @@ class MagmaClust(ModelBase):
         labels: The column of each individual's cluster where that is known, and empty elsewhere.
         nested_in: The column of each individual's centre, school or family, whose members are not
             independent. Standard errors are then robust, and resampling keeps them together.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3, individual_kernel="matern32").fit(data)
+        >>> model.memberships().shape
+        (50, 3)
     """
 
     def __init__(
@@ -145,7 +151,7 @@ class MagmaClust(ModelBase):
         checkpoint: PathLike | None = None,
         checkpoint_every: int = 1,
     ) -> Self:
-        """Fit by variational EM, and return the model.
+        """Fit by variational EM.
 
         An error leaves the model as it was; Ctrl-C leaves it at its last complete iteration.
 
@@ -164,6 +170,15 @@ class MagmaClust(ModelBase):
             process_group: The ranks that each pass their own share of the individuals.
             checkpoint: A file to write progress to, and to resume from if it exists.
             checkpoint_every: The iterations between two checkpoints.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> model = mc.MagmaClust(3).fit(mc.simulate())
+            >>> model.converged
+            True
         """
         ranks = Ranks()
         if process_group is not None:
@@ -194,7 +209,7 @@ class MagmaClust(ModelBase):
     def partial_fit(
         self, batch: Data, n_total: int | None = None, *, memberships: Any = None
     ) -> Self:
-        """Learn from a batch of whole individuals without the earlier data, and return the model.
+        """Learn from a batch of whole individuals without the earlier data.
 
         An unfitted model starts by fitting the batch.
 
@@ -204,6 +219,16 @@ class MagmaClust(ModelBase):
                 stay. Otherwise they are a random sample of a cohort of this size, and posterior
                 and parameters take a stochastic step; `memberships()` then lists the last batch.
             memberships: Their labels (B,) or memberships (B, K), if these are known.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data.query("ID <= 40"))
+            >>> model.partial_fit(data.query("ID > 40")).memberships().shape
+            (50, 3)
         """
         record = self.state.record
         cohort = as_panel(batch, None if record is None else record.schema).detached()
@@ -229,7 +254,22 @@ class MagmaClust(ModelBase):
     ) -> Self:
         """Create and start the parameters and the first memberships, for a loop of your own.
 
-        Call it before you build your optimiser. `init` and `seed` are as in `fit`.
+        Call it before you build your optimiser.
+
+        Args:
+            cohort: The individuals.
+            log_weights: (M, K) in place of the log proportions.
+            init: As in `fit`.
+            seed: As in `fit`.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> model = mc.MagmaClust(3).prepare(mc.simulate())
+            >>> model.proportions.shape
+            torch.Size([3])
         """
         with grad_mode(False), all_or_nothing(self):
             panel, init = self._adopt(cohort, init, Ranks())
@@ -240,9 +280,24 @@ class MagmaClust(ModelBase):
     def e_step(self, cohort: Data, log_weights: Any = None, *, n_total: int | None = None) -> Self:
         """Update the memberships and then the mean processes, in closed form, without gradient.
 
-        Given `n_total`, these individuals are a random batch out of so many, and the posterior
-        takes a natural-gradient step; in eval mode, nothing is changed. Without it they become the
-        model's cohort. Under `DistributedDataParallel`, all ranks take the step together.
+        Under `DistributedDataParallel`, all ranks take the step together.
+
+        Args:
+            cohort: The individuals. Without `n_total` they become the model's cohort.
+            log_weights: (M, K) in place of the log proportions.
+            n_total: The size of a cohort of which they are a random batch. The posterior then takes
+                a natural-gradient step; in eval mode, nothing is changed.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).prepare(data)
+            >>> before = model.elbo(data).item()
+            >>> model.e_step(data).elbo(data).item() > before - 1e-6
+            True
         """
         self._e_step(cohort, log_weights, n_total)
         return self
@@ -250,16 +305,45 @@ class MagmaClust(ModelBase):
     def elbo(self, cohort: Data, log_weights: Any = None, *, n_total: int | None = None) -> Tensor:
         """Return the bound in nats, plus any log priors. It changes nothing in the model.
 
-        It is a scalar, with gradients for the parameters, the inputs, the outputs and the weights.
-        Given `n_total`, it is an unbiased estimate, from this batch, of the bound of so many
-        individuals under the present posterior. Without it, it is the bound of these individuals
-        alone, at the last E-step's memberships if that step was on them.
+        Args:
+            cohort: The individuals. Without `n_total` the bound is theirs alone, at the last
+                E-step's memberships if that step was on them.
+            log_weights: (M, K) in place of the log proportions.
+            n_total: The size of a cohort of which they are a random batch. The result is then an
+                unbiased estimate of that cohort's bound under the present posterior.
+
+        Returns:
+            A scalar, with gradients for the parameters, the inputs, the outputs and the weights.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> import torch
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).prepare(data)
+            >>> optimiser = torch.optim.Adam(model.parameters(), lr=0.05)
+            >>> (-model.e_step(data).elbo(data)).backward()
+            >>> optimiser.step()
         """
         return self._elbo(cohort, log_weights, n_total)
 
     @entry
     def log_prob(self, cohort: Data, log_weights: Any = None) -> Tensor:
-        """Return (M,) the differentiable predictive log density of new individuals."""
+        """Return the predictive log density of new individuals.
+
+        Args:
+            cohort: The individuals.
+            log_weights: (M, K) in place of the log proportions.
+
+        Returns:
+            (M,) in nats, with gradients.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.log_prob(data).shape
+            torch.Size([50])
+        """
         with grad_mode(torch.is_grad_enabled()):
             return self._classify(cohort, log_weights).log_density.to(self.individual_process.dtype)
 
@@ -273,7 +357,24 @@ class MagmaClust(ModelBase):
         *,
         update_memberships: bool = True,
     ) -> Prediction:
-        """Do what `predict` does, with gradients."""
+        """Do what `predict` does, with gradients.
+
+        Args:
+            observed: As in `predict`.
+            at: As in `predict`.
+            noise: As in `predict`.
+            log_weights: (M, K) in place of the log proportions.
+            update_memberships: As in `predict`.
+
+        Returns:
+            A forecast whose tensors have gradients.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model(data, [9.0]).mean.sum().backward()
+        """
         with grad_mode(torch.is_grad_enabled()):
             made = forecast(self, observed, at, noise, log_weights, update_memberships)
             return Prediction(made.checked())
@@ -298,6 +399,17 @@ class MagmaClust(ModelBase):
             log_weights: See the class.
             update_memberships: False keeps the clusters' probabilities at the proportions,
                 whatever has been observed (the paper's step 3ter).
+
+        Returns:
+            The forecast, with a row for each individual and input.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+            >>> list(prediction.to_frame())
+            ['ID', 'Input', 'Mean', 'Var', 'Lower', 'Upper']
         """
         made = self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
         warn_of_unreliable(forecast_of(made))
@@ -305,7 +417,22 @@ class MagmaClust(ModelBase):
 
     @entry
     def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
-        """Return the probabilities (M, K) of the training or `new` individuals, indexed by ID."""
+        """Return each individual's probabilities of the clusters.
+
+        Args:
+            new: Individuals to classify; by default those of the training.
+            log_weights: (M, K) in place of the log proportions, for `new` individuals.
+
+        Returns:
+            (M, K) probabilities, indexed by ID.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.memberships(data.head(3)).shape
+            (1, 3)
+        """
         if new is None:
             if log_weights is not None:
                 raise ValueError(
@@ -360,12 +487,27 @@ class MagmaClust(ModelBase):
     def mean_processes(
         self, at: Any, latent: bool = False, *, differentiable: bool = False
     ) -> MultivariateNormal:
-        """Return the posterior at inputs (a,) or (a, d): batch shape (K,), event shape (a,).
+        """Return the posterior of the clusters' means.
 
-        With O outputs the event has O * a entries, one output after another. Under a transform or
-        a link, it has the moments of the typical individual's curve in the data's units; `latent`
-        gives the exact Gaussian beneath. If `differentiable`, it has gradients for `at` and for the
-        parameters of the mean processes and of any transform.
+        Under a transform or a link, it has the moments of the typical individual's curve in the
+        data's units.
+
+        Args:
+            at: Inputs (a,) or (a, d).
+            latent: Whether to give the exact Gaussian beneath a transform or a link.
+            differentiable: Whether to keep gradients for `at`, and for the parameters of the mean
+                processes and of any transform.
+
+        Returns:
+            A Gaussian with batch shape (K,) and event shape (a,). With O outputs the event has O *
+            a entries, one output after another.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.mean_processes([2.0, 5.0, 8.0]).mean.shape
+            torch.Size([3, 3])
         """
         with grad_mode(differentiable and torch.is_grad_enabled()):
             x = read_queries(at, self.state.fitted.schema).x.to(self._processes.device)
@@ -377,11 +519,24 @@ class MagmaClust(ModelBase):
 
     @entry
     def mean_bands(self, data: Data, at: Any, level: float = 0.95) -> pd.DataFrame:
-        """Return each cluster's mean at inputs (a,) or (a, d), with a band of probability `level`.
+        """Return each cluster's mean, with a band that allows for uncertain memberships.
 
-        `mean_processes` takes memberships as known, and is too sure where clusters overlap. These
-        bands allow for them, which needs the training `data`. The columns are `Cluster`, the
-        inputs, `Mean`, `Var`, `Lower` and `Upper`.
+        `mean_processes` takes memberships as known, and is too sure where clusters overlap.
+
+        Args:
+            data: The training cohort.
+            at: Inputs (a,) or (a, d).
+            level: The probability of the bands.
+
+        Returns:
+            K * a rows with `Cluster`, the inputs, `Mean`, `Var`, `Lower` and `Upper`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.mean_bands(data, [2.0, 8.0]).shape
+            (6, 6)
         """
         check_level(level)
         x = read_queries(at, self.state.fitted.schema).x
@@ -394,8 +549,22 @@ class MagmaClust(ModelBase):
     ) -> Diagnostics:
         """Return how clearly the model sorts these individuals, and warn of tiny clusters.
 
-        With `n_resamples`, such as 20, it is also fitted to that many bootstrap samples of them,
-        to see how often each cluster comes back. `seed` and `progress` are as in `fit`.
+        Args:
+            data: The individuals.
+            n_resamples: The number of bootstrap samples, such as 20, to which the model is also
+                fitted, to see how often each cluster comes back.
+            seed: As in `fit`.
+            progress: As in `fit`.
+
+        Returns:
+            A table `clusters` with a row for each, and the figures `overall`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> len(model.diagnostics(data).clusters)
+            3
         """
         check_count("n_resamples", n_resamples, 0)
         cohort, state = self._read(data, None)[0].detached(), self.state
@@ -415,8 +584,21 @@ class MagmaClust(ModelBase):
     def outliers(self, data: Data, level: float = 0.05, seed: int | None = 0) -> Outliers:
         """Return a tail probability for each individual and each observation, and mark the least.
 
-        `level` bounds the chance of any false mark in each table. `seed` draws the residuals of
-        discrete and censored values, each of which stands for a range.
+        Args:
+            data: The individuals.
+            level: Bounds the chance of any false mark in each table.
+            seed: Draws the residuals of discrete and censored values, each of which stands for a
+                range.
+
+        Returns:
+            The tables `individuals` and `observations`, each with `p_value` and `outlier`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> len(model.outliers(data).observations)
+            1500
         """
         check_level(level)
         with grad_mode(False):
@@ -440,6 +622,13 @@ class MagmaClust(ModelBase):
             "membership", "effects", "cluster_effects", "proportions" and "hyperparameters". Where
             not all are in the data's units, `scale` names them. What the data cannot tell has no
             estimate, an unbounded interval, and a `note` that says why.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate().eval("age = 40 + ID")
+            >>> model = mc.MagmaClust(3, effects="age").fit(data)
+            >>> model.coefficients().query("part == 'effects'")["term"].tolist()
+            ['age']
         """
         cohort = None if data is None else self._read(data, None)[0].detached()
         with grad_mode(True):
@@ -457,33 +646,80 @@ class MagmaClust(ModelBase):
         Returns:
             For each `cluster`, the variable's mean or each `category`'s share, as `estimate`, `se`,
             `lower` and `upper`; and the `p_value` of the test that all clusters are alike.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate().eval("age = 40 + ID")
+            >>> len(mc.MagmaClust(3).fit(data).compare(data, "age"))
+            3
         """
         check_level(level)
         with grad_mode(False):
             return compare(self._classify(data, None, everybody=False), self.state, variable, level)
 
     def hyperparameters(self) -> pd.DataFrame:
-        """Return a row for each value: `process`, `parameter`, `cluster`, `id` and `value`.
+        """Return what was learnt of the kernels, the prior mean and the likelihood.
 
-        `cluster` and `id` are missing where a value is shared. A model with a transform or a link
-        adds the column `scale`, which says "latent" for those that are not in the data's units.
+        Returns:
+            A row for each value: `process`, `parameter`, `cluster`, `id` and `value`. `cluster` and
+            `id` are missing where a value is shared. A model with a transform or a link adds the
+            column `scale`, which says "latent" for those that are not in the data's units.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> list(model.hyperparameters())
+            ['process', 'parameter', 'cluster', 'id', 'value']
         """
         return hyperparameters(self._processes, self.state.fitted)
 
     @entry
     @torch.no_grad()
     def vbic(self) -> float:
-        """Return the ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better."""
+        """Return the variational Bayesian information criterion.
+
+        Returns:
+            The ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.vbic() > mc.MagmaClust(1).fit(data).vbic()
+            True
+        """
         count = n_parameters(self)
         sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
         return sums.vbic(count) + self.state.fitted.membership_gain
 
     def summary(self) -> str:
-        """Return what was found in plain words, then the hyper-parameters and convergence."""
+        """Return what was found in plain words, then the hyper-parameters and convergence.
+
+        Returns:
+            Text, which is also the model's `repr`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> "cluster" in model.summary()
+            True
+        """
         return summary(type(self).__name__, options_of(self), self._processes, self.state)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model, atomically and without its training observations; see `load`."""
+        """Write the fitted model, atomically and without its training observations; see `load`.
+
+        Args:
+            path: The file.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> model.save("model.pt")
+        """
         write_archive(path, "model", contents(self))
 
     def __repr__(self) -> str:
@@ -557,42 +793,7 @@ def n_parameters(model: MagmaClust) -> int:
     return sum(process.n_learnt(size) for process in processes_of(model)) + model.n_clusters - 1
 
 
-def load(
-    path: PathLike,
-    *,
-    mean_kernel: Kernel | None = None,
-    individual_kernel: Kernel | None = None,
-    prior_mean: Mean | None = None,
-    likelihood: LikelihoodOption = None,
-    transform: TransformOption = None,
-) -> MagmaClust:
-    """Read a model written by `MagmaClust.save`. No code in the file is ever run.
-
-    Formulas and numbers are rebuilt from the file. Kernels, means, likelihoods and transforms that
-    were objects must be given again, built the same way; their parameters are then overwritten.
-    """
-    modules = {
-        "mean_kernel": mean_kernel,
-        "individual_kernel": individual_kernel,
-        "prior_mean": prior_mean,
-        "likelihood": likelihood,
-        "transform": transform,
-    }
-    return restore(read_archive(path, "model"), path, modules)
-
-
 def contents(model: MagmaClust) -> dict[str, Any]:
     """Return what a file holds of a fitted model."""
     _ = model.state.fitted
     return saving.contents(model, options_of(model), model.individual_process.dtype)
-
-
-def restore(
-    content: dict[str, Any], path: PathLike, modules: dict[str, Any], copied: bool = False
-) -> MagmaClust:
-    """Invert `contents`, around the `given` modules or around copies of them."""
-    names = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood", "transform")
-    if unknown := set(modules) - set(names):
-        raise TypeError(f"`load` takes the modules {', '.join(names)}, not {unknown.pop()!r}.")
-    modules = dict.fromkeys(names) | modules | {"transform": copyable(modules.get("transform"))}
-    return saving.restore(MagmaClust, content, path, copy.deepcopy(modules) if copied else modules)

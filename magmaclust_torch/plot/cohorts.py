@@ -32,9 +32,20 @@ _BEYOND = 0.05  # Of the range of inputs: how far past its members a panel's mea
 def cohort(
     data: Data, model: MagmaClust | None = None, *, output: Hashable = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw each individual's series, in its cluster's colour if there is a `model`.
+    """Draw each individual's series. Of a large cohort, an even sample is drawn.
 
-    Of a large cohort, an even sample is drawn.
+    Args:
+        data: The individuals.
+        model: A fitted model, whose clusters colour the series.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> ax = mc.plot.cohort(mc.simulate())
     """
     series = as_panel(data, None if model is None else model.state.fitted.schema)
     schema = series.schema if model is None else model.state.fitted.schema
@@ -57,10 +68,25 @@ def mean_processes(
     output: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each cluster's mean with its band, over `data` if given.
+    """Draw each cluster's mean with its band.
 
-    With the training cohort as `data`, the bands are those of `MagmaClust.mean_bands`; otherwise
-    they take memberships as known. `at` gives the inputs; by default they span those of the fit.
+    Args:
+        model: A fitted model.
+        data: Series to draw beneath. With the training cohort, the bands are those of
+            `MagmaClust.mean_bands`; otherwise they take memberships as known.
+        at: The inputs (a,); by default they span those of the fit.
+        level: The probability of the bands.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> ax = mc.plot.mean_processes(model, data)
     """
     schema = model.state.fitted.schema
     index, ax = style.output_index(schema, output), style.axes(ax)
@@ -88,8 +114,23 @@ def members(
 ) -> Axes:
     """Draw a panel for each cluster: the individuals for whom it is the likeliest, and its mean.
 
-    The panels divide `ax`, and are its `child_axes`. The bands are as in `mean_processes`. A mean
-    ends soon after its members' inputs do, since only the prior would draw it further.
+    A mean ends soon after its members' inputs do, since only the prior would draw it further.
+
+    Args:
+        model: A fitted model.
+        data: The individuals.
+        level: The probability of the bands, which are as in `mean_processes`.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> ax = mc.plot.members(model, data)
     """
     schema = model.state.fitted.schema
     index, series = style.output_index(schema, output), as_panel(data, schema)
@@ -118,7 +159,23 @@ def members(
 def surface(
     model: MagmaClust, cluster: int = 0, *, output: Hashable = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw a cluster's mean over two inputs: as contours, or as a surface on 3D axes."""
+    """Draw a cluster's mean over two inputs: as contours, or as a surface on 3D axes.
+
+    Args:
+        model: A model fitted on two inputs.
+        cluster: The cluster to draw.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate().eval("dose = ID % 4")
+        >>> model = mc.MagmaClust(3).fit(mc.Cohort.from_frame(data, inputs=["Input", "dose"]))
+        >>> ax = mc.plot.surface(model)
+    """
     schema = model.state.fitted.schema
     index = style.output_index(schema, output, n_inputs=2)
     style.check_cluster(cluster, model.n_clusters)

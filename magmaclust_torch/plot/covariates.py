@@ -38,9 +38,22 @@ def coefficients(
 ) -> Axes:
     """Draw a forest plot: each coefficient with its 95% interval.
 
-    Log odds and shifts of the output have a panel each, as `ax.child_axes`. `parts` picks among
-    "membership", "effects" and "cluster_effects"; `data` and `reference` are as in
-    `MagmaClust.coefficients`. What is unknown is marked so.
+    Log odds and shifts of the output have a panel each. What is unknown is marked so.
+
+    Args:
+        model: A model fitted with covariates.
+        data: As in `MagmaClust.coefficients`.
+        parts: Which of "membership", "effects" and "cluster_effects" to draw.
+        reference: Likewise.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate().eval("age = 40 + ID")
+        >>> ax = mc.plot.coefficients(mc.MagmaClust(3, effects="age").fit(data))
     """
     _covariates(model, None)
     table = model.coefficients(data, reference=reference)
@@ -61,9 +74,21 @@ def coefficients(
 
 
 def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None = None) -> Axes:
-    """Draw each cluster's probability against a `covariate`, before any measurement.
+    """Draw each cluster's probability against a covariate, before any measurement.
 
-    It is averaged over the other covariates of the individuals in `data`.
+    Args:
+        model: A model fitted with `membership`.
+        data: The individuals over whose other covariates it is averaged.
+        covariate: A column of the formula.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate().eval("age = 40 + ID")
+        >>> ax = mc.plot.membership(mc.MagmaClust(3, membership="age").fit(data), data, "age")
     """
     covariates, cohort = _covariates(model, covariate), as_panel(data, model.state.fitted.schema)
     people = covariates.coding.people(tables := all_rows(cohort), cohort.ids)

@@ -14,7 +14,21 @@ from . import style
 
 
 def history(model: MagmaClust, *, ax: Axes | None = None) -> Axes:
-    """Draw the bound by iteration."""
+    """Draw the bound by iteration.
+
+    Args:
+        model: A fitted model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> ax = mc.plot.history(model)
+    """
     if model.history.empty:
         raise ValueError("The model has no history. Call `fit(data)` first.")
     ax = style.axes(ax)
@@ -28,7 +42,21 @@ def history(model: MagmaClust, *, ax: Axes | None = None) -> Axes:
 
 
 def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
-    """Draw the criterion of `select_n_clusters` or `select_model` by number of clusters."""
+    """Draw a search's criterion by number of clusters.
+
+    Args:
+        result: From `select_n_clusters` or `select_model`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+        >>> ax = mc.plot.selection(selection)
+    """
     ax, table = style.axes(ax), result.table
     if "vbic" in table:
         column, name = "vbic", "VBIC (higher is better)"
@@ -54,6 +82,21 @@ def calibration(prediction: Prediction, targets: Data, *, ax: Axes | None = None
     """Draw the share of `targets` inside the mixture's central intervals, against their level.
 
     A discrete or censored target counts with the share of its probability that lies inside.
+
+    Args:
+        prediction: A forecast from `predict`.
+        targets: Held-out observations.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> observed, targets = data.query("Input < 7"), data.query("Input >= 7")
+        >>> ax = mc.plot.calibration(model.predict(observed, targets), targets)
     """
     matched, schema = match(prediction, targets), forecast_of(prediction).schema
     ax = style.axes(ax, (5, 5))

@@ -77,11 +77,29 @@ def forecast(
     output: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw an individual's forecast, with its observed points and any held-out `targets`.
+    """Draw an individual's forecast, with its observed points.
 
-    `kind` is the mixture's "band" of probability `level`, `n_samples` joint "samples" in their
-    clusters' colours, or a "heatmap" of its density. `id` may be left out if there is only one.
-    Samples are smooth curves if the prediction was made with `noise=False`.
+    Args:
+        prediction: A forecast from `predict`.
+        id: The individual; it may be left out if there is only one.
+        kind: The mixture's "band", joint "samples" in their clusters' colours, or a "heatmap" of
+            its density. Samples are smooth curves if the prediction was made with `noise=False`.
+        targets: Held-out observations.
+        level: The probability of the band.
+        n_samples: The number of samples.
+        seed: Seeds them.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+        >>> ax = mc.plot.forecast(prediction)
     """
     check_choice("kind", kind, ("band", "samples", "heatmap"))
     check_level(level)
@@ -127,7 +145,23 @@ def clusters(
 ) -> Axes:
     """Draw a panel for each cluster, with its forecast of one individual and its probability.
 
-    The panels divide `ax`, and are its `child_axes`.
+    Args:
+        prediction: A forecast from `predict`.
+        id: The individual; it may be left out if there is only one.
+        targets: Held-out observations.
+        level: The probability of the intervals.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+        >>> ax = mc.plot.clusters(prediction)
     """
     check_level(level)
     curve = _Curve(prediction, id, output)
@@ -156,9 +190,25 @@ def animate(
     output: Hashable = None,
     ax: Axes | None = None,
 ) -> FuncAnimation:
-    """Show a forecast at the inputs `at` sharpening as one individual's points arrive.
+    """Show a forecast sharpening as one individual's points arrive.
 
-    Returns the animation, which plays on `ax`; `.save("forecast.gif")` writes it.
+    Args:
+        model: A fitted model.
+        observed: The individual's points.
+        at: The inputs (a,) at which to forecast.
+        id: The individual; it may be left out if there is only one.
+        kind: As in `forecast`.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The animation, which plays on `ax`; `.save("forecast.gif")` writes it.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> mc.plot.animate(model, data.head(3), range(11)).save("forecast.gif")
     """
     cohort = as_panel(observed, model.state.fitted.schema)
     if (id is None and len(cohort) > 1) or (id is not None and id not in cohort.ids):

@@ -36,10 +36,26 @@ def residuals(
     output: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the residuals `against` the input, or against the quantiles of the normal law.
+    """Draw the residuals.
 
     Each is an observation's surprise given the individual's earlier ones. If the model is right,
     they are independent and standard normal, whatever its likelihood and transform.
+
+    Args:
+        model: A fitted model.
+        data: The individuals.
+        against: "time" for the input, or "normal" for the quantiles of the normal law.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> ax = mc.plot.residuals(model, data, against="normal")
     """
     check_choice("against", against, ("time", "normal"))
     schema = model.state.fitted.schema
@@ -68,6 +84,17 @@ def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
     """Draw how individuals move between clusters as `select_n_clusters` adds more.
 
     Ribbons have the colour of their cluster in the chosen model. A real group stays in one piece.
+
+    Args:
+        result: From `select_n_clusters`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> ax = mc.plot.flow(mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2]))
     """
     if not result.models:
         raise ValueError("This picture needs the result of `select_n_clusters`.")

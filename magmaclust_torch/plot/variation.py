@@ -29,8 +29,23 @@ def modes(
 ) -> Axes:
     """Draw the modes of variation: a cluster's mean, two standard deviations either way along each.
 
-    They are the principal components of the whole individual kernel, such as `shapes` learns. The
-    panels divide `ax`, and are its `child_axes`.
+    They are the principal components of the whole individual kernel, such as `shapes` learns.
+
+    Args:
+        model: A fitted model.
+        n_modes: The most modes to draw.
+        cluster: The cluster around whose mean they are drawn.
+        output: The output to draw, if there are several; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> ax = mc.plot.modes(model)
     """
     check_count("n_modes", n_modes)
     style.check_cluster(cluster, model.n_clusters)

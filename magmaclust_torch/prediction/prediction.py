@@ -17,7 +17,16 @@ from .forecast import Forecast
 
 
 class Prediction:
-    """Forecasts at R rows for M individuals, as returned by `MagmaClust.predict`."""
+    """Forecasts at R rows for M individuals, as returned by `MagmaClust.predict`.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+        >>> prediction.mean.shape
+        torch.Size([2])
+    """
 
     def __init__(self, forecast: Forecast) -> None:
         self._forecast = forecast
@@ -59,9 +68,21 @@ class Prediction:
 
     @entry
     def log_prob(self, y: Any) -> Tensor:
-        """Return (..., R) the log density of each row's mixture at `y` (..., R).
+        """Score values under each row's mixture.
 
-        For a discrete output, or a value on a limit, it is a log probability.
+        Args:
+            y: (..., R) a value for each row.
+
+        Returns:
+            (..., R) log densities; for a discrete output, or a value on a limit, log probabilities.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.log_prob(prediction.mean).shape
+            torch.Size([2])
         """
         y = as_float64(y, "y").to(self._forecast.forecaster.device)
         if y.shape[-1:] != self._forecast.owner.shape:
@@ -78,6 +99,18 @@ class Prediction:
         Args:
             level: The probability between `Lower` and `Upper`, which are quantiles of the mixture.
             by_cluster: Give each point a row per cluster, with that cluster's own interval.
+
+        Returns:
+            The ID, the inputs, `Mean`, `Var`, `Lower` and `Upper`; by cluster, also `Cluster` and
+            `Proba`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+            >>> len(prediction.to_frame(0.9, by_cluster=True))
+            6
         """
         check_level(level)
         mixture, frame = self._forecast.mixture, self._forecast.labels()
@@ -97,15 +130,39 @@ class Prediction:
 
     @entry
     def distribution(self, id: Hashable = None) -> distributions.MixtureSameFamily:
-        """Return the joint distribution over one individual's rows, in the order asked for.
+        """Return the joint distribution over one individual's a rows, in the order asked for.
 
-        Its `sample((n,))` gives n whole curves. `id` may be left out if there is one individual.
+        Args:
+            id: The individual; it may be left out if there is only one.
+
+        Returns:
+            A mixture of K with event shape (a,), whose `sample((n,))` gives n whole curves.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.distribution().sample((100,)).shape
+            torch.Size([100, 2])
         """
         return self._forecast.joint(id)
 
     @entry
     def most_probable(self) -> Prediction:
-        """Return the forecast of each individual's likeliest cluster."""
+        """Return the forecast of each individual's likeliest cluster.
+
+        Returns:
+            The same rows, with all of each individual's probability on one cluster.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> model = mc.MagmaClust(3).fit(data)
+            >>> prediction = model.predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.most_probable().probabilities.max().item()
+            1.0
+        """
         table = self._forecast.log_probabilities
         certain = torch.full_like(table, -torch.inf).scatter(1, table.argmax(1, keepdim=True), 0.0)
         return Prediction(self._forecast.reweighted(certain))

@@ -51,6 +51,16 @@ def write_report(
         reference: The cluster against which odds are taken, as in `MagmaClust.coefficients`.
         command: What reproduces the fit; by default the model's own arguments.
         notes: Further warnings for the reader.
+
+    Returns:
+        The path of the file.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> model = mc.MagmaClust(3).fit(data)
+        >>> mc.write_report(model, data, "report.html").name
+        'report.html'
     """
     check_choice("holdout", holdout, ("last", "random"))
     result = as_selection(result)

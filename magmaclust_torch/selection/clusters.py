@@ -57,6 +57,11 @@ def select_n_clusters(
         The best model, the reasons in words, and a table with the best candidate for each
         `n_clusters`: its `vbic`, `elbo`, `icl`, relative `entropy`, the share of the `smallest`
         cluster, whether its clusters are `separate`, whether it `converged`, and its options.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2]).best.n_clusters
+        2
     """
     if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
         model_options = {"likelihood": None, "transform": None} | model_options

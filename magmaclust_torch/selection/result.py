@@ -11,7 +11,8 @@ import torch
 
 from ..data.cohort import Data
 from ..diagnostics.extrapolation import warn_of_unreliable
-from ..model.magmaclust import MagmaClust, contents, forecast, restore
+from ..model.magmaclust import MagmaClust, contents, forecast
+from ..model.saved_models import restore
 from ..prediction.average import Average
 from ..prediction.prediction import Prediction
 from ..runtime.archive import PathLike, read_archive, write_archive
@@ -41,6 +42,13 @@ class Selection:
         members: From `select_model`, the models that `predict` averages, each with its weight.
         variance_scale: The factor on the variances of that average, in place of the members' own.
         variance_doubt: What its tails gain, as an addition to 1 / their degrees of freedom.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+        >>> len(selection.table)
+        2
     """
 
     best: MagmaClust
@@ -56,8 +64,21 @@ class Selection:
     def predict(self, observed: Data | None, at: Any, noise: bool = True) -> Prediction:
         """Forecast as `MagmaClust.predict` does, with the weighted average of the `members`.
 
-        The forecast's clusters are those of all the members, one member after another. Without
-        members, it is that of `best`.
+        Args:
+            observed: What has been measured of the individuals; None for someone not yet measured.
+            at: Inputs (a,) or (a, d) common to all, or a frame or cohort of (ID, input) rows.
+            noise: Whether to forecast an observation, or else the curve beneath it.
+
+        Returns:
+            The forecast, whose clusters are those of all the members, one member after another.
+            Without members, it is that of `best`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+            >>> selection.predict(data.head(3), at=[8.0, 9.0]).mean.shape
+            torch.Size([2])
         """
         if not self.members:
             return self.best.predict(observed, at, noise)
@@ -68,13 +89,37 @@ class Selection:
         return Prediction(average)
 
     def to(self, device: torch.device | str) -> Self:
-        """Move all the models to a device, and return this selection."""
+        """Move all the models to a device.
+
+        Args:
+            device: Such as "cuda".
+
+        Returns:
+            This selection.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+            >>> selection.to("cpu") is selection
+            True
+        """
         for model in self._distinct():
             model.to(device)
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write everything to one file, from which `magmaclust_torch.load` reads `best` alone."""
+        """Write everything to one file, from which `magmaclust_torch.load` reads `best` alone.
+
+        Args:
+            path: The file.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+            >>> selection.save("selection.pt")
+        """
         distinct = self._distinct()
         content = {
             "others": [contents(model) for model in distinct[1:]],
@@ -88,9 +133,22 @@ class Selection:
 
     @classmethod
     def load(cls, path: PathLike, **modules: Any) -> Selection:
-        """Read what `save` wrote; `modules` are as in `magmaclust_torch.load`.
+        """Read what `save` wrote.
 
-        The file of a single model gives a selection of that model alone.
+        Args:
+            path: The file.
+            modules: As in `magmaclust_torch.load`.
+
+        Returns:
+            The selection. The file of a single model gives a selection of that model alone.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+            >>> selection.save("selection.pt")
+            >>> len(mc.Selection.load("selection.pt").table)
+            2
         """
         content = read_archive(path, "model")
         best = restore(content, path, modules, copied=True)

@@ -70,6 +70,13 @@ def select_model(
         A selection whose `predict` is the average, and whose `best` is the best single model. Its
         table has each candidate's options; its held-out `crps`, `nlpd`, `mse` and `coverage`; its
         `lag` in NLPD behind the best, with `lag_se`; its `weight`; and its `status`.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate()
+        >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+        >>> selection.predict(data.head(3), at=[9.0]).mean.shape
+        torch.Size([1])
     """
     check_choice("holdout", holdout, get_args(Holdout))
     fitter = Fitter(model_options, seed, device)

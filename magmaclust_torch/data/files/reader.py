@@ -84,6 +84,15 @@ def read_cohort(
         na_values: Further numbers or words that stand for a missing value.
         since_first: Measure the first input from each individual's first observation; dates
             become days.
+
+    Returns:
+        The cohort.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> mc.simulate().to_csv("visits.csv", sep=";", decimal=",", index=False)
+        >>> len(mc.read_cohort("visits.csv"))
+        50
     """
     schema = Schema.asked(id, inputs, output, output_id, noise_variance, censored)
     reader = Reader(
