@@ -1,9 +1,13 @@
 """Time, memory and accuracy on long, irregular series, as from a wearable."""
 
+import tempfile
+
 import common
 import numpy as np
 import pandas as pd
 from memory import peak_mb
+
+import magmaclust_torch as mc
 
 KERNEL = "matern12 + constant"
 CASES = ((200, 500, 7), (200, 2000, 7), (200, 8000, 7), (200, 2000, 28))
@@ -27,13 +31,16 @@ def one_fit(size: int, length: int, days: int, device: str) -> list[str]:
     seconds, model = common.timed(lambda: common.fit(frame, device, individual_kernel=KERNEL))
     agreement = common.ari(frame, model.memberships().idxmax(axis=1))
     noise = model.individual_process.likelihoods[0].noise.item()
-    found = f"{agreement:.2f}", f"{noise:.2f}", str(len(model.state.inducing))
-    return [f"{seconds:.1f}", f"{peak_mb():.0f}", *found]
+    cells = [f"{seconds:.1f}", f"{peak_mb():.0f}", f"{agreement:.2f}", f"{noise:.2f}"]
+    with tempfile.TemporaryDirectory() as folder:
+        report = common.timed(lambda: mc.write_report(model, frame, f"{folder}/report.html"))[0]
+    return [*cells, str(len(model.state.inducing)), f"{report:.1f}"]
 
 
 def main() -> None:
     device = common.parser(__doc__).parse_args().device
-    common.header("cohort", "days", "seconds", "MB", "ARI", "noise (4)", "inducing points")
+    columns = "seconds", "MB", "ARI", "noise (4)", "inducing points", "seconds for the report"
+    common.header("cohort", "days", *columns)
     for size, length, days in CASES:
         cells = common.isolated(one_fit, size, length, days, device)
         common.line(f"{size} x {length:,}", days, *cells)
