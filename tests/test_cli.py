@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import magmaclust_torch as mc
+from magmaclust_torch.cli.arguments import parse
 from magmaclust_torch.cli.main import main
 
 from .support import close
@@ -223,3 +224,16 @@ def test_help_loads_nothing_heavy():
     assert not {"torch", "pandas", "numpy"} & {
         line.split("|")[-1].strip() for line in done.stderr.splitlines()
     }
+
+
+def test_an_interrupted_search_says_how_to_shorten_it(parts, tmp_path, monkeypatch, capsys):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    parts[0].to_csv(data := tmp_path / "data.csv", index=False)
+    words = ["fit", str(data), "--clusters", "auto", "--out", str(tmp_path / "out")]
+    with monkeypatch.context() as patch:
+        patch.setattr(mc.MagmaClust, "fit", interrupt)
+        assert main(words) == 130
+    advice = capsys.readouterr().err.partition("try ")[2].partition(",")[0].split()
+    assert parse([*words, *advice]).individual_kernel == "trend"

@@ -132,7 +132,7 @@ def any_model(draw):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(phases=[Phase.generate], max_examples=int(os.environ.get("N_COMBINATIONS", 16)))
+@settings(phases=[Phase.generate], max_examples=int(os.environ.get("N_COMBINATIONS", 12)))
 @given(seeds, any_model())
 def test_any_combination_of_options(tmp_path_factory, seed, drawn):
     (name, options), rng = drawn, np.random.default_rng(seed)

@@ -12,6 +12,10 @@ from types import ModuleType
 from .arguments import parse
 from .messages import tell, with_proposal
 
+_SHORTER = (
+    " A search is shorter the more you fix: try --likelihood gaussian --transform none "
+    "--individual-kernel trend, or give a number to --clusters."
+)
 _YOUNG_OBJECTS = 100_000  # Between two collections; Python's own 700 is for small programs.
 
 
@@ -33,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, ImportError, MemoryError) as error:
         return tell("error", with_proposal(error, arguments.words) or "There is not enough memory.")
     except KeyboardInterrupt:
-        print("magmaclust: interrupted.", file=sys.stderr)
+        is_search = vars(arguments).get("auto") or vars(arguments).get("clusters") == "auto"
+        print("magmaclust: interrupted." + _SHORTER * bool(is_search), file=sys.stderr)
         return 130
     return 0
 

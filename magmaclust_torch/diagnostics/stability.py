@@ -13,7 +13,7 @@ from ..fitting.fit_in_progress import start_fit
 from ..fitting.loop import iterate
 from ..fitting.model_parts import ModelParts
 from ..fitting.settings import Settings
-from ..runtime.progress import Progress, progress_bar
+from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 
 _RECOVERED = 0.75  # The overlap at which Hennig (2007) calls a cluster found again.
@@ -28,13 +28,16 @@ def stability(
     if (covariates := model.processes.covariates) is not None:
         cohort = with_coding(cohort, covariates.coding)
     overlaps = []
-    for _ in progress_bar(progress, iterable=range(count), desc="Resampling"):
-        drawn = bootstrap(cohort, rng)
-        refitted = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
-        both = np.zeros((size, size))
-        np.add.at(both, (labels[drawn], refitted), 1)
-        either = both.sum(1, keepdims=True) + both.sum(0) - both
-        overlaps.append((both / either.clip(1)).max(1))
+    with ProgressBar(progress, "Resampling", "fits") as bar:
+        bar.stage("bootstrap", count)
+        for _ in range(count):
+            drawn = bootstrap(cohort, rng)
+            refitted = _refit(model, cohort.resampled(drawn), int(rng.integers(2**32)))
+            both = np.zeros((size, size))
+            np.add.at(both, (labels[drawn], refitted), 1)
+            either = both.sum(1, keepdims=True) + both.sum(0) - both
+            overlaps.append((both / either.clip(1)).max(1))
+            bar.step()
     table = np.array(overlaps)
     return pd.DataFrame({"stability": (table >= _RECOVERED).mean(0), "jaccard": table.mean(0)})
 

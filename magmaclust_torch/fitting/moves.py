@@ -79,9 +79,8 @@ def finer_means(fit: Fit) -> bool:
     limits = missed_scales(fit, fit.scales)
     if not kernel_scaling.shorten(mean, limits):
         return False
-    kernel_scaling.restore(
-        mean, fit.first_values
-    )  # Its variance withers while it explains nothing.
+    # Its variance withers while it explains nothing.
+    kernel_scaling.restore(mean, fit.first_values)
     kernel_scaling.shorten(mean, limits)
     if usable := _choose_points(fit):
         fit.points.adapt(fit)

@@ -17,7 +17,7 @@ from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
 from ..processes.processes import Processes
-from ..runtime.progress import Progress, progress_bar
+from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
@@ -50,12 +50,11 @@ def run(
         checkpoint.resume()
     shown = progress if fit.ranks.rank == 0 else False
     try:
-        with progress_bar(shown, desc="Fitting", initial=len(fit.history)) as bar:
+        with ProgressBar(shown, "Fitting", "iterations", len(fit.history)) as bar:
             for _ in iterate(fit, init, max_iter):
                 state.keep(fit, history=list(fit.history), converged=fit.converged)
                 last = Snapshot(*fit.processes, state)
-                bar.set_postfix(elbo=f"{fit.history[-1]['elbo']:.2f}", refresh=False)
-                bar.update()
+                bar.step(f"elbo={fit.history[-1]['elbo']:.2f}")
                 if checkpoint is not None:
                     checkpoint.write()
                 stop = callback is not None and callback()

@@ -287,9 +287,8 @@ class EM:
         if (log_prior := self.log_prior()) is None:
             return None
         # A cluster that the weights rule out has no members, and 0 * -inf is 0 here.
-        return self.ranks.total(self.weighted(self.memberships * log_prior.clamp_min(-1e30)).sum())[
-            0
-        ]
+        terms = self.weighted(self.memberships * log_prior.clamp_min(-1e30))
+        return self.ranks.total(terms.sum())[0]
 
     def _parameters_log_prior(self) -> Tensor | float:
         """Return this rank's share of the parameters' log priors."""

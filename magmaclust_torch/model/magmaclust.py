@@ -165,7 +165,8 @@ class MagmaClust(ModelBase):
             optimizer: Builds the M-step's optimiser from a list of parameters, as in
                 `lambda params: torch.optim.Adam(params, lr=0.1)`. By default L-BFGS.
             seed: Seeds the starts; None draws one. No global random state is used.
-            progress: Whether to show a bar; "auto" does so in a terminal if the fit takes a while.
+            progress: Whether to show a bar or, in a log, a few lines. "auto" shows a bar in a
+                terminal if the fit takes a while.
             callback: Called with the model after each iteration. Returning True stops the fit.
             process_group: The ranks that each pass their own share of the individuals.
             checkpoint: A file to write progress to, and to resume from if it exists.

@@ -94,7 +94,7 @@ def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> ax = mc.plot.flow(mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2]))
+        >>> ax = mc.plot.flow(mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2, 3]))
     """
     if not result.models:
         raise ValueError("This picture needs the result of `select_n_clusters`.")

@@ -13,9 +13,9 @@ from ..data.cohort import Data
 from ..diagnostics.classification import entropy, relative_entropy
 from ..runtime.checks import check_count
 from ..runtime.entry import entry
-from ..runtime.progress import Progress, progress_bar
+from ..runtime.progress import Progress, ProgressBar
 from ..runtime.warn import warn
-from .counting import Counts, by_vbic, with_structure
+from .counting import Counts, by_vbic, table_rows, with_structure
 from .explanation import explain
 from .fitter import Fitter, announce, n_labels
 from .result import Selection
@@ -56,11 +56,12 @@ def select_n_clusters(
     Returns:
         The best model, the reasons in words, and a table with the best candidate for each
         `n_clusters`: its `vbic`, `elbo`, `icl`, relative `entropy`, the share of the `smallest`
-        cluster, whether its clusters are `separate`, whether it `converged`, and its options.
+        cluster, how many are `empty`, whether they are `separate`, whether it `converged`, and its
+        options.
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2]).best.n_clusters
+        >>> mc.select_n_clusters(mc.simulate(30, 2, 10), [1, 2, 3]).best.n_clusters
         2
     """
     if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
@@ -69,11 +70,11 @@ def select_n_clusters(
     cohort = fitter.read(data)
     counts = _counts(n_clusters, len(cohort), n_labels(cohort))
     is_open = not set(CHOICES) <= set(fitter.fixed)
-    with progress_bar(progress, desc="Comparing", unit=" models") as bar:
+    with ProgressBar(progress, "Comparing", "models") as bar:
         trials = Trials(cohort, fitter, bar, by_probability=is_open)
         chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
+        rows = table_rows(trials, counts, chosen)
 
-    rows = [chosen if count == chosen.n_clusters else trials.best(count) for count in counts.tried]
     if counts.is_cut_short(chosen.n_clusters, len(cohort)):
         warn(
             f"The best number of clusters, {chosen.n_clusters}, is the largest that was tried, so "
@@ -110,6 +111,7 @@ def _row(trial: Trial, chosen: Trial, fitter: Fitter) -> dict[str, Any]:
         "icl": trial.score - entropy(memberships),
         "entropy": relative_entropy(memberships),
         "smallest": float(model.proportions.min()),
+        "empty": len(model.state.empty_clusters),
         "separate": trial.is_separate,
         "converged": model.converged,
         "best": trial is chosen,

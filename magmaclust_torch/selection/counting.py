@@ -6,6 +6,7 @@ every chance first, and the structure is reviewed wherever more of them look pro
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .observation_models import ObservationModel
@@ -18,6 +19,8 @@ TIE = 1.0
 
 _ROUNDS = 3  # Of reviewing the structure and counting again; one is nearly always enough.
 _CLOSE = 12.0  # Nats: the penalty of the few parameters that one more cluster may make needless.
+_SHORTFALL = 4.0  # Nats by which a row of the table may miss what an empty cluster would give.
+_STEPWISE_FITS = 14  # About so many choose one structure; for the estimate of the time left alone.
 _WORTH_SAMPLING = 1.5  # Times the sample, below which a cohort is searched whole.
 _IN_REACH = 0.2  # Nats per observation that heavy tails may yet make up.
 _EXTENSION = 3  # Further numbers tried at a time, since one alone may fail to gain.
@@ -51,6 +54,7 @@ def by_vbic(trials: Trials, counts: Counts) -> Trial:
     """Return the paper's choice, for a structure that the user has fixed."""
     wanted = counts.tried
     while wanted:
+        trials.bar.stage("each number of clusters", len(wanted))
         for count in wanted:
             trials.thorough(count, _plain(trials))
             trials.best(count)
@@ -67,6 +71,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
     else:
         sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)
         _explore(sample, counts)
+        trials.bar.stage("the whole cohort", 2 * len(counts.tried))
         for trial in (_leader(sample), *map(sample.best, counts.tried)):
             if not trials.seeded(trial.structure, trial):
                 trials.rough(trial.n_clusters, trial.structure)
@@ -75,6 +80,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
     # One start may have missed a cluster, and so may the start with one more.
     done: set[int] = set()
     while (chosen := _leader(trials)).n_clusters not in done:
+        trials.bar.stage("other starts for the best", 2 * len(counts.tried))
         done.add(chosen.n_clusters)
         for count in _onward(counts, chosen.n_clusters):
             if count > 1:
@@ -82,16 +88,49 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
         for count in counts.tried[counts.tried.index(chosen.n_clusters) + 1 :]:
             if (close := trials.best(count)).score > chosen.score - _CLOSE and close.is_separate:
                 StepwiseSearch(trials, close).simplify()
+        _complete(trials, counts)
     finished = trials.finish(chosen := _leader(trials))
     return finished if finished.is_separate or not chosen.is_separate else chosen
 
 
+def table_rows(trials: Trials, counts: Counts, chosen: Trial) -> list[Trial]:
+    """Return the best candidate of each size, which is never much worse than an empty cluster."""
+    rows: list[Trial] = []
+    for count in counts.tried:
+        row = chosen if count == chosen.n_clusters else trials.best(count)
+        if rows and row is not chosen and _falls(row, rows[-1]):
+            padded = trials.carried_on(rows[-1], count)
+            row = padded if padded.score > row.score + TIE else row
+        rows.append(row)
+    return rows
+
+
+def _complete(trials: Trials, counts: Counts) -> None:
+    """Fit each size to the end, and with the structure of the one before if it falls behind it."""
+    previous = None
+    for count in counts.tried:
+        if previous is not None and _falls(trials.best(count), previous):
+            trials.rough(count, previous.structure)
+        while not (previous := trials.best(count)).model.converged:
+            if not trials.carried_on(previous, count).model.converged:
+                break
+
+
+def _falls(trial: Trial, smaller: Trial) -> bool:
+    """Whether a candidate trails one with fewer clusters by more than their proportions cost."""
+    penalty = (trial.n_clusters - smaller.n_clusters) * math.log(len(trial.cohort)) / 2
+    return trial.score < smaller.score - penalty - _SHORTFALL
+
+
 def _explore(trials: Trials, counts: Counts) -> None:
+    n_counts = len(counts.tried)
+    trials.bar.stage("how individuals vary", 2 * _STEPWISE_FITS + 4 * n_counts)
     fewest, first = counts.tried[0], Structure(tuple(values.first() for values in trials.values))
     start = (
         trials.rough(fewest, first) or trials.rough(fewest, _plain(trials)) or trials.best(fewest)
     )
     structure = StepwiseSearch(trials, start).everything().structure
+    trials.bar.stage("each number of clusters", _STEPWISE_FITS + 4 * n_counts)
     _sweep(trials, counts, structure)
     if _leader(trials).n_clusters == fewest:
         _group_stiffly(trials, counts.tried[1:3], structure)
@@ -102,6 +141,7 @@ def _explore(trials: Trials, counts: Counts) -> None:
         if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
             break
         reviewed.add(rival.n_clusters)
+        trials.bar.stage("the best rivals", _STEPWISE_FITS + 3 * n_counts)
         _sweep(
             trials, counts, StepwiseSearch(trials, rival).everything().structure, rival.n_clusters
         )

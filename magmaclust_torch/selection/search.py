@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.model_selection import ParameterGrid
-from tqdm.auto import tqdm
 
 from ..data.cohort import Data
 from ..data.panel import Panel
@@ -23,7 +22,7 @@ from ..prediction.mixture import Mixture
 from ..runtime import workers
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
-from ..runtime.progress import Progress, progress_bar
+from ..runtime.progress import Progress, ProgressBar
 from .calibration import calibrate, variance_scale
 from .candidate_grid import CandidateGrid
 from .candidates import Candidate, CrossValidator, Options
@@ -84,17 +83,18 @@ def select_model(
     cohort = fitter.read(data, listed or [{}])
     sample = _sample(cohort, fitter.seed)
     cross_validate = CrossValidator(sample, make_folds(sample, holdout, fitter.seed), fitter)
-    with progress_bar(progress, desc="Comparing", total=0, unit=" models") as bar:
+    with ProgressBar(progress, "Comparing", "models") as bar:
         if listed is None:
             grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
-            tried = _run(cross_validate, grid.first(), device, bar)
-            tried += _run(cross_validate, grid.second(ranking(tried)), device, bar)
+            bar.stage("first candidates", 2 * len(wanted := grid.first()))
+            tried = _run(cross_validate, wanted, device, bar)
+            bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
+            tried += _run(cross_validate, wanted, device, bar)
         else:
-            tried = _run(
-                cross_validate, [fitter.fixed | options for options in listed], device, bar
-            )
+            bar.stage("candidates", len(wanted := [fitter.fixed | options for options in listed]))
+            tried = _run(cross_validate, wanted, device, bar)
+        bar.stage("fitting the chosen to all the data", 0)
         best, weights = _finished(tried, partial(_finish, fitter, cohort, sample is cohort), device)
-        bar.refresh()
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)
@@ -113,12 +113,12 @@ def select_model(
 
 
 def _run(
-    cross_validate: CrossValidator, wanted: list[Options], device: Any, bar: tqdm
+    cross_validate: CrossValidator, wanted: list[Options], device: Any, bar: ProgressBar
 ) -> list[Candidate]:
-    bar.total, candidates = (bar.total or 0) + len(wanted), []
+    candidates = []
     for candidate in workers.each(cross_validate, wanted, device):
         candidates.append(candidate)
-        bar.update()
+        bar.step()
     return candidates
 
 

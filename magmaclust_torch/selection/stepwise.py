@@ -55,10 +55,8 @@ class StepwiseSearch:
 
     def simplify(self) -> Trial:
         """Drop what fewer clusters needed only to stand in for one more."""
-        stochastic_term = self.best.structure.stochastic_term.removeprefix("varying(").removesuffix(
-            ")"
-        )
-        self.change(stochastic_term=stochastic_term, varying_noise=False)
+        term = self.best.structure.stochastic_term.removeprefix("varying(").removesuffix(")")
+        self.change(stochastic_term=term, varying_noise=False)
         simpler = list(TRENDS)[: list(TRENDS).index(self.best.structure.trend)]
         for trend in reversed(simpler):
             self.change(trend=trend)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
@@ -17,9 +17,11 @@ from ..diagnostics.separation import separation
 from ..fitting.supervision import renumber
 from ..model import MagmaClust
 from ..model.base import processes_of
+from ..model.empty_clusters import copy_with_empty_clusters
 from ..prediction.forecaster import Forecaster
 from ..prediction.quantile_residuals import Residuals, residuals
 from ..processes.slots import find_slots
+from ..runtime.progress import ProgressBar
 from .fitter import Fitter
 from .observation_models import values_of
 from .rounding import rounding_correction
@@ -105,7 +107,7 @@ class Trials:
     """
 
     def __init__(
-        self, cohort: Panel, fitter: Fitter, bar: tqdm, by_probability: bool, size: int = 0
+        self, cohort: Panel, fitter: Fitter, bar: ProgressBar, by_probability: bool, size: int = 0
     ) -> None:
         self.values = values_of(cohort)
         self.cohort = sample_individuals(cohort, size or len(cohort))
@@ -150,6 +152,21 @@ class Trials:
             return trial
         return self._fit("finished", trial.n_clusters, trial.structure, {}, trial) or trial
 
+    def carried_on(self, trial: Trial, count: int) -> Trial:
+        """Return a candidate fitted on from its own parameters, with as many clusters or more.
+
+        Further clusters start empty, so the bound is no lower than it was.
+        """
+
+        def fit(model: MagmaClust) -> list[Warning]:
+            copy_with_empty_clusters(trial.model, model)
+            return self.fitter.refit(model, self.cohort, self._rough["tol"])
+
+        result = self._once(trial, count, trial.structure, fit) or trial
+        if count == trial.n_clusters:
+            self._fits |= {key: result for key, other in self._fits.items() if other is trial}
+        return result
+
     def best(self, count: int) -> Trial:
         """Return the best candidate with `count` clusters, and none empty if there is such."""
         if not (ranked := self.ranked(count)):
@@ -159,7 +176,7 @@ class Trials:
     def ranked(self, count: int | None = None) -> list[Trial]:
         """Return the candidates, or those with `count` clusters, from the highest score down."""
         fits = (t for t in self._fits.values() if t is not None and count in (None, t.n_clusters))
-        return sorted(fits, key=lambda trial: -trial.score)
+        return sorted(dict.fromkeys(fits), key=lambda trial: -trial.score)
 
     def _within_reach(self) -> dict[str, Any]:
         """Return rough settings; where fits are dear, they give up on what cannot win."""
@@ -178,20 +195,32 @@ class Trials:
         settings: dict[str, Any],
         start: Trial | None = None,
     ) -> Trial | None:
+        def fit(model: MagmaClust) -> list[Warning]:
+            if start is None:
+                return self.fitter.fit(model, self.cohort, **settings)
+            if "mean_kernel" not in self.fitter.fixed:
+                _inherit_mean_kernel(model, structure, start)
+            init = start.memberships(self.cohort)
+            return self.fitter.fit(model, self.cohort, **settings, init=init)
+
+        return self._once(depth, count, structure, fit)
+
+    def _once(
+        self,
+        method: Hashable,
+        count: int,
+        structure: Structure,
+        fit: Callable[[MagmaClust], list[Warning]],
+    ) -> Trial | None:
+        """Build a candidate and `fit` it, unless this `method` has done so before."""
         if count == 1:
             structure = structure._replace(individual_params="shared")
         options = self.fitter.open(structure.options())
-        if (key := (depth, count, repr(options))) in self._fits:
+        if (key := (method, count, repr(options))) in self._fits:
             return self._fits[key]
-        self.bar.set_postfix(clusters=count, refresh=False)
         self._fits[key] = None
         try:
-            model = self.fitter.build(options | {"n_clusters": count})
-            if start is not None:
-                settings = settings | {"init": start.memberships(self.cohort)}
-                if "mean_kernel" in options:
-                    _inherit_mean_kernel(model, structure, start)
-            warned = self.fitter.fit(model, self.cohort, **settings)
+            warned = fit(model := self.fitter.build(options | {"n_clusters": count}))
             renumber(processes_of(model), model.state)
             trial = Trial(structure, model, warned, self.cohort, self._steps)
             if not np.isfinite(trial.score):
@@ -199,7 +228,7 @@ class Trials:
             self._fits[key] = trial
         except ValueError as error:  # Such as counts with known variances.
             self.errors.append(error)
-        self.bar.update()
+        self.bar.step()
         return self._fits[key]
 
 

@@ -100,3 +100,10 @@ def test_collate_joins_cohorts_and_frames(parts):
     assert len(list(dataset)) == 30
     with pytest.raises(ValueError, match="Individual 1 is in two items"):
         mc.collate([dataset[0], dataset[0]])
+
+
+def test_a_first_batch_keeps_its_known_memberships(parts):
+    known = parts[0].groupby("ID")["Cluster"].first().rank(method="dense").astype(int) - 1
+    model = mc.MagmaClust(2).partial_fit(parts[0], memberships=known)
+    assert model.memberships().idxmax(axis=1).tolist() == known.tolist()
+    assert model.memberships(parts[0]).idxmax(axis=1).tolist() == known.tolist()

@@ -190,13 +190,14 @@ def test_diagnostics_take_fewer_individuals_only_if_most_are_long():
     ids=str,
 )
 def test_forecasts_and_residuals_are_the_dense_ones(options, monkeypatch, device):
-    data, at = series([230, 205, 7, 212]), np.array([-1, 0.005, 3.3, 9, 12])
+    data, at = series([75, 66, 7]), np.array([-1, 0.005, 3.3, 9, 12])
     data["Output"] = data["Output"].clip(-1.5)
+    monkeypatch.setattr(long_series, "_LONG", 60)
     model = prepared(data, device, **options).e_step(data)
 
     def answers():
         prediction = model.predict(data, at)
-        separate = model.predict(data, data[::40].eval("Input = Input + 0.003"))
+        separate = model.predict(data, data[::20].eval("Input = Input + 0.003"))
         tables = (
             prediction.to_frame(by_cluster=True).select_dtypes("number"),
             separate.to_frame().select_dtypes("number"),
@@ -211,7 +212,7 @@ def test_forecasts_and_residuals_are_the_dense_ones(options, monkeypatch, device
 
     with monkeypatch.context() as patch:
         patch.setattr(
-            solvers.DenseSolver, "__init__", no_more_than(100, solvers.DenseSolver.__init__)
+            solvers.DenseSolver, "__init__", no_more_than(60, solvers.DenseSolver.__init__)
         )
         filtered = answers()
     monkeypatch.setattr(long_series, "_LONG", 10_000)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import gpytorch
 import matplotlib.pyplot as plt
@@ -325,3 +326,25 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         assert pd.read_csv(name)[["Lower", "Upper"]].stack().between(0, 6, "right").all()
     assert main(["fit", "a.csv", "--out", "other", "--likelihood", "poisson"]) == 2
     assert "(row 2). --likelihood poisson takes counts" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_known_labels_name_the_clusters_of_sites_and_scales(first):
+    training = cohort("student")[0]
+    wanted = (training["Cluster"] + first) % 2
+    data = training.assign(known=wanted.where(training["ID"] <= 6))
+    model = build("student", individual_scale=True, labels="known").fit(data, **QUICK)
+    assert (labels(model) == wanted.groupby(training["ID"]).first()).mean() > 0.9
+
+
+def test_joint_distributions_have_the_moments_of_their_rows():
+    training, observed, targets = cohort("log")
+    candidates = [{"transform": "log"}, {"transform": "learnt"}]
+    chosen = mc.select_model(training, candidates=candidates, n_clusters=2, **QUICK)
+    average = replace(chosen, members=((chosen.best, 0.7), (build("log").prepare(training), 0.3)))
+    for source in (chosen.best, average):
+        forecast = source.predict(observed, targets)
+        close(forecast.distribution(41).mean, forecast.mean[:2])
+        close(forecast.distribution(41).variance, forecast.variance[:2])
+    assert "12" in repr(forecast)
+    assert "40" in repr(mc.Cohort.from_frame(training))

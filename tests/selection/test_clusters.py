@@ -1,5 +1,6 @@
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import norm
@@ -9,6 +10,8 @@ import magmaclust_torch as mc
 from benchmarks import scenarios
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.model.base import processes_of
+from magmaclust_torch.model.empty_clusters import copy_with_empty_clusters
+from magmaclust_torch.model.magmaclust import n_parameters
 from magmaclust_torch.prediction.forecaster import Forecaster
 from magmaclust_torch.prediction.quantile_residuals import residuals
 from magmaclust_torch.selection import counting
@@ -35,7 +38,10 @@ def test_with_everything_fixed_it_is_the_papers_vbic(true):
     frame = mc.simulate(60, true, 12, common_grid=True, seed=0)
     result = mc.select_n_clusters(frame, range(1, 5), n_init=1, **PAPER)
     alone = [mc.MagmaClust(k).fit(frame, n_init=1).vbic() for k in range(1, 5)]
-    close(result.table["vbic"], alone)
+    # A row is that of the default fit, unless an empty cluster does better.
+    is_higher = result.table["vbic"] > np.add(alone, 1e-6)
+    close(result.table["vbic"][~is_higher], np.array(alone)[~is_higher])
+    assert (result.table["empty"][is_higher] > 0).all()
     assert result.best.n_clusters == true == 1 + np.argmax(alone)
 
 
@@ -160,3 +166,34 @@ def test_rounded_values_are_scored_by_their_probability(limits):
     law = norm(mixture.latent_means[0], (mixture.latent_variances + mixture.noise)[0].sqrt())
     low = np.where((y[:, 0] == 0) & (limits is not None), 0, law.cdf(y[:, 0] - 0.25))
     close(corrected, np.log((law.cdf(y[:, 0] + 0.25) - low) / 0.5).sum())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"individual_params": "cluster", "mean_params": "cluster", "likelihood": "student"},
+        {"membership": "age", "cluster_effects": "dose", "transform": "learnt"},
+    ],
+    ids=str,
+)
+def test_an_empty_cluster_costs_its_penalty_alone(options, parts):
+    data = parts[0].eval("age = ID % 7").eval("dose = Input % 1")
+    fitted, larger = mc.MagmaClust(2, **options).fit(data, n_init=1), mc.MagmaClust(4, **options)
+    copy_with_empty_clusters(fitted, larger)
+    added = n_parameters(larger) - n_parameters(fitted)
+    close(larger.vbic(), fitted.vbic() - added * np.log(30) / 2)
+    assert larger.state.empty_clusters == [2, 3]
+
+
+def test_no_row_of_the_table_falls_far_below_the_one_before(shared, capsys):
+    data = pd.read_csv(shared / "groups" / "rats.csv")
+    fixed = {"likelihood": None, "transform": None, "individual_params": "shared"}
+    table = mc.select_n_clusters(data, progress=True, **fixed).table
+    assert table["converged"].all()
+    assert table["vbic"].diff().min() > -5 - np.log(16) / 2
+    assert ((table["smallest"] < 0.5 / 16) == (table["empty"] > 0)).all()
+    log = capsys.readouterr().err
+    assert "\r" not in log
+    assert 3 <= len(log.splitlines()) <= 12
+    assert " left\n" in log

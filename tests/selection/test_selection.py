@@ -100,7 +100,7 @@ def test_given_candidates_ties_and_failures(parts, capsys):
     result = mc.select_model(parts[0], "random", candidates, progress=True)
     assert result.best.n_clusters == 2
     assert result.table["status"].str.contains("failed: ValueError: `mean_kernel`").sum() == 1
-    assert "4/4" in capsys.readouterr().err
+    assert "finished; models: 4 in" in capsys.readouterr().err
     grid = mc.select_model(parts[0], candidates={"n_clusters": [1, 2], "mean_kernel": "rq"})
     assert sorted(grid.table["n_clusters"]) == [1, 2]
     for bad, message in (

@@ -194,3 +194,9 @@ def test_a_value_in_a_far_cell_is_refused_at_once(read):
     assert zipfile.is_zipfile(buffer)
     with pytest.raises(ValueError, match="column XFD and row 1,048,576"):
         read(buffer.getvalue())
+
+
+@pytest.mark.parametrize(("column", "days"), [("day", 59), ("moment", 59.5), ("wait", 10.5)])
+def test_dates_and_durations_that_r_wrote(column, days):
+    cohort = mc.read_cohort(FILES / "times.rds", inputs=column)
+    assert (cohort.x[1] - cohort.x[0]).item() == days
