@@ -85,9 +85,8 @@ class Covariates(nn.Module):
                 f"has only {self.n_clusters} clusters. Raise `n_clusters`, and leave unknown "
                 "labels empty."
             )
-        centres_of(
-            latent, self.options.get("nested_in")
-        )  # A fault there must not wait for the end.
+        # A fault there must not wait for the end.
+        centres_of(latent, self.options.get("nested_in"))
         self.normalise_weights(latent, ranks)
         if "membership" in self.options:
             self._offer("membership", np.zeros(1 + len(self.coding.logit_basis)))

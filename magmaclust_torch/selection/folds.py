@@ -41,9 +41,8 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
 
     The sums are additive, so that takes no fit. The few hyper-parameters stay those of the model.
     """
-    parts = ModelParts(
-        processes_of(model).copy(), model.state, None
-    )  # The model may yet be refitted.
+    # The model may yet be refitted.
+    parts = ModelParts(processes_of(model).copy(), model.state, None)
     if (rows := parts.rows_of(cohort)) is not None:
         memberships = model.state.memberships[rows]
     else:

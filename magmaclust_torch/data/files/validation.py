@@ -104,7 +104,11 @@ def check_pooling(keys: pd.DataFrame, others: dict[Any, pd.Series]) -> None:
     for name, column in others.items():
         if repeats > _REPEATED * len(keys) or _GROUP_NAME.search(key(name)):
             codes[name] = pd.factorize(column.astype(object))[0]
-    codes = {name: code for name, code in codes.items() if 0 < code.max() < max(len(keys) // 3, 2)}
+    codes = {
+        name: code
+        for name, code in codes.items()
+        if 0 < code.max(initial=0) < max(len(keys) // 3, 2)
+    }
     left = {name: keys.assign(**{"": code}).duplicated().sum() for name, code in codes.items()}
     best = min(left, key=lambda name: (left[name], codes[name].max()), default=None)
     if repeats > _REPEATED * len(keys) and best is not None and left[best] < 0.7 * repeats:

@@ -215,3 +215,8 @@ def test_parquet_and_xlsx(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(ImportError, match=r"pip install python-calamine.*\[xlsx\]"):
         mc.read_cohort(tmp_path / "data.xlsx")
+
+
+def test_a_header_alone_is_said_to_have_no_rows(read):
+    with pytest.raises(ValueError, match="There are no rows"):
+        read("ID,Input,Output,arm\n")
