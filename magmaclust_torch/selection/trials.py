@@ -160,6 +160,8 @@ class Trials:
 
         def fit(model: MagmaClust) -> list[Warning]:
             copy_with_empty_clusters(trial.model, model)
+            if model.converged and self.fitter.fixed.get("membership") is None:
+                return trial.warned  # Only a logit has yet to learn that the clusters are empty.
             return self.fitter.refit(model, self.cohort, self._rough["tol"])
 
         result = self._once(trial, count, trial.structure, fit) or trial
