@@ -97,7 +97,9 @@ class Mirrored(Unlisted, Float64Buffers):
         return self
 
     def _relink(self) -> None:
-        link = getattr(self, self._unlisted[0]).new_empty(0).as_subclass(_Link)
+        empty = getattr(self, self._unlisted[0]).new_empty(0)
+        # A backend whose tensors are a subclass already leaves no room for another.
+        link = (empty if type(empty) is Tensor else torch.empty(0, device="cpu")).as_subclass(_Link)
         link.owner = weakref.ref(self)
         self.register_buffer("link", link, persistent=False)
 
@@ -121,13 +123,13 @@ class _Link(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = super().__torch_function__(func, types, args, kwargs)
         owners = [link.owner for link in args if isinstance(link, _Link) and hasattr(link, "owner")]
         if func is Tensor.copy_ and len(owners) == 2:
             owners[0]().mirror(owners[1]())  # type: ignore[union-attr]
-        elif func in (Tensor.detach, Tensor.to) and owners:
-            result.owner = owners[0]
-        return result
+            return args[0]
+        if func in (Tensor.detach, Tensor.to) and hasattr(args[0], "owner"):
+            return args[0]  # It holds nothing, and is made anew when its owner moves.
+        return super().__torch_function__(func, types, args, kwargs)
 
 
 def to_bytes(content: Any) -> Tensor:
