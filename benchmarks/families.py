@@ -20,6 +20,16 @@ FAMILIES = {
         {"likelihood": "negative_binomial"},
         lambda g, rng: rng.poisson(np.exp(g + 1) * rng.gamma(3, 1 / 3, g.shape)),
     ),
+    "zero_inflated_poisson": (
+        {"likelihood": "zero_inflated_poisson"},
+        lambda g, rng: rng.poisson(np.exp(g + 1.5)) * (rng.random(g.shape) > 0.25),
+    ),
+    "zero_inflated_negative_binomial": (
+        {"likelihood": "zero_inflated_negative_binomial"},
+        lambda g, rng: (
+            rng.poisson(np.exp(g + 2) * rng.gamma(5, 1 / 5, g.shape)) * (rng.random(g.shape) > 0.25)
+        ),
+    ),
     "bernoulli": ({"likelihood": "bernoulli"}, lambda g, rng: rng.binomial(1, expit(g))),
     "ordinal": (
         {"likelihood": "ordinal"},

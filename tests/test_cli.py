@@ -233,7 +233,7 @@ def test_an_interrupted_search_says_how_to_shorten_it(parts, tmp_path, monkeypat
     parts[0].to_csv(data := tmp_path / "data.csv", index=False)
     words = ["fit", str(data), "--clusters", "auto", "--out", str(tmp_path / "out")]
     with monkeypatch.context() as patch:
-        patch.setattr(mc.MagmaClust, "fit", interrupt)
+        patch.setattr("magmaclust_torch.selection.fitter.Fitter.fit", interrupt)
         assert main(words) == 130
     advice = capsys.readouterr().err.partition("try ")[2].partition(",")[0].split()
     assert parse([*words, *advice]).individual_kernel == "trend"

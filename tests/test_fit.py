@@ -104,7 +104,7 @@ def test_an_empty_cluster_is_reported_and_harmless():
 
 def test_too_few_iterations_warn_at_the_callers_line(parts):
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
-        model = mc.MagmaClust(2).fit(parts[0], max_iter=1)
+        model = mc.MagmaClust(2).fit(parts[0], max_iter=1, tol=0)
     assert caught[0].filename == __file__
     assert not model.converged
     assert len(model.history) == 1

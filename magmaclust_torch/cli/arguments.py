@@ -90,9 +90,15 @@ def _add_fit(commands: Any) -> None:
     model.add_argument(
         "--clusters",
         "--cluster",
-        type=_count_or("auto"),
+        type=_count_or("auto", "descriptive"),
         metavar="K",
         help="a number (default 3), or auto to choose it with whatever else is not given",
+    )
+    model.add_argument(
+        "--search",
+        metavar="MODEL",
+        help="fit nothing, but take from the model.pt of an earlier search the row that --clusters "
+        "names, or its descriptive model",
     )
     model.add_argument(
         "--auto", action="store_true", help="choose whatever is not given here by cross-validation"
@@ -112,7 +118,16 @@ def _add_fit(commands: Any) -> None:
     model.add_argument(
         "--likelihood",
         action="append",
-        choices=("gaussian", "student", "poisson", "negative_binomial", "bernoulli", "ordinal"),
+        choices=(
+            "gaussian",
+            "student",
+            "poisson",
+            "negative_binomial",
+            "zero_inflated_poisson",
+            "zero_inflated_negative_binomial",
+            "bernoulli",
+            "ordinal",
+        ),
         help="the law of an observation (default gaussian); repeat to give each output its own",
     )
     model.add_argument(
@@ -215,6 +230,12 @@ def _with_model(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
     parser.add_argument("model", metavar="MODEL", help="the model.pt that fit wrote")
     parser.add_argument("data", metavar="DATA", help="what has been observed of them")
+    parser.add_argument(
+        "--clusters",
+        type=_count_or("descriptive"),
+        metavar="K",
+        help="after a search: use this row of its table, or its descriptive model",
+    )
     _add_shared(parser, "those of the fit")
     return parser
 

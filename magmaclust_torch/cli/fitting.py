@@ -18,14 +18,14 @@ from ..data.panel import Panel
 from ..data.schema import Schema
 from ..diagnostics.bands import band_frame
 from ..model import MagmaClust
-from ..model.base import processes_of
+from ..model.base import options_of, processes_of
 from ..model.coefficients import cluster_number
 from ..report import pictures
 from ..report.page import write_report
 from ..runtime.entry import entry
 from ..runtime.warn import recorded, warn
 from ..selection.clusters import select_n_clusters
-from ..selection.result import Selection, as_selection
+from ..selection.result import Selection, as_selection, taking
 from ..selection.search import select_model
 from .device import read_device
 from .inputs import covariate_names, read_data
@@ -36,6 +36,7 @@ _RESULTS = (
     "report.html",
     "model.pt",
     "memberships.csv",
+    "descriptive_memberships.csv",
     "mean_processes.csv",
     "coefficients.csv",
     "selection.csv",
@@ -60,13 +61,20 @@ _DEFAULT = (
 
 def fit(arguments: Namespace) -> None:
     folder = Path(arguments.out)
-    check_free(folder, _RESULTS, arguments.force, [arguments.data])
+    check_free(folder, _RESULTS, arguments.force, [arguments.data, arguments.search])
     device = read_device(arguments.device)
-    cohort = as_panel(read_data(arguments, Schema(), covariate_names(vars(arguments))))
+    saved = _from_search(arguments, device)
+    schema = Schema() if saved is None else saved.best.state.fitted.schema
+    names = covariate_names(vars(arguments) if saved is None else options_of(saved.best))
+    cohort = as_panel(read_data(arguments, schema, names))
+    if saved is not None and not saved.best.state.fitted.ids.equals(cohort.ids):
+        raise ValueError(
+            "DATA has other individuals than the search had. Give the same file, and any --where."
+        )
     with recorded() as cautions:
-        result = _fit(arguments, cohort, device)
+        result = saved or _fit(arguments, cohort, device)
         reference = _reference(arguments.reference, result.best)
-    defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto)
+    defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto and saved is None)
     cohort.notes = tuple(map(in_flags, cohort.notes))
     with staged(folder) as scratch:
         _write(result, cohort, scratch, arguments, reference)
@@ -97,9 +105,15 @@ def _write(
     model = result.best
     (result if result.explanation else model).save(folder / "model.pt")
     write_table(membership_frame(model.memberships()), folder / "memberships.csv")
+    if result.descriptive is not None:
+        described = membership_frame(result.descriptive.memberships())
+        write_table(described, folder / "descriptive_memberships.csv")
     write_table(_mean_frame(model, cohort), folder / "mean_processes.csv")
-    if model.state.fitted.coefficients:
-        table = model.coefficients(reference=reference, exponentiate=arguments.exponentiate)
+    is_known = bool(model.state.fitted.coefficients)
+    if is_known or (arguments.search and processes_of(model).covariates is not None):
+        table = model.coefficients(
+            None if is_known else cohort, reference=reference, exponentiate=arguments.exponentiate
+        )
         write_table(table, folder / "coefficients.csv")
     if result.explanation:
         write_table(result.table, folder / "selection.csv")
@@ -114,6 +128,23 @@ def _reference(text: str, model: MagmaClust) -> int:
     except ValueError as error:
         warn(f"{error} The odds are against cluster 0.")
         return 0
+
+
+def _from_search(arguments: Namespace, device: torch.device) -> Selection | None:
+    if arguments.search is None:
+        if arguments.clusters == "descriptive":
+            raise ValueError(
+                "Only a search has a descriptive model. Pass its model.pt as --search."
+            )
+        return None
+    if stated := [
+        name
+        for name in (*_MODEL_OPTIONS, "likelihood", "transform", "limits", "auto")
+        if vars(arguments)[name]
+    ]:
+        raise ValueError(f"--search fits nothing, so `{stated[0]}` would have no effect. Drop one.")
+    saved = Selection.load(arguments.search).to(device)
+    return saved if arguments.clusters in (None, "auto") else taking(saved, arguments.clusters)
 
 
 def _fit(arguments: Namespace, cohort: Panel, device: torch.device) -> Selection:

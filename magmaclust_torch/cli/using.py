@@ -16,7 +16,7 @@ from ..prediction.prediction import forecast_of
 from ..report import pictures
 from ..runtime.warn import warn
 from ..selection.folds import held_out_rows
-from ..selection.result import Selection
+from ..selection.result import Selection, taking
 from .device import read_device
 from .inputs import check_size, covariate_names, read_at, read_data
 from .results import (
@@ -127,6 +127,7 @@ def _open(arguments: Namespace) -> tuple[Selection, Panel, list[str]]:
         check_table(path := Path(arguments.out))
         check_free(path.parent, [path.name], arguments.force, _inputs(arguments))
     result = Selection.load(arguments.model).to(read_device(arguments.device))
+    result = result if arguments.clusters is None else taking(result, arguments.clusters)
     schema, covariates = result.best.state.fitted.schema, covariate_names(options_of(result.best))
     return result, as_panel(read_data(arguments, schema, covariates), schema), covariates
 

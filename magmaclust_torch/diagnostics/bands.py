@@ -14,6 +14,10 @@ from ..prediction.means import marginals, typical_curves
 from ..processes.processes import Processes
 from .information import ENOUGH, variance_of_means
 
+# The most variance that is added to a log rate or log odds. More arises where all counts are zero,
+# which leaves the curve in doubt downwards alone, so a symmetric band would explode.
+_ON_A_LINK = 1.0
+
 
 def stands_for_training(cohort: Panel, state: State) -> bool:
     """Whether there are individuals enough to show how much the clusters overlap."""
@@ -32,11 +36,14 @@ def bands(
         )
     posterior, x = state.posterior(processes.mean), x.to(state.inducing)
     at = typical_curves(posterior, x, state.fitted.schema)
-    if cohort is None:
-        variance = posterior.variance(at)
-    else:
-        variance = variance_of_means(processes, state, cohort.detached(), x)
-    return marginals(processes.individual.outcomes, at, variance, level)
+    variance, outcomes = posterior.variance(at), processes.individual.outcomes
+    if cohort is not None:
+        wider = variance_of_means(processes, state, cohort.detached(), x)
+        most = x.new_tensor(
+            [_ON_A_LINK if family.is_discrete else np.inf for family, _ in outcomes]
+        )
+        variance = wider.minimum(variance + most[x[:, -1].long() * (len(outcomes) > 1)])
+    return marginals(outcomes, at, variance, level)
 
 
 def band_frame(

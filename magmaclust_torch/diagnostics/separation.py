@@ -7,6 +7,7 @@ are separate if two humps describe the places better than any single hump of a f
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from itertools import combinations
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from scipy.special import betaln, entr
+from scipy.special import betaln, digamma, entr, expit
 from torch import Tensor
 
 from ..data.arrays import to_numpy
@@ -129,12 +130,24 @@ def _two(z: np.ndarray, second: np.ndarray) -> float:
 def _one(z: np.ndarray) -> float:
     """Fit the skewed generalised t law, which has one mode, and return its log likelihood."""
 
-    def loss(values: np.ndarray) -> float:
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         mode, left, right, log_p, log_q = values.tolist()
-        p, q = np.exp([log_p, log_q])
-        distance = np.abs(z - mode) * np.exp(-np.where(z < mode, left, right))
+        p, q, size, is_left = math.exp(log_p), math.exp(log_q), len(z), z < mode
+        gap = np.where(z == mode, 1e-100, z - mode)
+        logarithm = np.log(np.abs(gap)) - np.where(is_left, left, right)
+        ratio = np.exp(p * logarithm) / q
+        total, power = np.log1p(ratio).sum(), q + 1 / p
         constant = log_p - np.logaddexp(left, right) - log_q / p - betaln(1 / p, q)
-        return float((q + 1 / p) * np.log1p(distance**p / q).sum() - len(z) * constant)
+        pull, lean = power * p * ratio / (1 + ratio), size * expit(left - right)
+        in_p, in_q = digamma([1 / p, q]) - digamma(power)
+        gradient = [
+            -(pull / gap).sum(),
+            lean - pull @ is_left,
+            size - lean - pull @ ~is_left,
+            pull @ logarithm - total / p - size * (1 + (log_q + in_p) / p),
+            q * total - pull.sum() / p + size * (1 / p + q * in_q),
+        ]
+        return float(power * total - size * constant), np.array(gradient)
 
     scale = np.log(max(z.std(), 1.0))
     starts = (
@@ -142,5 +155,5 @@ def _one(z: np.ndarray) -> float:
         for lean in (-0.25, 0.25)
     )
     with np.errstate(over="ignore", invalid="ignore"):  # In steps that the line search rejects.
-        fits = [minimize(loss, start, bounds=_BOUNDS, tol=1e-6) for start in starts]
+        fits = [minimize(loss, start, jac=True, bounds=_BOUNDS, tol=1e-6) for start in starts]
     return -min(float(fit.fun) for fit in fits)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.scales import Scales, measure
 from ..inference.em import EM
+from ..inference.fisher_information import SeriesSample
 from ..inference.layout import check_lengths
 from ..inference.local_factors.interface import have_latent_marginals, replaced
 from ..inference.local_factors.sites import Sites
@@ -26,11 +29,12 @@ from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from .inducing import Inducing, InducingPoints
 from .m_step import MStep
+from .scoring_m_step import ScoringMStep, can_be_scored
 from .settings import Settings
 
 COLD_STEPS = 8  # Optimiser steps from a guess, which may be off by orders of magnitude.
 _STEPS = 3  # In an iteration; more would be undone by the next change of memberships.
-_OWN_STEPS = 4  # Likewise for each individual's own parameters.
+_PATIENCE = 8  # A fit is given up if this many more steps like its last would not catch up.
 SWEEPS = 10  # With the factorisations at hand, these cost about one optimiser step.
 _SITE_SWEEPS = 2  # Each of these factorises anew.
 _SITE_GAIN = 10  # Sites converge so fast that after this many tolerances, less than one is left.
@@ -45,7 +49,7 @@ class Setup(NamedTuple):
     """What a fit takes from its whole cohort before it begins.
 
     Attributes:
-        first_values: The raw hyper-parameters as they started.
+        first_values: The raw parameters as they started.
     """
 
     settings: Settings
@@ -79,7 +83,7 @@ def start_fit(
     if ranks.size > 1:  # Networks may have been drawn at random on each rank.
         for values in (p.detach() for process in processes for p in process.parameters()):
             values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))
-    slots = (slot for process in processes for slot in process.slots if slot.is_hyperparameter)
+    slots = (slot for process in processes for slot in process.slots)
     setup = Setup(settings, scales, points, {s: s.parameter.detach().clone() for s in slots})
     return Fit(cohort, processes, points.choose(points.budget), setup, ranks)
 
@@ -88,6 +92,8 @@ class Fit(EM):
     """EM on a cohort from the present parameters, with its optimiser and its history."""
 
     first_order = True
+    _e_step_gain = 0.0
+    _scored: tuple[Any, float] = (lambda: None, 0.0)
 
     def __init__(
         self, cohort: Panel, processes: Processes, inducing: Tensor, setup: Setup, ranks: Ranks
@@ -139,7 +145,20 @@ class Fit(EM):
         return rough
 
     def new_optimiser(self) -> MStep:
-        return MStep(self.processes, self.n_observations, self.size, self.settings.optimizer)
+        sizes = self.processes, self.n_observations, self.size
+        if self.settings.optimizer is None and can_be_scored(self.processes):
+            return ScoringMStep(*sizes, self._series_sample)
+        return MStep(*sizes, self.settings.optimizer)
+
+    def score(self) -> float:
+        if self.sums is not self._scored[0]() or self.state.log_weights is not None:
+            self._scored = weakref.ref(self.sums), super().score()
+        return self._scored[1]
+
+    @property
+    def prospect(self) -> float:
+        """The nats that further iterations may gain, at the pace of the last steps."""
+        return _PATIENCE * (self.optimiser.last_gain + self._e_step_gain)
 
     def classify(self, sums: Sums) -> None:
         """Take the memberships, and any sites, that the posterior of a subsample's `sums` gives."""
@@ -152,20 +171,21 @@ class Fit(EM):
 
     def e_step(self, tolerance: float | None = None) -> None:
         """Update any sites, the memberships and the mean processes."""
-        sweeps = _SITE_SWEEPS if self.factors else SWEEPS
+        sweeps, before = _SITE_SWEEPS if self.factors else SWEEPS, self.score()
         self.update_memberships(sweeps if self.layout.all_resident else 1, tolerance or self._slack)
+        self._e_step_gain = max(self.score() - before, 0.0)
 
     def m_step(self, max_steps: int = _STEPS) -> None:
         """Update the shared parameters, the individuals' own, and the inducing points."""
         before = self.history[-1]["elbo"] if self.history else self.score()
-        self.optimise(max_steps, self._slack)
+        self.optimise(max_steps, tolerance=self._slack)
         if self.processes.individual.per_individual:
-            self.update_parameter_deltas(_OWN_STEPS, self.settings.tol / 10)
+            self.update_parameter_deltas(_STEPS + 1, self.settings.tol / 10)
             self.update_latent_marginals()
         # The kernel changes less and less, so the points are reviewed at doubling intervals.
         self.points.adapt(self, floor=before if len(self.history).bit_count() == 1 else None)
 
-    def optimise(self, max_steps: int, tolerance: float) -> None:
+    def optimise(self, max_steps: int = _STEPS, *, tolerance: float) -> None:
         """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
         floor = self.score() if self.state.have_marginals else None
         if not self.optimiser(self, max_steps, tolerance) and floor is not None:
@@ -180,6 +200,12 @@ class Fit(EM):
     def has_settled(self, gain: float) -> bool:
         """Whether an iteration that gained this much has met the stopping rule."""
         return gain < self.tolerance and self.optimiser.promise <= _STALLED * self.n_observations
+
+    @cached_property
+    def _series_sample(self) -> SeriesSample:
+        device = self.processes.device
+        latent = self.processes.individual.outcomes.latent(self.cohort, self.ranks, device)
+        return SeriesSample.of(self.cohort, latent, self.scales, self.ranks, device)
 
     @property
     def _slack(self) -> float:

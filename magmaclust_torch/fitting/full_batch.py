@@ -13,7 +13,7 @@ from ..inference.state import Record, checksums_of
 from ..prediction.forecaster import Forecaster
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
-from .groupings import View, regroup
+from .groupings import cuts, regroup
 from .inducing import InducingPoints, missing_rows
 from .model_parts import ModelParts
 from .moves import start_smoothly
@@ -34,7 +34,7 @@ def prepare(
     fit.settle_factors(fit.settings.tol)
     # A loop of one's own has no moves, so the two that matter most are made here.
     if init is None and weights is None and fit.may_regroup:
-        regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
+        regroup(fit, cuts)
     start_smoothly(fit)
     if weights is not None and init is None:
         fit.set_log_weights(weights)

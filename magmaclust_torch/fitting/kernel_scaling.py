@@ -14,7 +14,6 @@ from ..processes.slots import Slot
 _NOTICEABLE = 0.35  # A smaller change of a logarithm is one that the gradient would have made.
 _LONG_ENOUGH = 0.4  # Of the wanted length: from there the gradient finds the rest of the way.
 _TO_NOISE = 0.5  # Of a kernel's variance: how much of it is level is unknown, so half is.
-_VARIANCES = ("raw_outputscale", "raw_variance", "raw_constant")
 
 
 def lengthscales(process: Process) -> list[Slot]:
@@ -62,11 +61,10 @@ def widen(process: Process, factor: float, values: dict[Slot, Tensor]) -> None:
 
 
 @torch.no_grad()
-def restore(process: Process, values: dict[Slot, Tensor], keep_shorter: bool = False) -> None:
-    """Go back to these raw `values`, or only from lengthscales that are longer."""
-    kept = lengthscales(process) if keep_shorter else []
+def restore(process: Process, values: dict[Slot, Tensor]) -> None:
+    """Go back to these raw `values`."""
     for slot in _free(process):
-        slot.parameter.copy_(slot.parameter.minimum(values[slot]) if slot in kept else values[slot])
+        slot.parameter.copy_(values[slot])
 
 
 def _free(process: Process, attribute: str = "") -> list[Slot]:
@@ -78,8 +76,7 @@ def _free(process: Process, attribute: str = "") -> list[Slot]:
 
 
 def _variances(process: Process) -> list[Slot]:
-    named = (slot for slot in _free(process) if slot.attribute in _VARIANCES)
-    return [slot for slot in named if isinstance(slot.module, Kernel)]
+    return [slot for slot in _free(process) if slot.is_variance and isinstance(slot.module, Kernel)]
 
 
 def _for_kernel(slot: Slot, lengths: np.ndarray) -> Tensor:

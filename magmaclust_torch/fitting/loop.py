@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from .fit_in_progress import COLD_STEPS, Fit
-from .groupings import View, regroup
+from .groupings import cuts, regroup
 from .moves import escape
 from .starts import first_memberships, name_clusters, subsample
 
@@ -57,7 +57,7 @@ def _start(fit: Fit, init: Tensor | None, optimise: bool) -> None:
             fit.m_step(COLD_STEPS)
         if optimise and fit.may_regroup and not fit.is_small:  # Its iterations are worth saving.
             fit.e_step()
-            regroup(fit, View.CURVES, View.WITHIN, allowance=0.0)
+            regroup(fit, cuts)
 
 
 def _simpler(fit: Fit, cohort: Panel, init: Tensor | None, max_iter: int) -> Fit:

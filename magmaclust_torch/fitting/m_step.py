@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,7 @@ class _Block(NamedTuple):
     unit: Tensor
     """The parameter's natural step, in its shape; 0 where it is frozen."""
     curvature: Tensor | float
+    is_log_variance: np.ndarray
 
     def read(self) -> Tensor:
         raw = self.parameter.detach().double()
@@ -70,7 +72,7 @@ class MStep:
     ) -> None:
         self.n_observations = n_observations
         self._forbidden: Tensor | None = None
-        self.promise = 0.0
+        self._gain_per_step = self.promise = 0.0
         """A rough guess of the nats that a user's optimiser left to gain in its last step."""
         blocks = _blocks(processes.mean, _CURVATURE_PER_CLUSTER * processes.n_clusters)
         blocks += _blocks(processes.individual, _CURVATURE_PER_OBSERVATION * n_observations)
@@ -90,9 +92,9 @@ class MStep:
         self.unit = _flatten([block.unit for block in self.blocks])
         self.position = torch.zeros_like(self.unit)[None].requires_grad_()
         self.curvature = _flatten([torch.ones_like(b.unit) * b.curvature for b in self.blocks])
-        self.optimizer: torch.optim.Optimizer
+        self.optimizer: Any
         if factory is None:
-            self.optimizer = BatchedLBFGS(self.position, self.curvature)
+            self.forget()
         else:
             self.optimizer = _build(factory, self.position)
 
@@ -108,12 +110,14 @@ class MStep:
         if not self.blocks:
             return False
         self.anchor()
-        if isinstance(self.optimizer, BatchedLBFGS):
-            self.optimizer.step(lambda: self._loss(em, 1.0, after_move)[None], max_steps, tolerance)
-        else:
-            self._run_foreign(em)
+        self._optimise(em, max_steps, tolerance, after_move)
         self.retreat(em, damping)
         return bool(self._written.any())
+
+    @property
+    def last_gain(self) -> float:
+        """The nats of one step, at the pace at which the last call ended."""
+        return self._gain_per_step
 
     def forget(self) -> None:
         """Go back to the first guess of the curvature."""
@@ -160,6 +164,17 @@ class MStep:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if self.blocks:
             self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
+
+    def _optimise(
+        self, em: EM, max_steps: int, tolerance: float, after_move: Callable[[], None] | None
+    ) -> None:
+        before = em.score()
+        if isinstance(self.optimizer, BatchedLBFGS):
+            self.optimizer.step(lambda: self._loss(em, 1.0, after_move)[None], max_steps, tolerance)
+        else:
+            self._run_foreign(em)
+        self._write(em)
+        self._gain_per_step = (em.score() - before) / max_steps
 
     def _run_foreign(self, em: EM) -> None:
         """Run any optimiser on the loss per observation, and keep the best point that it tries."""
@@ -239,6 +254,7 @@ def _blocks(process: Process, information: float) -> list[_Block]:
             slot,
             torch.full_like(slot.parameter, units.get(slot.name, 1.0), dtype=torch.float64),
             information * _stiffness(slot),
+            np.full(slot.parameter.numel(), slot.is_variance),
         )
         for slot in process.slots
         if slot.parameter.requires_grad and slot.name not in replaced
@@ -252,7 +268,10 @@ def _blocks(process: Process, information: float) -> list[_Block]:
             step.mul_(units.get(slot.name, 1.0))
             second_derivative.mul_(_stiffness(slot))
         unit = unit.expand_as(process.parameter_deltas)
-        blocks.append(_Block(process.parameter_deltas, None, unit, curvature))
+        marks = [s.is_variance for s in process.varying for _ in range(s.parameter.numel())]
+        blocks.append(
+            _Block(process.parameter_deltas, None, unit, curvature, np.tile(marks, len(unit)))
+        )
     return blocks
 
 

@@ -21,6 +21,8 @@ class Settings:
     n_init: int | Literal["auto"] = "auto"
     seed: int = 0
     optimizer: OptimizerFactory | None = None
+    moves: tuple[str, ...] | None = None
+    """The names of the only moves to try; a search leaves the others to its finalists."""
 
     @classmethod
     def checked(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,6 @@ from .fit_in_progress import Fit, start_fit
 from .inducing import TOLERATED
 from .loop import iterate
 from .model_parts import ModelParts
-from .moves import MOVES
 from .residual_statistics import missed_scales
 from .settings import Settings
 
@@ -63,19 +63,32 @@ def run(
     except KeyboardInterrupt:
         if last is not None:
             last.restore()
-            _finish(fit.processes, state, init)
+            finish(fit.processes, state, init)
             fallback.retake()
         raise
     if last is None:
         state.keep(fit, history=fit.history, converged=fit.converged)
-    _finish(fit.processes, state, init)
+    finish(fit.processes, state, init)
     return stopped
+
+
+def run_towards(fit: Fit, max_iter: int, state: State, goal: float) -> None:
+    """Fit unwatched, and give up once the score has no prospect of reaching `goal`.
+
+    Gains shrink faster than the iterations go by, so each one has less credit.
+    """
+    is_hopeless = any(
+        not fit.converged and fit.score() + fit.prospect / len(fit.history) < goal
+        for _ in iterate(fit, None, max_iter)
+    )
+    state.keep(fit, history=fit.history, converged=fit.converged)
+    report(fit, state, is_hopeless)
 
 
 def go_on(model: ModelParts, cohort: Panel, settings: Settings, max_iter: int) -> None:
     """Carry a fitted model over to this cohort, of which it may have seen only a sample."""
     processes, state, inducing = model
-    fit = start_fit(cohort, processes, inducing, settings, Ranks(), goes_on=True)
+    fit = start_fit(cohort, processes, inducing, replace(settings, moves=()), Ranks(), True)
     with torch.no_grad():
         if processes.covariates is not None:
             processes.covariates.start_logit(state.sums.proportions)
@@ -86,11 +99,12 @@ def go_on(model: ModelParts, cohort: Panel, settings: Settings, max_iter: int) -
         fit.set_factors(replaced(fit.factors, estimate))
     fit.set_memberships(forecaster.log_memberships.exp())
     fit.points.adapt(fit)
-    fit.is_warm, fit.tried = True, [move.__name__ for move in MOVES]
+    fit.is_warm = True
     report(fit, state, run(fit, None, max_iter, state, Snapshot()))
 
 
-def _finish(processes: Processes, state: State, init: Tensor | None) -> None:
+def finish(processes: Processes, state: State, init: Tensor | None = None) -> None:
+    """Leave a model as its user is to see it."""
     initial.remember(processes)
     if init is None:
         renumber(processes, state)
@@ -125,8 +139,8 @@ def report(fit: Fit, state: State, stopped: bool) -> None:
         )
     if empty := state.empty_clusters:
         warn(
-            f"Clusters {empty} are empty: the data support fewer than {len(state.counts)}. Lower "
-            "`n_clusters`, or let `select_n_clusters` choose."
+            f"Clusters {empty} are empty. The data may have fewer groups than {len(state.counts)}, "
+            "or more, which the individual kernel has absorbed. Let `select_n_clusters` choose."
         )
     fit.points.warn_at_cap(fit)
     if fit.converged and _may_lack_points(fit, bool(empty)):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..runtime.buffers import Float64Buffers
 from .family import Family, log_normal
-from .quadrature import FINE, along_first, expect
+from .quadrature import FINE, along_first, expect, interpolate
 
 # Under 2 there is no variance; past 200, no data can tell the law from a Gaussian.
 _DEGREES = (2.1, 200.0)
@@ -22,6 +22,7 @@ _DEGREES_SHIFT = 4.2  # So that a raw 0 stands for 5, which is robust and not ex
 # and a coarser set for moments.
 _PRECISIONS = np.arange(3.5, -28, -0.7)
 _FEW_PRECISIONS = _PRECISIONS[1:21:2].copy()
+_KNOTS = np.arange(-10, 14, 1 / 12)  # Of asinh(t): a log tail is then right to six digits.
 _UNDERFLOW = 25.0  # Past this, erfc is zero in float64, and its exponent alone goes on.
 
 
@@ -152,7 +153,12 @@ class Student(Gaussian):
         return constant - (nu + 1) / 2 * torch.log1p((u - g).square() * (1 / (nu * noise)))
 
     def log_tail(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
-        return self.marginal_log_tail(u, side, g, torch.zeros_like(noise), noise)
+        """Interpolate a table in asinh(t), in which a power's tail is a straight line."""
+        knots = torch.from_numpy(_KNOTS).to(g.device)
+        t, zero, one = knots.sinh(), knots.new_zeros(1), knots.new_ones(1)
+        values = self.marginal_log_tail(t, one, zero, zero, one)
+        slopes = -(self.marginal_log_prob(t, zero, zero, one) - values).exp() * knots.cosh()
+        return interpolate(_KNOTS, values, slopes, ((u - g) * (side * noise.rsqrt())).asinh())
 
     def sample(self, g: Tensor, noise: Tensor, truncate_scales: bool = False) -> Tensor:
         half = self.degrees_of_freedom.detach() / 2

@@ -19,8 +19,18 @@ from .additive import GAUSSIAN, Gaussian, Student
 from .discrete import Bernoulli, NegativeBinomial, Ordinal, Poisson
 from .family import Family
 from .gpytorch_family import GPyTorchFamily
+from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
-FamilyName = Literal["gaussian", "student", "poisson", "negative_binomial", "bernoulli", "ordinal"]
+FamilyName = Literal[
+    "gaussian",
+    "student",
+    "poisson",
+    "negative_binomial",
+    "zero_inflated_poisson",
+    "zero_inflated_negative_binomial",
+    "bernoulli",
+    "ordinal",
+]
 TransformName = Literal["log", "sqrt", "logit", "learnt"]
 Limits = tuple[float | None, float | None]
 LikelihoodOption = FamilyName | Likelihood | Sequence[FamilyName | Likelihood | None] | None
@@ -29,7 +39,16 @@ LimitsOption = Limits | Sequence[Limits | None] | None
 
 FAMILIES: dict[str, Any] = {
     family.name: family
-    for family in (Gaussian, Student, Poisson, NegativeBinomial, Bernoulli, Ordinal)
+    for family in (
+        Gaussian,
+        Student,
+        Poisson,
+        NegativeBinomial,
+        ZeroInflatedPoisson,
+        ZeroInflatedNegativeBinomial,
+        Bernoulli,
+        Ordinal,
+    )
 }
 _WARPS = {
     "log": transforms.Log,

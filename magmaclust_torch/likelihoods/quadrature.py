@@ -39,6 +39,20 @@ def expect(function: Function, mean: Tensor, variance: Tensor, rule: Rule = HERM
     return torch.tensordot(weights.flatten(), function(mean.addcmul(variance.sqrt(), nodes)), 1)
 
 
+def interpolate(knots: np.ndarray, values: Tensor, slopes: Tensor, x: Tensor) -> Tensor:
+    """Evaluate the cubic Hermite spline on even `knots` (Q,) at x; beyond them it is a line."""
+    step, rise = knots[1] - knots[0], values.diff()
+    left, right = step * slopes[:-1], step * slopes[1:]
+    table = torch.stack(
+        [values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], 1
+    )
+    place = (x - knots[0]) / step
+    cell = place.detach().nan_to_num().clamp(0, len(knots) - 2).long()
+    inside = (place := place - cell).clamp(0, 1)
+    a, b, c, d = table.index_select(0, cell.flatten()).T.unflatten(1, x.shape or (1,))
+    return a.addcmul(b, place).addcmul(c.addcmul(d, inside), inside.square()).view(x.shape)
+
+
 def log_integral(
     log_function: Function, mean: Tensor, variance: Tensor, peak: Tensor, width: Tensor
 ) -> Tensor:

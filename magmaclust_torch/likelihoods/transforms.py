@@ -222,6 +222,15 @@ class Learnt(Warp):
         ratio = 1 + (y - self.seen.typical) / unit
         return ((power - 1) * ratio.maximum(knee).log()).where(ratio >= knee, slope.log())
 
+    @torch.no_grad()
+    def in_words(self) -> str:
+        """Say what it does: the power and the shift can both grow huge and mean little."""
+        points = self.seen.typical - self.seen.height * self.seen.height.new_tensor([0.5, 0])
+        (low, high), ratio = points.tolist(), float(self.log_derivative(points).diff().exp())
+        if ratio < 1:
+            low, high, ratio = high, low, 1 / ratio
+        return f"a step near {high:.4g} counts {ratio:.3g} times as much as one near {low:.4g}"
+
     def _shape(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the power, a typical height above the origin, the knee, and the slope under it."""
         power = self.raw_power_constraint.transform(self.raw_power).to(like)

@@ -44,7 +44,7 @@ class ModelBase(gpytorch.Module):
         self.mean_process, self.individual_process = recipe.build(1, None, device, torch.float64)
         self._shape = (1, len(self.individual_process.likelihoods))
         self.state = State().to(device)
-        for process in self._processes:
+        for process in self._processes if recipe.modules() else ():
             probe_without_data(process)
 
     @property
@@ -163,14 +163,20 @@ class ModelBase(gpytorch.Module):
             )
         self._claim()
         self._shape_for(cohort.schema)
-        sample = torch.from_numpy(cohort.grid[[0, (len(cohort.grid) - 1) // 2, -1]])
-        probe(self._processes, sample.to(self._processes.device), cohort.schema.n_inputs)
+        if self._recipe.modules():  # What a formula builds takes any inputs, and batches.
+            sample = torch.from_numpy(cohort.grid[[0, (len(cohort.grid) - 1) // 2, -1]])
+            probe(self._processes, sample.to(self._processes.device), cohort.schema.n_inputs)
         return cohort, init
 
 
 def options_of(model: ModelBase) -> dict[str, Any]:
     """Return the constructor's arguments as plain values."""
     return model._recipe.describe() | {"inducing": model._inducing}  # noqa: SLF001
+
+
+def adopt(model: ModelBase, cohort: Panel) -> Panel:
+    """Shape a model for a cohort, as `fit` does first."""
+    return model._adopt(cohort, None, Ranks())[0]  # noqa: SLF001
 
 
 def parts_of(model: ModelBase) -> ModelParts:

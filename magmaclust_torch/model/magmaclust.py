@@ -24,6 +24,7 @@ from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
 from ..diagnostics.extrapolation import warn_of_unreliable
 from ..diagnostics.outliers import Outliers, outliers, warn_of_out_of_distribution
+from ..diagnostics.schedule import warn_of_schedule
 from ..diagnostics.stability import stability
 from ..fitting import full_batch, minibatch, online
 from ..fitting.checkpoint import Checkpoint
@@ -74,7 +75,8 @@ class MagmaClust(ModelBase):
         individual_kernel: Likewise.
         prior_mean: A GPyTorch mean, a fixed number, or K of them. By default a learnt constant.
         likelihood: The law of an observation: "gaussian" (the default), "student", "poisson",
-            "negative_binomial", "bernoulli", "ordinal", or a one-dimensional GPyTorch likelihood.
+            "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial",
+            "bernoulli", "ordinal", or a one-dimensional GPyTorch likelihood.
         mean_params: Whether the mean kernel and prior mean are "shared" or per "cluster".
         individual_params: Whether the individual kernel and noise are "shared", per "cluster" or
             per "individual". "integrated" fits as the last does, and averages forecasts over what
@@ -163,7 +165,7 @@ class MagmaClust(ModelBase):
             max_iter: The most iterations.
             tol: Stop when an iteration gains less than this, in nats per observation.
             optimizer: Builds the M-step's optimiser from a list of parameters, as in
-                `lambda params: torch.optim.Adam(params, lr=0.1)`. By default L-BFGS.
+                `lambda params: torch.optim.Adam(params, lr=0.1)`. By default Fisher scoring.
             seed: Seeds the starts; None draws one. No global random state is used.
             progress: Whether to show a bar or, in a log, a few lines. "auto" shows a bar in a
                 terminal if the fit takes a while.
@@ -201,7 +203,7 @@ class MagmaClust(ModelBase):
                 file = Checkpoint(checkpoint, checkpoint_every, fit, init, *options)
             watch = None if callback is None else partial(callback, self)
             stopped = run(fit, init, max_iter, self.state, fallback, progress, watch, file)
-            if fit.converged and not standard_errors.is_postponed():
+            if fit.converged:
                 standard_errors.finish(self._parts, fit.cohort, ranks)
         report(fit, self.state, stopped)
         return self
@@ -548,7 +550,7 @@ class MagmaClust(ModelBase):
     def diagnostics(
         self, data: Data, n_resamples: int = 0, seed: int | None = 0, progress: Progress = "auto"
     ) -> Diagnostics:
-        """Return how clearly the model sorts these individuals, and warn of tiny clusters.
+        """Return how clearly the model sorts these individuals, and warn of doubtful clusters.
 
         Args:
             data: The individuals.
@@ -572,6 +574,7 @@ class MagmaClust(ModelBase):
         with grad_mode(False):
             memberships = as_fitted(self._classify(cohort, None, everybody=False), state)
         result = diagnose(memberships, state)
+        warn_of_schedule(cohort, memberships)
         if n_resamples:
             with grad_mode(True):
                 labels = memberships.argmax(1)
@@ -681,7 +684,8 @@ class MagmaClust(ModelBase):
         """Return the variational Bayesian information criterion.
 
         Returns:
-            The ELBO less (learnt parameters + K - 1) log(M) / 2. Higher is better.
+            The ELBO, with the log priors of any shared parameters as in `history`, less (learnt
+            parameters + K - 1) log(M) / 2. Higher is better.
 
         Examples:
             >>> import magmaclust_torch as mc
@@ -692,7 +696,8 @@ class MagmaClust(ModelBase):
         """
         count = n_parameters(self)
         sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
-        return sums.vbic(count) + self.state.fitted.membership_gain
+        priors = sum(float(process.log_prior()) for process in self._processes)
+        return sums.vbic(count) + self.state.fitted.membership_gain + priors
 
     def summary(self) -> str:
         """Return what was found in plain words, then the hyper-parameters and convergence.
@@ -790,8 +795,7 @@ def forecast(
 def n_parameters(model: MagmaClust) -> int:
     """Count what a fitted model has learnt: its parameters and its proportions."""
     _ = model.state.fitted
-    size = model.state.n_individuals
-    return sum(process.n_learnt(size) for process in processes_of(model)) + model.n_clusters - 1
+    return processes_of(model).n_learnt(model.state.n_individuals)
 
 
 def contents(model: MagmaClust) -> dict[str, Any]:

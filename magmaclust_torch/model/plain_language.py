@@ -87,7 +87,7 @@ def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
             for key in ("likelihood", "transform", "limits")
         }
         if traits := list(outcome_traits(**settings)):
-            yield f"{name} {', and '.join(traits)}."
+            yield f"{name} {listed(traits)}."
     if options.get("individual_scale"):
         yield "Some individuals vary more than others."
     texts = _COVARIATES | (_ONE_CLUSTER if len(state.counts) == 1 else {})
@@ -101,7 +101,7 @@ def cautions(state: State) -> Iterator[str]:
     if state.fitted.history and not state.fitted.converged:
         yield "The fit was stopped before it had settled, so these results may still change."
     if empty := state.empty_clusters:
-        yield f"Nobody is in cluster {listed(empty, 'or')}: the data support fewer clusters."
+        yield f"Nobody is in cluster {listed(empty, 'or')}: another number would suit better."
 
 
 def outcome_traits(

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -33,7 +31,6 @@ ONE_CENTRE = "rests on a single centre"
 
 _NUDGE = 1e-4  # Of a free coordinate, for the slope of a value in it.
 _FURTHEST = 30.0  # Of a free coordinate: the end of an interval that is as good as open.
-_POSTPONED = ContextVar("postponed", default=False)
 
 
 class Estimate(NamedTuple):
@@ -49,20 +46,6 @@ class Estimate(NamedTuple):
     reference: int = 0
     """The cluster against which log odds are taken; it is the lower of the two."""
     note: str = ""
-
-
-@contextmanager
-def postponed() -> Iterator[None]:
-    """Fit without standard errors for a while, as a search does its candidates."""
-    token = _POSTPONED.set(True)
-    try:
-        yield
-    finally:
-        _POSTPONED.reset(token)
-
-
-def is_postponed() -> bool:
-    return _POSTPONED.get()
 
 
 def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:

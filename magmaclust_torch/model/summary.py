@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.covariates.coding import ARGUMENTS
 from ..inference.state import State
+from ..likelihoods.transforms import Learnt
 from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
 from .plain_language import assumptions, cautions, cluster_table, overview
@@ -66,8 +67,13 @@ def details(name: str, options: dict[str, Any], processes: Processes, state: Sta
     if record.history:
         outcome = "Converged" if record.converged else "Not converged"
         count, bound = len(record.history), record.history[-1]["elbo"]
-        course = f"{outcome} after {count} iterations, at a log evidence of {bound:.2f} or more"
-    lines = _parameter_lines(hyperparameters(processes, record))
+        iterations = f"{count} iteration{'s' * (count > 1)}"
+        course = f"{outcome} after {iterations}, at a log evidence of {bound:.2f} or more"
+    table = hyperparameters(processes, record)
+    lines = list(_parameter_lines(table[~table["parameter"].str.startswith("transform")]))
+    for output, (_, warp) in zip(record.schema.outputs, processes.individual.outcomes, strict=True):
+        if isinstance(warp, Learnt):
+            lines.append(f"On the learnt scale of {output}, {warp.in_words()}.")
     return "\n".join(
         [describe(name, options), f"{course}; means on {len(state.inducing)} points", *lines]
     )

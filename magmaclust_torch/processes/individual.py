@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
+from ..kernels.dense import dense
 from ..kernels.markov import StateSpace, state_space
 from ..kernels.varying import noise_at
 from ..likelihoods.options import family_of
@@ -48,10 +49,9 @@ class IndividualProcess(Process):
             modules["scaling"] = scale
         if not all(warp.is_identity for warp in warps):
             modules["warps"] = nn.ModuleList(warps)
-        owned = [kernel, *filter(None, map(noise_model, likelihoods))]
         # "integrated" differs from "individual" in its forecasts alone.
         fitted_as = "individual" if sharing == "integrated" else sharing
-        super().__init__(kernel, fitted_as, n_clusters, modules, owned)
+        super().__init__(kernel, fitted_as, n_clusters, modules)
         self._integrates = sharing == "integrated"
 
     @property
@@ -93,6 +93,14 @@ class IndividualProcess(Process):
 
     def fingerprint(self, x: Tensor) -> Tensor:
         return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)
+
+    def covariance_and_noise(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to (..., n, n + 1) under the parameters of the present call."""
+        both = torch.cat([dense(self.kernel, x, x), self._noise(x)[..., None]], dim=-1)
+        return self._at_typical_scale(both)
+
+    def _owned(self) -> list[nn.Module]:
+        return [self.kernel, *filter(None, map(noise_model, self.likelihoods))]
 
     def _noise(self, x: Tensor) -> Tensor:
         return by_output(_noise_of, self.likelihoods, x)

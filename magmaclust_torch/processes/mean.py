@@ -11,6 +11,7 @@ from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
+from ..kernels.dense import dense
 from ..runtime.buffers import Float64Buffers
 from .regression import Covariates
 from .sharing import Process, by_output
@@ -33,7 +34,7 @@ class MeanProcess(Process):
         modules: dict[str, nn.Module] = {"means": nn.ModuleList(means)}
         if covariates is not None:
             modules["regression"] = covariates
-        super().__init__(kernel, sharing, n_clusters, modules, [kernel, *means])
+        super().__init__(kernel, sharing, n_clusters, modules)
         self.spreads = Float64Buffers(x=torch.ones(1), y=torch.ones(len(means)))
 
     @property
@@ -81,6 +82,17 @@ class MeanProcess(Process):
                 units[f"means.{index}.bias"] = std
                 units[f"means.{index}.weights"] = std / float(self.spreads.x.max())
         return units
+
+    def covariance_and_mean(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to (..., n, n + 1) under the parameters of the present call.
+
+        Prior means that name the clusters are given as zero.
+        """
+        mean = x.new_zeros(x.shape[:-1]) if self.names_clusters else self._prior(x)
+        return torch.cat([dense(self.kernel, x, x), mean[..., None]], dim=-1)
+
+    def _owned(self) -> list[nn.Module]:
+        return [self.kernel, *self.means]
 
     def _prior(self, x: Tensor) -> Tensor:
         return by_output(_evaluate, self.means, x)

@@ -39,6 +39,10 @@ class Processes(NamedTuple):
         """Return the parameters that are not frozen, tied ones once."""
         return [p for p in nn.ModuleList(self).parameters() if p.requires_grad]
 
+    def n_learnt(self, n_individuals: int) -> int:
+        """Count the learnt parameters and proportions."""
+        return sum(process.n_learnt(n_individuals) for process in self) + self.n_clusters - 1
+
     def have_unshared_parameters(self) -> bool:
         """Whether clusters or individuals are to have parameters, or labels, of their own."""
         if self.covariates is not None and self.covariates.tells_clusters_apart:

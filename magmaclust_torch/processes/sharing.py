@@ -8,7 +8,7 @@ the length of a call.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any, Self
@@ -42,14 +42,9 @@ class Process(Unlisted, gpytorch.Module):
     learnt: Tensor
 
     def __init__(
-        self,
-        kernel: Kernel,
-        sharing: str,
-        n_clusters: int,
-        modules: dict[str, nn.Module],
-        owned: Sequence[nn.Module],
+        self, kernel: Kernel, sharing: str, n_clusters: int, modules: dict[str, nn.Module]
     ) -> None:
-        """`modules` are registered beside the kernel; only the `owned` ones may differ by owner."""
+        """`modules` are registered beside the kernel."""
         super().__init__()
         self.kernel, self.sharing, self.n_clusters = kernel, sharing, n_clusters
         for name, module in modules.items():
@@ -58,14 +53,10 @@ class Process(Unlisted, gpytorch.Module):
         for slot in self.slots:
             if isinstance(slot.constraint, Anchored):  # So that its shape never changes.
                 slot.constraint.origin = slot.constraint.origin + torch.zeros_like(slot.parameter)
-        # Networks stay tied, and a mean with a batch shape has per-cluster values of its own.
         self.varying = [
             slot
-            for slot in self.slots
+            for slot in self.perturbable
             if sharing != "shared"
-            and slot.is_hyperparameter
-            and any(slot.module in set(module.modules()) for module in owned)
-            and not getattr(slot.module, "batch_shape", ())
             # One individual's few points cannot shape an amplitude.
             and not (sharing == "individual" and isinstance(slot.module, Amplitude))
         ]
@@ -83,6 +74,21 @@ class Process(Unlisted, gpytorch.Module):
         self._unlist()
         # How far the training individuals' deltas range, which is the prior of a new one's.
         self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_STD))
+
+    @cached_property
+    def perturbable(self) -> list[Slot]:
+        """The parameters that may differ between clusters, and so can be evaluated as a batch.
+
+        Networks stay tied, and a mean with a batch shape has per-cluster values of its own.
+        """
+        modules = {module for root in self._owned() for module in root.modules()}
+        return [
+            slot
+            for slot in self.slots
+            if slot.is_hyperparameter
+            and slot.module in modules
+            and not getattr(slot.module, "batch_shape", ())
+        ]
 
     @property
     def parameter_deltas(self) -> Any:
@@ -154,6 +160,23 @@ class Process(Unlisted, gpytorch.Module):
         inputs = tuple(x.expand(self.n_clusters, *x.shape) for x in inputs)
         return self._batched(function, inputs, rows.view(self.n_clusters, *spare_axes, -1))
 
+    def derivatives(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `function(x)` (1 or K, ...) and its slopes (1 or K, q, ...), by differences.
+
+        They are in the free coordinates of the q `perturbable` numbers.
+        """
+        view = self._with_all_varying()
+        size = sum(slot.parameter.numel() for slot in view.varying)
+        step = torch.finfo(self.dispersion.dtype).eps ** (1 / 3)
+        deltas = (
+            step * torch.eye(size + 1, dtype=self.dispersion.dtype, device=x.device)[None, :, 1:]
+        )
+        deltas = deltas + self.parameter_deltas[:, None] if self.per_cluster else deltas
+        batch = deltas.shape[:2]
+        deltas = deltas.view(*batch, *[1] * (x.ndim - 2), size)
+        values = view._batched(function, (x.expand(*batch, *x.shape),), deltas).double()  # noqa: SLF001
+        return values[:, 0], (values[:, 1:] - values[:, :1]) / step
+
     def forward(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         """Apply `function`; this is what `functional_call` runs with the parameters swapped."""
         return function(*inputs)
@@ -209,11 +232,14 @@ class Process(Unlisted, gpytorch.Module):
 
     def probe(self, x: Tensor) -> None:
         """Find out on inputs (n, d) whether the modules can take a batch of parameters."""
-        if self.parameter_deltas is None:
+        if self.varying != self.perturbable and self.sharing != "individual":
+            (view := self._with_all_varying()).probe(x)
+            self.batchable = view.batchable
             return
-        width = self.parameter_deltas.shape[1]
+        if not (width := sum(slot.parameter.numel() for slot in self.varying)):
+            return
         deltas = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
-        deltas = deltas.to(self.parameter_deltas)
+        deltas = deltas.to(self.dispersion)
         x = torch.stack([x, x.flip(0)])
         with torch.no_grad():
             rows = zip(x, deltas, strict=True)
@@ -246,15 +272,29 @@ class Process(Unlisted, gpytorch.Module):
         """Return covariances or variances."""
         return self.each(function, *inputs, deltas=deltas)
 
+    def _owned(self) -> list[nn.Module]:
+        """Return the modules whose parameters may differ by cluster or individual."""
+        return [self.kernel]
+
+    def _with_all_varying(self) -> Self:
+        view = copy.copy(self)
+        view.varying = self.perturbable
+        return view
+
     def _priors_on(self, varying: bool) -> list[Any]:
         """Return the priors of the modules that have varying parameters, or of the others."""
         owners = {slot.module for slot in self.varying}
         return [
             (module, prior, closure)
-            for module in self.modules()
-            for prior, closure, _ in getattr(module, "_priors", {}).values()
-            if prior is not None and owners.isdisjoint(module.modules()) != varying
+            for module in self._gpytorch_modules
+            for prior, closure, _ in module._priors.values()  # noqa: SLF001
+            if prior is not None
+            and (bool(owners) and not owners.isdisjoint(module.modules())) == varying
         ]
+
+    @cached_property
+    def _gpytorch_modules(self) -> list[gpytorch.Module]:
+        return [module for module in self.modules() if isinstance(module, gpytorch.Module)][1:]
 
     def _log_density(self, priors: list[Any]) -> Tensor:
         densities = [_log_prob(prior, closure(module)) for module, prior, closure in priors]

@@ -10,6 +10,8 @@ import torch
 from gpytorch.utils.transforms import inv_softplus
 from torch import Tensor, distributions, nn
 
+_VARIANCES = ("raw_outputscale", "raw_variance", "raw_constant")
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -37,6 +39,12 @@ class Slot:
     def is_hyperparameter(self) -> bool:
         """False for the weights of a network inside a kernel or a mean."""
         return isinstance(self.module, gpytorch.Module)
+
+    @property
+    def is_variance(self) -> bool:
+        """Whether a covariance is linear in it."""
+        is_kernels = isinstance(self.module, gpytorch.kernels.Kernel)
+        return self.attribute == "raw_noise" or (is_kernels and self.attribute in _VARIANCES)
 
     @property
     def current(self) -> Tensor:

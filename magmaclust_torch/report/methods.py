@@ -43,7 +43,9 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
     )
     yield from assumptions(options, model.state)
     yield "The model was fitted by variational expectation-maximisation."
-    if "vbic" in table and len(table) > 1:
+    if "vbic" in table and table.loc[table["best"], "n_clusters"].item() != count:
+        yield f"We took {count} clusters from a search, in place of its own choice."
+    elif "vbic" in table and len(table) > 1:
         rule = " among the solutions whose clusters were separate groups" * (
             "individual_kernel" in table
         )
@@ -51,6 +53,11 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
             f"We compared {table['n_clusters'].min()} to {table['n_clusters'].max()} clusters, and "
             f"chose {count} by the variational Bayesian information criterion{rule}."
         )
+        if result.descriptive is not None and result.descriptive is not model:
+            yield (
+                f"For description we used {result.descriptive.n_clusters} clusters, which gained "
+                "most for their number, without taking them as evidence of separate groups."
+            )
     elif "crps" in table:
         yield (
             f"It was the best of {len(table)} models at forecasting held-out measurements, by the "

@@ -22,6 +22,7 @@ from ..runtime.warn import held_back
 from ..selection.folds import Holdout
 from ..selection.result import Selection, as_selection
 from . import sections
+from .description import description_section, modes_picture, tree_picture
 from .effects import effects_section
 from .methods import methods
 
@@ -71,6 +72,9 @@ def write_report(
         content = {
             "data": sections.data(cohort),
             "clusters": sections.clusters(result, cohort),
+            "tree": tree_picture(result),
+            "modes": modes_picture(result),
+            "description": description_section(result, cohort),
             "people": sections.people(model, cohort),
             "covariates": effects_section(model, cohort, reference),
             "forecasts": sections.forecasts(result, cohort, holdout),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, Self
 
 from tqdm.auto import tqdm
@@ -50,6 +51,12 @@ class ProgressBar:
         # Ever more rarely, so that a long run does not flood its log.
         if time.monotonic() - self._written > max(_QUIET, (self._written - self._began) / 2):
             self._write()
+
+    def counted(self, results: Iterable[Any]) -> Iterator[Any]:
+        """Take a step for each of `results`."""
+        for result in results:
+            self.step()
+            yield result
 
     def __enter__(self) -> Self:
         return self

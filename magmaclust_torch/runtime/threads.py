@@ -34,7 +34,8 @@ def limited() -> Iterator[None]:
     with _SETTING:  # A thread's first call takes the default, which another may be mending.
         count = torch.get_num_threads()
     if _CALLERS.get() is not None or count == 1:
-        yield
+        with _other_libraries():
+            yield
         return
     token = _CALLERS.set(count)
     _use_one_thread(default=count)
@@ -44,6 +45,13 @@ def limited() -> Iterator[None]:
     finally:
         _CALLERS.reset(token)
         torch.set_num_threads(count)
+
+
+def keep_to_one() -> None:
+    """Use one thread from now on, as a forked process must: its parent's are gone."""
+    _CALLERS.set(None)
+    torch.set_num_threads(1)
+    _controller().limit(limits=1)
 
 
 def enable_intraop_threads(side: int) -> None:

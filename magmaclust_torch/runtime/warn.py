@@ -38,10 +38,10 @@ def held_back() -> Iterator[list[Warning]]:
 
 
 @contextmanager
-def ignoring(category: type[Warning] = Warning, module: str = "", text: str = "") -> Iterator[None]:
+def ignoring(module: str = "", text: str = "") -> Iterator[None]:
     """Ignore another library's warnings. Other threads do so too meanwhile, so be specific."""
     with filters_kept(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", text, category, module)
+        warnings.filterwarnings("ignore", text, module=module)
         yield
 
 
@@ -75,6 +75,18 @@ def filters_kept() -> Iterator[None]:
             # With fewer filters, it is a caller's own `catch_warnings` that has ended.
             if is_last and set(warnings.filters) >= set(_Callers.filters):
                 warnings.filters = _Callers.filters
+
+
+@contextmanager
+def only_caller() -> Iterator[bool]:
+    """Keep other threads from entering the package, and yield whether none is inside."""
+    with _Callers.lock:
+        yield set(_Callers.threads) <= {threading.get_ident()}
+
+
+def forget_callers() -> None:
+    """Free the lock in a process that was forked under `only_caller`."""
+    _Callers.lock = threading.Lock()
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -132,7 +132,7 @@ class CrossValidator:
         return candidate
 
     def _scored(self, options: Options) -> Candidate:
-        warned = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
+        warned, _ = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
         made = zip(cross_validate(model, self.cohort, self.folds), self.folds, strict=True)
         forecasts = [match(prediction, fold.targets) for prediction, fold in made]
         with torch.no_grad():

@@ -11,11 +11,13 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.cohort import Data
 from ..diagnostics.classification import entropy, relative_entropy
+from ..diagnostics.schedule import warn_of_schedule
 from ..runtime.checks import check_count
 from ..runtime.entry import entry
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.warn import warn
-from .counting import Counts, by_vbic, table_rows, with_structure
+from .counting import Counts, by_vbic, carried_on, table_rows, with_structure
+from .description import describing
 from .explanation import explain
 from .fitter import Fitter, announce, n_labels
 from .result import Selection
@@ -54,7 +56,8 @@ def select_n_clusters(
             `n_init`, `max_iter`, `tol` and `optimizer` for its fit.
 
     Returns:
-        The best model, the reasons in words, and a table with the best candidate for each
+        The `best` model, a `descriptive` one that has clusters even if they are not separate,
+        the reasons in words, and a table with the best candidate for each
         `n_clusters`: its `vbic`, `elbo`, `icl`, relative `entropy`, the share of the `smallest`
         cluster, how many are `empty`, whether they are `separate`, whether it `converged`, and its
         options.
@@ -72,7 +75,10 @@ def select_n_clusters(
     is_open = not set(CHOICES) <= set(fitter.fixed)
     with ProgressBar(progress, "Comparing", "models") as bar:
         trials = Trials(cohort, fitter, bar, by_probability=is_open)
-        chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
+        with trials.workers:
+            chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
+        (chosen,) = carried_on(trials, [chosen])
+        descriptive = describing(trials)
         rows = table_rows(trials, counts, chosen)
 
     if counts.is_cut_short(chosen.n_clusters, len(cohort)):
@@ -82,9 +88,16 @@ def select_n_clusters(
             f"{2 * chosen.n_clusters + 1})."
         )
     announce(chosen.model, cohort, chosen.warned)
+    if descriptive is not None and descriptive is not chosen:
+        announce(descriptive.model, cohort, [])
+    if (split := chosen if chosen.n_clusters > 1 else descriptive) is not None:
+        warn_of_schedule(cohort, to_numpy(split.model.state.memberships))
     table = pd.DataFrame([_row(trial, chosen, fitter) for trial in rows])
     models = {trial.n_clusters: trial.model for trial in rows}
-    return Selection(chosen.model, table, explain(chosen, rows, trials), models)
+    explanation = explain(chosen, rows, trials, descriptive)
+    return Selection(
+        chosen.model, table, explanation, models, descriptive=descriptive and descriptive.model
+    )
 
 
 def _counts(n_clusters: Any, size: int, fewest: int) -> Counts:

@@ -7,12 +7,24 @@ every chance first, and the structure is reviewed wherever more of them look pro
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ..model.base import processes_of
 from .observation_models import ObservationModel
-from .stepwise import StepwiseSearch
+from .stepwise import (
+    COVARIANCE,
+    improve,
+    improve_each,
+    mean_kernels,
+    scales,
+    simplifications,
+    stochastic_terms,
+    tails,
+    wild_values,
+)
 from .structure import Structure
-from .trials import Trial, Trials
+from .trials import Job, Trial, Trials
 
 TIE = 1.0
 """Nats within which the data do not tell two candidates apart."""
@@ -23,6 +35,10 @@ _SHORTFALL = 4.0  # Nats by which a row of the table may miss what an empty clus
 _STEPWISE_FITS = 14  # About so many choose one structure; for the estimate of the time left alone.
 _WORTH_SAMPLING = 1.5  # Times the sample, below which a cohort is searched whole.
 _IN_REACH = 0.2  # Nats per observation that heavy tails may yet make up.
+_WORTH_SITES = 0.05  # Nats per observation that heavy tails must gain, or wait until the end.
+_QUICK = ("finer_means", "restart", "split_by_variance", "split_by_response", "follow_labels")
+_THOROUGH = (*_QUICK, "cut_in_detail", "restart_stiffly")
+_SPLIT = ("split_by_variance",)
 _EXTENSION = 3  # Further numbers tried at a time, since one alone may fail to gain.
 # Individuals, and observations, that are enough to choose a structure; and the fewest that are.
 _SAMPLE, _SAMPLE_ROWS, _LEAST_SAMPLE = 400, 3000, 100
@@ -55,8 +71,8 @@ def by_vbic(trials: Trials, counts: Counts) -> Trial:
     wanted = counts.tried
     while wanted:
         trials.bar.stage("each number of clusters", len(wanted))
+        trials.fit(Job(count, _plain(trials), is_rough=False) for count in reversed(wanted))
         for count in wanted:
-            trials.thorough(count, _plain(trials))
             trials.best(count)
         wanted = counts.extend() if trials.ranked()[0].n_clusters == counts.tried[-1] else []
     return trials.ranked()[0]
@@ -70,27 +86,40 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
         _explore(trials, counts)
     else:
         sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)
-        _explore(sample, counts)
+        with sample.workers:
+            _explore(sample, counts)
         trials.bar.stage("the whole cohort", 2 * len(counts.tried))
-        for trial in (_leader(sample), *map(sample.best, counts.tried)):
-            if not trials.seeded(trial.structure, trial):
-                trials.rough(trial.n_clusters, trial.structure)
-    _sweep(trials, counts, _leader(trials).structure, around=_leader(trials).n_clusters)
+        carried = [
+            *(sample.best(k) for k in reversed(counts.tried) if sample.ranked(k)),
+            leader(sample),
+        ]
+        trials.fit(
+            Job(t.n_clusters, t.structure, t.start_for(cohort), _QUICK)
+            for t in dict.fromkeys(carried)
+        )
+        if not trials.ranked():  # Such as for a zero that the sample lacked.
+            _explore(trials, counts)
 
     # One start may have missed a cluster, and so may the start with one more.
     done: set[int] = set()
-    while (chosen := _leader(trials)).n_clusters not in done:
+    while (chosen := leader(trials)).n_clusters not in done:
         trials.bar.stage("other starts for the best", 2 * len(counts.tried))
         done.add(chosen.n_clusters)
-        for count in _onward(counts, chosen.n_clusters):
-            if count > 1:
-                trials.searched(count, chosen.structure)
-        for count in counts.tried[counts.tried.index(chosen.n_clusters) + 1 :]:
-            if (close := trials.best(count)).score > chosen.score - _CLOSE and close.is_separate:
-                StepwiseSearch(trials, close).simplify()
-        _complete(trials, counts)
-    finished = trials.finish(chosen := _leader(trials))
-    return finished if finished.is_separate or not chosen.is_separate else chosen
+        if chosen.n_clusters == counts.tried[-1]:
+            counts.extend()
+        _sweep(
+            trials, counts, chosen, [count for count in counts.tried if not trials.ranked(count)]
+        )
+        near = reversed(counts.near(chosen.n_clusters))
+        moves = {count: _THOROUGH if count >= chosen.n_clusters else _QUICK for count in near}
+        trials.fit((_regrouped(trials, chosen, *job) for job in moves.items()), "finalists")
+        rivals = map(trials.best, counts.tried[counts.tried.index(chosen.n_clusters) + 1 :])
+        close = [t for t in rivals if t.score > chosen.score - _CLOSE and t.is_separate]
+        improve_each(trials, close, simplifications)
+        _add_tails(trials, counts)
+        trials.fit(_lagging(trials, counts), "lagging")
+        _converge(trials, counts)
+    return chosen
 
 
 def table_rows(trials: Trials, counts: Counts, chosen: Trial) -> list[Trial]:
@@ -99,78 +128,25 @@ def table_rows(trials: Trials, counts: Counts, chosen: Trial) -> list[Trial]:
     for count in counts.tried:
         row = chosen if count == chosen.n_clusters else trials.best(count)
         if rows and row is not chosen and _falls(row, rows[-1]):
-            padded = trials.carried_on(rows[-1], count)
-            row = padded if padded.score > row.score + TIE else row
-        rows.append(row)
+            (padded,) = trials.fit([_grown(rows[-1], count, ())], "empty")
+            row = padded if padded is not None and padded.score > row.score else row
+        rows += carried_on(trials, [row])
     return rows
 
 
-def _complete(trials: Trials, counts: Counts) -> None:
-    """Fit each size to the end, and with the structure of the one before if it falls behind it."""
-    previous = None
-    for count in counts.tried:
-        if previous is not None and _falls(trials.best(count), previous):
-            trials.rough(count, previous.structure)
-        while not (previous := trials.best(count)).model.converged:
-            if not trials.carried_on(previous, count).model.converged:
-                break
+def carried_on(trials: Trials, wanted: list[Trial]) -> list[Trial]:
+    """Return these candidates, each fitted to the end if it had been given up."""
+    unfinished = [trial for trial in wanted if trial.is_given_up]
+    jobs = [Job(trial.n_clusters, trial.structure, trial.end, ()) for trial in unfinished]
+    results = dict(zip(unfinished, trials.fit(jobs, tuple(unfinished)), strict=True))
+    for trial, result in results.items():
+        trial.is_given_up = False
+        if result is not None:
+            trials.discard(trial)
+    return [results.get(trial) or trial for trial in wanted]
 
 
-def _falls(trial: Trial, smaller: Trial) -> bool:
-    """Whether a candidate trails one with fewer clusters by more than their proportions cost."""
-    penalty = (trial.n_clusters - smaller.n_clusters) * math.log(len(trial.cohort)) / 2
-    return trial.score < smaller.score - penalty - _SHORTFALL
-
-
-def _explore(trials: Trials, counts: Counts) -> None:
-    n_counts = len(counts.tried)
-    trials.bar.stage("how individuals vary", 2 * _STEPWISE_FITS + 4 * n_counts)
-    fewest, first = counts.tried[0], Structure(tuple(values.first() for values in trials.values))
-    start = (
-        trials.rough(fewest, first) or trials.rough(fewest, _plain(trials)) or trials.best(fewest)
-    )
-    structure = StepwiseSearch(trials, start).everything().structure
-    trials.bar.stage("each number of clusters", _STEPWISE_FITS + 4 * n_counts)
-    _sweep(trials, counts, structure)
-    if _leader(trials).n_clusters == fewest:
-        _group_stiffly(trials, counts.tried[1:3], structure)
-
-    reviewed = {fewest}
-    for _ in range(_ROUNDS):
-        rivals = (t for t in trials.ranked() if t.n_clusters > fewest and t.is_separate)
-        if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
-            break
-        reviewed.add(rival.n_clusters)
-        trials.bar.stage("the best rivals", _STEPWISE_FITS + 3 * n_counts)
-        _sweep(
-            trials, counts, StepwiseSearch(trials, rival).everything().structure, rival.n_clusters
-        )
-
-    old_leader = _leader(trials)
-    for count in _onward(counts, old_leader.n_clusters):
-        _group_by_variance(trials, count, old_leader)
-    if (chosen := _leader(trials)).n_clusters not in reviewed:
-        StepwiseSearch(trials, chosen).everything()
-    StepwiseSearch(trials, _leader(trials)).means()
-
-
-def _sweep(trials: Trials, counts: Counts, structure: Structure, around: int = 0) -> None:
-    """Fit each number of clusters; or, from the number `around`, go on while that gains."""
-    done: set[int] = set()
-    wanted = counts.near(around) if around else list(counts.tried)
-    while wanted:
-        for count in wanted:
-            trials.rough(count, structure)
-        done.update(wanted)
-        chosen, last = _leader(trials).n_clusters, counts.tried[-1]
-        wanted = [count for count in counts.near(chosen) if count not in done]
-        # Too few clusters for the cohort may well cut across its groups, and not be separate.
-        is_rising = trials.ranked()[0].n_clusters == last and chosen > last - _EXTENSION
-        if not wanted and (chosen == last or is_rising):
-            wanted = counts.extend()
-
-
-def _leader(trials: Trials) -> Trial:
+def leader(trials: Trials) -> Trial:
     """Return the best candidate whose clusters are separate; of near ties, that with the fewest."""
     ranked = trials.ranked()
     best = next((trial for trial in ranked if trial.is_separate), None)
@@ -180,29 +156,148 @@ def _leader(trials: Trials) -> Trial:
     return min(ties, key=lambda trial: trial.n_clusters)
 
 
-def _group_stiffly(trials: Trials, counts: list[int], structure: Structure) -> None:
-    """Seek groups where members differ only in level, since supple ones absorb a group's shape."""
-    stiff = structure._replace(trend="constant", stochastic_term="")
-    for count in counts if stiff != structure else ():
-        if (stiff_trial := trials.rough(count, stiff)) is not None and stiff_trial.is_separate:
-            trials.seeded(structure, stiff_trial)
+def _explore(trials: Trials, counts: Counts) -> None:
+    n_counts, fewest = len(counts.tried), counts.tried[0]
+    trials.bar.stage("how individuals vary", 2 * _STEPWISE_FITS + 3 * n_counts)
+    for structure in (Structure(tuple(values.first() for values in trials.values)), _plain(trials)):
+        if trials.fit([Job(fewest, structure)])[0]:
+            break
+    # The covariance first, or transforms and heavy tails would stand in for it.
+    first = improve(trials, improve(trials, trials.best(fewest), stochastic_terms), scales)
+    robust = improve(trials, first, wild_values)
+    is_worthwhile = robust.score - first.score > _WORTH_SITES * len(trials.cohort.y)
+    source = improve(trials, robust if is_worthwhile else first, *COVARIANCE)
+    trials.bar.stage("each number of clusters", _STEPWISE_FITS + 3 * n_counts)
+    _sweep(trials, counts, source, counts.tried)
+    if leader(trials).n_clusters == fewest:
+        _group_stiffly(trials, counts.tried[1:3], source)
+
+    reviewed = {fewest}
+    for _ in range(_ROUNDS):
+        rivals = (t for t in trials.ranked() if t.n_clusters > fewest and t.is_separate)
+        if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
+            break
+        reviewed.add(rival.n_clusters)
+        trials.bar.stage("the best rivals", _STEPWISE_FITS + 2 * n_counts)
+        if (source := improve(trials, rival, *COVARIANCE)) is not rival:
+            _sweep(trials, counts, source, counts.near(rival.n_clusters))
+
+    _group_by_variance(trials, counts, leader(trials))
+    if (chosen := leader(trials)).n_clusters not in reviewed:
+        improve(trials, chosen, *COVARIANCE)
+    improve(trials, leader(trials), mean_kernels)
 
 
-def _group_by_variance(trials: Trials, count: int, leader: Trial) -> None:
+def _sweep(trials: Trials, counts: Counts, source: Trial, wanted: list[int]) -> None:
+    """Fit the structure of `source` at these sizes, and at further ones while they gain."""
+    done = {source.n_clusters}
+    while wanted := [count for count in wanted if count not in done]:
+        # Past the next few sizes, a fit that cannot catch up is only a row of the table.
+        best = leader(trials)
+        trials.fit(
+            _regrouped(trials, source, count, _QUICK)._replace(
+                goal=best.vbic - _CLOSE if count >= best.n_clusters + _EXTENSION else -math.inf
+            )
+            for count in reversed(wanted)
+        )
+        done.update(wanted)
+        chosen, last = leader(trials).n_clusters, counts.tried[-1]
+        wanted = counts.near(chosen) if chosen in done else []
+        # Too few clusters for the cohort may well cut across its groups, and not be separate.
+        if last in (chosen, trials.ranked()[0].n_clusters) and chosen > last - _EXTENSION:
+            wanted += counts.extend()
+
+
+def _regrouped(trials: Trials, source: Trial, count: int, moves: tuple[str, ...]) -> Job:
+    """Return the fit of the structure of `source` at any size, from the best clusters so far."""
+    if source.structure.individual_params == "cluster" and count > source.n_clusters:
+        return _grown(source, count, moves)
+    fitted = [trial for trial in trials.ranked(count) if trial.is_full]
+    if alike := [trial for trial in fitted if trial.structure == source.structure]:
+        return Job(count, source.structure, alike[0].end, moves)
+    start = source.end.for_memberships(fitted[0].end.memberships if fitted else None)
+    return Job(count, source.structure, start, moves)
+
+
+def _grown(source: Trial, count: int, moves: tuple[str, ...]) -> Job:
+    """Return the fit from `source` with empty clusters added, which the moves may fill."""
+    return Job(count, source.structure, source.end.padded(count), moves)
+
+
+def _best_smaller(trials: Trials, count: int) -> Trial | None:
+    smaller = (trial for trial in trials.ranked() if trial.n_clusters < count)
+    return max(smaller, key=lambda trial: _padded_score(trial, count), default=None)
+
+
+def _lagging(trials: Trials, counts: Counts) -> Iterator[Job]:
+    """Yield a fit for each size that falls behind a smaller one, with that one's structure."""
+    for count in reversed(counts.tried):
+        if (source := _best_smaller(trials, count)) and _falls(best := trials.best(count), source):
+            goal = _padded_score(source, count) + source.vbic - source.score - _SHORTFALL
+            if best.is_full and best.structure != source.structure:
+                yield _seeded(source, best)._replace(goal=goal)
+
+
+def _add_tails(trials: Trials, counts: Counts) -> None:
+    """Try Student's errors last, since they make any fit several times dearer."""
+    sizes = {counts.tried[0], *counts.near(leader(trials).n_clusters)}
+    rivals = [leader(trials), *(trials.best(count) for count in sorted(sizes, reverse=True))]
+    improve_each(trials, list(dict.fromkeys(trial for trial in rivals if trial.is_full)), tails)
+
+
+def _converge(trials: Trials, counts: Counts) -> None:
+    """Carry on the best of each size, unless an empty cluster will take its place."""
+    while unfinished := [
+        t for t in map(trials.best, counts.tried) if t.is_given_up and not _is_replaced(trials, t)
+    ]:
+        carried_on(trials, unfinished)
+
+
+def _is_replaced(trials: Trials, trial: Trial) -> bool:
+    return (source := _best_smaller(trials, trial.n_clusters)) is not None and _falls(trial, source)
+
+
+def _falls(trial: Trial, smaller: Trial) -> bool:
+    """Whether a candidate trails what one with fewer clusters would score with empty ones."""
+    return trial.score < _padded_score(smaller, trial.n_clusters) - _SHORTFALL
+
+
+def _padded_score(trial: Trial, count: int) -> float:
+    deltas = (p.parameter_deltas for p in processes_of(trial.model) if p.per_cluster)
+    added = (count - trial.n_clusters) * (1 + sum(table.shape[1] for table in deltas))
+    return trial.score - added * math.log(len(trial.cohort)) / 2
+
+
+def _group_stiffly(trials: Trials, counts: list[int], source: Trial) -> None:
+    """Seek groups under stiffer individuals, since supple ones absorb a group's shape."""
+    structure, start = source.structure, source.end.for_memberships(None)
+    stiff = structure._replace(trend=structure.trend or "constant", stochastic_term="")
+    stiff = stiff if stiff != structure else stiff._replace(trend="constant")
+    fitted = trials.fit(Job(count, stiff, start, _QUICK) for count in reversed(counts))
+    if stiff != structure:
+        trials.fit(
+            (_seeded(source, trial) for trial in fitted if trial and trial.is_full), "seeded"
+        )
+
+
+def _group_by_variance(trials: Trials, counts: Counts, source: Trial) -> None:
     """Let clusters differ in spread; to a shared spread, they look like heavy tails."""
-    structure = leader.structure._replace(individual_params="cluster")
+    structure = source.structure._replace(individual_params="cluster")
     is_heavy = structure != structure.gaussian()
-    if count > leader.n_clusters and not (is_heavy or leader.is_heavy_tailed()):
-        return
-    gaussian_trial = trials.rough(count, structure.gaussian()) if count > 1 else None
-    margin = _IN_REACH * len(trials.cohort.y)
-    if (
-        is_heavy
-        and gaussian_trial
-        and 0 < leader.score - gaussian_trial.score < margin
-        and gaussian_trial.is_separate
-    ):
-        trials.seeded(structure, gaussian_trial)
+    wanted = _onward(counts, source.n_clusters)[: 1 + bool(is_heavy or source.kurtosis.max() > 0)]
+    jobs = [
+        Job(count, structure.gaussian(), source.end.padded(count), _SPLIT)
+        for count in reversed(wanted)
+        if count > 1
+    ]
+    floor = source.score - _IN_REACH * len(trials.cohort.y)
+    fitted = (t for t in trials.fit(jobs) if t and is_heavy and floor < t.score < source.score)
+    trials.fit((Job(t.n_clusters, structure, t.end, ()) for t in fitted if t.is_separate), "seeded")
+
+
+def _seeded(source: Trial, clusters: Trial) -> Job:
+    start = source.end.for_memberships(clusters.end.memberships)
+    return Job(clusters.n_clusters, source.structure, start, ())
 
 
 def _onward(counts: Counts, count: int) -> list[int]:

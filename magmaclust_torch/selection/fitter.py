@@ -1,10 +1,12 @@
-"""How one candidate of a search is built and fitted."""
+"""How the candidates of either search are built and fitted."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,19 +14,23 @@ import torch
 from ..data.cohort import Data, as_panel
 from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
+from ..fitting.fit_in_progress import start_fit
 from ..fitting.settings import Settings
-from ..fitting.supervision import go_on
+from ..fitting.supervision import finish, go_on, run_towards
+from ..fitting.warm_start import WarmStart, begin
 from ..inference.layout import check_lengths
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
-from ..model.base import parts_of
-from ..runtime.checks import read_seed
+from ..model.base import adopt, parts_of
+from ..runtime.checks import check_count, read_seed
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import grad_mode
 from ..runtime.warn import held_back, warn
+from ..runtime.workers import Workers
 
 FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
 _MAX_ITERATIONS = 100  # As in `fit`.
+_MOST_ROWS = 100_000  # Past this, a fit in each process would multiply the memory.
 
 
 class Fitter:
@@ -36,6 +42,7 @@ class Fitter:
         self.fixed = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
         self.settings = {name: value for name, value in options.items() if name in FIT_OPTIONS}
         self.seed, self.device = read_seed(seed), device
+        self._settings()
         self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
 
     def read(self, data: Data, candidates: Sequence[dict[str, Any]] = ({},)) -> Panel:
@@ -61,20 +68,47 @@ class Fitter:
         )
         return model if self.device is None else model.to(self.device)
 
-    def fit(self, model: MagmaClust, cohort: Panel, **defaults: Any) -> list[Warning]:
-        """Fit a candidate and hold back its warnings, which matter only if it is chosen."""
-        settings = {"progress": False, **defaults, **self.settings}
-        with held_back() as warned, standard_errors.postponed():
-            model.fit(cohort, seed=self.seed, **settings)
-        return warned
+    def fit(
+        self,
+        model: MagmaClust,
+        cohort: Panel,
+        start: WarmStart | None = None,
+        moves: tuple[str, ...] | None = None,
+        goal: float = -math.inf,
+        **defaults: Any,
+    ) -> tuple[list[Warning], WarmStart]:
+        """Fit a candidate, unless its VBIC cannot reach `goal`.
+
+        Return its warnings, which matter only if it is chosen, and where it ended.
+        """
+        settings, max_iter = self._settings(**defaults)
+        with held_back() as warned, grad_mode(True):
+            cohort = adopt(model, cohort)
+            processes, state, inducing = parts_of(model)
+            fit = start_fit(cohort, processes, inducing, replace(settings, moves=moves), Ranks())
+            if start is not None:
+                begin(fit, start)
+            penalty = processes.n_learnt(len(cohort)) * math.log(len(cohort)) / 2
+            run_towards(fit, max_iter, state, goal + penalty)
+            end = WarmStart.of(fit)
+            finish(processes, state)
+        return warned, end
 
     def refit(self, model: MagmaClust, cohort: Panel, tol: float) -> list[Warning]:
         """Go on from a fitted model's parameters and clusters, on this cohort."""
-        fixed = self.settings
-        settings = Settings.checked(fixed.get("tol", tol), 1, self.seed, fixed.get("optimizer"))
         with held_back() as warned, grad_mode(True):
-            go_on(parts_of(model), cohort, settings, fixed.get("max_iter", _MAX_ITERATIONS))
+            go_on(parts_of(model), cohort, *self._settings(tol=tol))
         return warned
+
+    def workers(self, function: Callable[[Any], Any], cohort: Panel) -> Workers:
+        """Return those who fit candidates side by side. The threads share a large cohort."""
+        is_on_cpu = torch.device(self.device or "cpu").type == "cpu"
+        return Workers(function, is_on_cpu and len(cohort.y) <= _MOST_ROWS)
+
+    def _settings(self, **defaults: Any) -> tuple[Settings, int]:
+        options = defaults | self.settings
+        check_count("max_iter", max_iter := options.pop("max_iter", _MAX_ITERATIONS), 0)
+        return Settings.checked(**options, seed=self.seed), max_iter
 
 
 def announce(model: MagmaClust, cohort: Panel, warned: list[Warning]) -> None:

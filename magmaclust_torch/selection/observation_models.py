@@ -22,6 +22,7 @@ _WIDE_RATIO = 1.5  # Of the largest value to the least; below it, a logarithm is
 _FAR_ABOVE = 2.5  # Standard deviations above zero, from where no interval reaches it.
 _SKEWED = 0.5
 _WHOLES = (1.0, 100.0)  # Proportions and percentages.
+_ZERO_INFLATED = ("zero_inflated_poisson", "zero_inflated_negative_binomial")
 _FULL = 0.8  # Of such a whole: values that stay below never feel its ceiling.
 
 
@@ -63,13 +64,14 @@ class Values:
         by_visit = pd.Series(y).groupby(visits).agg(["size", "nunique"])
         self._end_shares = counts[[0, -1]] / len(y)
         self._is_amount = _is_amount(y)
+        self._has_many_zeros = (y == 0).sum() > max((y == 1).sum(), _PILE_SIZE)
         self.is_pinned = bool(((by_visit["size"] >= _PILE_SIZE) & (by_visit["nunique"] == 1)).any())
 
     def first(self) -> ObservationModel:
         """Return the plainest model. Exact ties at an end can only be a limit."""
         if len(self.levels) == 2:
             return ObservationModel("bernoulli" if self.levels.tolist() == [0, 1] else "ordinal")
-        return ObservationModel(limits=None if self.step else self.piles)
+        return ObservationModel(limits=self._floored(None if self.step else self.piles))
 
     def others(self) -> list[ObservationModel]:
         """Return the models with Gaussian errors or none, to be compared with the first."""
@@ -78,8 +80,8 @@ class Values:
         low, high, piles = self.levels[0], self.levels[-1], self.piles
         observation_models = [
             self.first(),
-            ObservationModel(limits=piles),
-            ObservationModel(None, "learnt", piles),
+            ObservationModel(limits=self._floored(piles)),
+            ObservationModel(None, "learnt", self._floored(piles)),
         ]
         if (low > 0 and high > _WIDE_RATIO * low) or (piles is not None and piles[0] == 0):
             observation_models.append(ObservationModel(None, "log", piles))
@@ -93,6 +95,8 @@ class Values:
                 ObservationModel("poisson"),
                 ObservationModel("negative_binomial"),
             ]
+            if self._has_many_zeros:
+                observation_models += map(ObservationModel, _ZERO_INFLATED)
         return observation_models
 
     def usual(self, transform: str | None) -> ObservationModel:
@@ -112,11 +116,19 @@ class Values:
         usual = self.usual("learnt")
         apart = {
             "ordinal",
+            _ZERO_INFLATED[1],
             *["logit"] * self._is_amount,
             *["negative_binomial"] * (0 in self.levels),
         }
         others = [other for other in self.others() if apart & {other.likelihood, other.transform}]
         return [usual._replace(likelihood="student")] * is_wild + others
+
+    def _floored(self, limits: Limits | None) -> Limits | None:
+        """Keep forecasts of an amount from going negative, where that makes no fit dearer."""
+        if not self._is_amount or (limits is None and self.levels[0] == 0):
+            return limits
+        low, high = limits or (None, None)
+        return low or 0.0, high
 
 
 def as_options(observation_models: Sequence[ObservationModel]) -> dict[str, Any]:

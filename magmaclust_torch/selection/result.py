@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
@@ -42,6 +42,8 @@ class Selection:
         members: From `select_model`, the models that `predict` averages, each with its weight.
         variance_scale: The factor on the variances of that average, in place of the members' own.
         variance_doubt: What its tails gain, as an addition to 1 / their degrees of freedom.
+        descriptive: From `select_n_clusters`, the model of two or more clusters with which to
+            describe the cohort, whether or not they are separate groups. It may be `best` itself.
 
     Examples:
         >>> import magmaclust_torch as mc
@@ -58,6 +60,7 @@ class Selection:
     members: tuple[tuple[MagmaClust, float], ...] = ()
     variance_scale: float = 1.0
     variance_doubt: float = 0.0
+    descriptive: MagmaClust | None = None
 
     @entry
     @torch.no_grad()
@@ -128,6 +131,7 @@ class Selection:
             "models": {k: distinct.index(model) for k, model in (self.models or {}).items()},
             "members": [(distinct.index(model), weight) for model, weight in self.members],
             "variance": (self.variance_scale, self.variance_doubt),
+            "descriptive": None if self.descriptive is None else distinct.index(self.descriptive),
         }
         write_archive(path, "model", contents(self.best) | {"selection": content})
 
@@ -166,6 +170,7 @@ class Selection:
                 {count: distinct[j] for count, j in saved["models"].items()} or None,
                 tuple((distinct[j], weight) for j, weight in saved["members"]),
                 *saved["variance"],
+                descriptive=None if (j := saved.get("descriptive")) is None else distinct[j],
             )
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"{path} is damaged: it lacks {error}. Save it anew.") from None
@@ -177,7 +182,7 @@ class Selection:
 
     def _distinct(self) -> list[MagmaClust]:
         others = [*(self.models or {}).values(), *(model for model, _ in self.members)]
-        return list(dict.fromkeys([self.best, *others]))
+        return list(dict.fromkeys([self.best, *others, *filter(None, [self.descriptive])]))
 
 
 def as_selection(result: MagmaClust | Selection) -> Selection:
@@ -185,3 +190,19 @@ def as_selection(result: MagmaClust | Selection) -> Selection:
     if isinstance(result, Selection):
         return result
     return Selection(result, pd.DataFrame({"n_clusters": [result.n_clusters], "best": True}))
+
+
+def taking(result: Selection, row: int | str) -> Selection:
+    """Return a selection whose `best` is the model with so many clusters, or "descriptive"."""
+    models: dict[Any, Any] = {**(result.models or {}), "descriptive": result.descriptive}
+    if (model := models.get(row)) is None:
+        offered = ", ".join(str(key) for key, other in models.items() if other is not None)
+        remedy = f"Choose from {offered}." if offered else "Only `select_n_clusters` keeps others."
+        raise ValueError(f"The saved search has no model for `n_clusters` {row}. {remedy}")
+    if model is result.best:
+        return result
+    explanation = (
+        f"This model of {model.n_clusters} cluster{'s' * (model.n_clusters > 1)} was taken by hand "
+        f"from a search, which itself concluded as follows.\n{result.explanation}"
+    )
+    return replace(result, best=model, explanation=explanation, descriptive=None)

@@ -19,10 +19,10 @@ from ..data.sampling import sample_individuals, sample_points
 from ..metrics import Matched
 from ..model import MagmaClust
 from ..prediction.mixture import Mixture
-from ..runtime import workers
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
 from ..runtime.progress import Progress, ProgressBar
+from ..runtime.workers import Workers
 from .calibration import calibrate, variance_scale
 from .candidate_grid import CandidateGrid
 from .candidates import Candidate, CrossValidator, Options
@@ -83,18 +83,23 @@ def select_model(
     cohort = fitter.read(data, listed or [{}])
     sample = _sample(cohort, fitter.seed)
     cross_validate = CrossValidator(sample, make_folds(sample, holdout, fitter.seed), fitter)
+    workers = fitter.workers(cross_validate, sample)
     with ProgressBar(progress, "Comparing", "models") as bar:
-        if listed is None:
-            grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
-            bar.stage("first candidates", 2 * len(wanted := grid.first()))
-            tried = _run(cross_validate, wanted, device, bar)
-            bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
-            tried += _run(cross_validate, wanted, device, bar)
-        else:
-            bar.stage("candidates", len(wanted := [fitter.fixed | options for options in listed]))
-            tried = _run(cross_validate, wanted, device, bar)
+        with workers:
+            if listed is None:
+                grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
+                bar.stage("first candidates", 2 * len(wanted := grid.first()))
+                tried = list(bar.counted(workers.map(wanted)))
+                bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
+                tried += list(bar.counted(workers.map(wanted)))
+            else:
+                bar.stage(
+                    "candidates", len(wanted := [fitter.fixed | options for options in listed])
+                )
+                tried = list(bar.counted(workers.map(wanted)))
         bar.stage("fitting the chosen to all the data", 0)
-        best, weights = _finished(tried, partial(_finish, fitter, cohort, sample is cohort), device)
+        with fitter.workers(partial(_finish, fitter, cohort, sample is cohort), cohort) as workers:
+            best, weights = _finished(tried, workers)
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)
@@ -112,19 +117,7 @@ def select_model(
     return Selection(best.model, table, explanation, None, members, scale, variance_uncertainty)
 
 
-def _run(
-    cross_validate: CrossValidator, wanted: list[Options], device: Any, bar: ProgressBar
-) -> list[Candidate]:
-    candidates = []
-    for candidate in workers.each(cross_validate, wanted, device):
-        candidates.append(candidate)
-        bar.step()
-    return candidates
-
-
-def _finished(
-    tried: list[Candidate], finish: Any, device: Any
-) -> tuple[Candidate, dict[Candidate, float]]:
+def _finished(tried: list[Candidate], workers: Workers) -> tuple[Candidate, dict[Candidate, float]]:
     """Return the best candidate and the members of the average, all fitted on the whole cohort."""
     done: set[Candidate] = set()
     while True:
@@ -132,7 +125,7 @@ def _finished(
         weights = stack(group)
         if not (wanted := [c for c in dict.fromkeys([group[0], *weights]) if c not in done]):
             return group[0], weights
-        fits = workers.each(finish, [(c.model, c.warned) for c in wanted], device)
+        fits = workers.map([(c.model, c.warned) for c in wanted])
         for candidate, result in zip(wanted, fits, strict=True):
             candidate.model, candidate.warned, candidate.status = result
         done.update(wanted)

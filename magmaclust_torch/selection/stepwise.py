@@ -1,145 +1,188 @@
-"""Choosing the structure for one number of clusters, a choice at a time."""
+"""Choosing the structure for one number of clusters, a choice at a time.
+
+Each choice is a function that yields the alternatives to the best candidate so far. They are
+fitted side by side, from where that candidate ended.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .observation_models import ObservationModel, Values
+from ..model.magmaclust import n_parameters
+from .observation_models import Values
 from .structure import TRENDS, Structure
-from .trials import Trial, Trials
+from .trials import Job, Trial, Trials
 
-_PROMISING = 1.5  # Nats that one stochastic term must add to the bound for the others to be tried.
-_BEYOND_RECALL = 2.0  # Times what more clusters gained: a model that lost by more stays out.
-_NEAR = 30.0  # Nats within which a model is tried again, whatever they gained.
+Choice = Callable[[Trial, list[Values]], Iterator[Structure]]
+
+_NEAR = 10.0  # Nats by which a change may lose and still be tried with other clusters.
+_FAR = 0.2  # Nats per observation: more than rounding makes up.
 _VISITS = 7  # Fewer distinct inputs cannot show two time scales.
 _UNEVEN = 3.0  # Of the spans of two quarters of the observations.
 _WILD = 3.0  # An excess kurtosis that only a few values far out can cause.
 
 
-class StepwiseSearch:
-    """Holds the best candidate so far with a given number of clusters, as `best`."""
-
-    def __init__(self, trials: Trials, start: Trial) -> None:
-        self.trials, self.best = trials, start
-
-    def everything(self) -> Trial:
-        """Choose the scale of each output, and the covariance within a cluster."""
-        outputs = list(enumerate(self.trials.values))
-        # First, or transforms and heavy tails would stand in for it.
-        self._choose_stochastic_term()
-        for output, values in outputs:
-            self._scale(output, values)
-        self._choose_stochastic_term()
-        self._trend()
-        # Where all values are equal, a variance that may vanish there gains without limit.
-        if not any(values.is_pinned for _, values in outputs):
-            self._amplitudes()
-        for output, _ in outputs:
-            self._tails(output)
-        self.change(individual_params="shared")
-        return self.best
-
-    def means(self) -> Trial:
-        """Choose the mean kernel. One lengthscale cannot serve both dense and sparse visits."""
-        cohort = self.trials.cohort
-        if len(cohort.grid) >= _VISITS:
-            self.change(mean_kernel="rbf + rbf")
-            gaps = np.diff(
-                np.quantile(cohort.grid[cohort.grid_index, 0], np.linspace(0.02, 0.98, 5))
-            )
-            if gaps.max() > _UNEVEN * gaps.min():
-                self.change(mean_kernel="warped(rbf)")
-        return self.best
-
-    def simplify(self) -> Trial:
-        """Drop what fewer clusters needed only to stand in for one more."""
-        term = self.best.structure.stochastic_term.removeprefix("varying(").removesuffix(")")
-        self.change(stochastic_term=term, varying_noise=False)
-        simpler = list(TRENDS)[: list(TRENDS).index(self.best.structure.trend)]
-        for trend in reversed(simpler):
-            self.change(trend=trend)
-        self.change(stochastic_term="")
-        return self.best
-
-    def change(self, **changes: Any) -> Trial | None:
-        """Try the best structure with these changes, and keep it if it is better."""
-        return self._try(self.best.structure._replace(**changes))
-
-    def _try(self, structure: Structure) -> Trial | None:
-        if not (structure.trend or structure.stochastic_term):
-            return None
-        if structure == self.best.structure:
-            return self.best
-        trial = self.trials.rough(self.best.n_clusters, structure, rival=self.best)
-        if trial is not None and trial.score > self.best.score:
-            self.best = trial
-        return trial
-
-    def _choose_stochastic_term(self) -> None:
-        without, rough = self.change(stochastic_term=""), self.change(stochastic_term="matern12")
-        if without is None or rough is None or _bound(rough) > _bound(without) + _PROMISING:
-            self.change(stochastic_term="rbf")
-
-    def _trend(self) -> None:
-        self.change(trend="trend")
-        self.change(trend="constant")
-        is_flat = (
-            self.best.structure.trend == "constant" and not self.best.structure.stochastic_term
-        )
-        if not is_flat and self.change(trend="trend(degree=2)") is self.best:
-            self.change(trend="trend(degree=3)")
-        self.change(trend="")
-        self.change(stochastic_term="")  # Another trend may have made it needless.
-
-    def _amplitudes(self) -> None:
-        previous = self.best
-        self.change(varying_noise=not previous.structure.varying_noise)
-        if (stochastic_term := previous.structure.stochastic_term) in ("rbf", "matern12"):
-            self.change(stochastic_term=f"varying({stochastic_term})")
-        if self.best is not previous:  # A transform may have stood in for them.
-            for output in range(len(previous.structure.observation_models)):
-                self._read(output, transform=None)
-
-    def _scale(self, output: int, values: Values) -> None:
-        start = self.best
-        for observation_model in values.others():
-            if not self._has_lost(output, observation_model):
-                self._try(self.best.structure.with_observation_model(output, observation_model))
-        # Wild values would decide everything else, the transform included.
-        if start.structure.observation_models[output].is_additive and start.is_heavy_tailed(
-            output, _WILD
-        ):
-            self._read(output, likelihood="student")
-            self._read(output, likelihood="student", transform=None)
-
-    def _tails(self, output: int) -> None:
-        if self.best.structure.observation_models[output].likelihood is not None:
-            self._read(output, likelihood=None)
-        elif self.best.is_heavy_tailed(output):
-            self._read(output, likelihood="student")
-
-    def _read(self, output: int, **changes: Any) -> None:
-        """Try changes to the model of an output that has errors added to it."""
-        if (observation_model := self.best.structure.observation_models[output]).is_additive:
-            self._try(
-                self.best.structure.with_observation_model(
-                    output, observation_model._replace(**changes)
-                )
-            )
-
-    def _has_lost(self, output: int, observation_model: ObservationModel) -> bool:
-        """Whether, with fewer clusters, this model trailed by more than clusters could mend."""
-        fewer = [t for t in self.trials.ranked() if t.n_clusters < self.best.n_clusters]
-        alike = next(
-            (t for t in fewer if t.structure.observation_models[output] == observation_model), None
-        )
-        if alike is None:
-            return False
-        first = self.trials.ranked(alike.n_clusters)[0].score
-        return first - alike.score > max(_BEYOND_RECALL * (self.best.score - first), _NEAR)
+def stochastic_terms(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    form = "varying({})" if best.structure.stochastic_term.startswith("varying") else "{}"
+    for term in (form.format("rbf"), form.format("matern12"), ""):
+        yield best.structure._replace(stochastic_term=term)
 
 
-def _bound(trial: Trial) -> float:
-    return trial.model.state.fitted.history[-1]["elbo"]
+def trends(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    place = (ordered := list(TRENDS)).index(best.structure.trend)
+    for trend in reversed(["", *ordered[max(place - 1, 0) : place + 2]]):
+        yield best.structure._replace(trend=trend)
+
+
+def amplitudes(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    if any(output.is_pinned for output in values):  # A variance would vanish there, without limit.
+        return
+    structure, term = best.structure, best.structure.stochastic_term
+    if term:
+        other = term[len("varying(") : -1] if term.startswith("varying") else f"varying({term})"
+        yield structure._replace(stochastic_term=other)
+    if any(model.family.has_noise for model in structure.observation_models):
+        yield structure._replace(varying_noise=not structure.varying_noise)
+
+
+def scales(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    for output, present in enumerate(best.structure.observation_models):
+        yield from _changed(best, output, transform=None)
+        for model in values[output].others():
+            if model.is_additive and present.is_additive:
+                model = model._replace(likelihood=present.likelihood)
+            yield best.structure.with_observation_model(output, model)
+
+
+def wild_values(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    """They would decide everything else, the transform included."""
+    for output in np.flatnonzero(best.kurtosis > _WILD).tolist():
+        yield from _changed(best, output, likelihood="student")
+        yield from _changed(best, output, likelihood="student", transform=None)
+
+
+def tails(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    for output, present in enumerate(best.structure.observation_models):
+        if present.likelihood is not None:
+            yield from _changed(best, output, likelihood=None)
+        elif best.kurtosis[output] > 0:
+            yield from _changed(best, output, likelihood="student")
+
+
+def one_spread(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    yield best.structure._replace(individual_params="shared")
+
+
+def mean_kernels(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    """One lengthscale cannot serve both dense and sparse visits."""
+    cohort = best.cohort
+    if len(cohort.grid) >= _VISITS:
+        yield best.structure._replace(mean_kernel="rbf + rbf")
+        gaps = np.diff(np.quantile(cohort.grid[cohort.grid_index, 0], np.linspace(0.02, 0.98, 5)))
+        if gaps.max() > _UNEVEN * gaps.min():
+            yield best.structure._replace(mean_kernel="warped(rbf)")
+
+
+def simplifications(best: Trial, values: list[Values]) -> Iterator[Structure]:
+    """Drop what fewer clusters needed only to stand in for one more."""
+    structure = best.structure
+    term = structure.stochastic_term.removeprefix("varying(").removesuffix(")")
+    yield structure._replace(stochastic_term=term, varying_noise=False)
+    yield structure._replace(stochastic_term="")
+    for trend in list(TRENDS)[: list(TRENDS).index(structure.trend)]:
+        yield structure._replace(trend=trend)
+
+
+COVARIANCE: tuple[Choice, ...] = (scales, amplitudes, trends, stochastic_terms, one_spread)
+"""The choices of each output's scale, and of the covariance within a cluster."""
+
+
+class _Loss(NamedTuple):
+    """By how many `nats` a change lost to a candidate of this `score` and size."""
+
+    nats: float
+    score: float
+    n_clusters: int
+    is_simpler: bool
+
+
+def improve(trials: Trials, best: Trial, *choices: Choice) -> Trial:
+    """Take the best of all the alternatives until none is better, and return it."""
+    while (better := _ascend(trials, best, choices)) is not best:
+        best = better
+    return best
+
+
+def _ascend(trials: Trials, best: Trial, choices: Sequence[Choice]) -> Trial:
+    """Take the best alternative, and go on with those that have not lost on the way."""
+    lost: set[Hashable] = set()
+    while True:
+        jobs = _jobs(trials, best, choices, lost)
+        fitted = [best, *filter(None, trials.fit(jobs))]
+        winner = max(fitted, key=lambda trial: trial.score)
+        for trial in fitted:
+            # Alternatives to the same choice compete with each other.
+            is_rival = len(_change(winner.structure, trial.structure)) == 1
+            if (ahead := winner if is_rival else best).score > trial.score:
+                lost.add(change := _change(ahead.structure, trial.structure))
+                is_simpler = n_parameters(trial.model) < n_parameters(ahead.model)
+                loss = _Loss(ahead.score - trial.score, ahead.score, ahead.n_clusters, is_simpler)
+                trials.losses[change] = loss
+        if winner is best:
+            return best
+        best = winner
+
+
+def improve_each(trials: Trials, starts: Sequence[Trial], choice: Choice) -> None:
+    """Improve several candidates, whose first alternatives are fitted side by side."""
+    trials.fit(job for start in starts for job in _jobs(trials, start, [choice], set()))
+    for start in starts:
+        improve(trials, start, choice)
+
+
+def _jobs(trials: Trials, best: Trial, choices: Sequence[Choice], lost: set[Hashable]) -> list[Job]:
+    return [
+        _job(best, structure)
+        for choice in choices
+        for structure in choice(best, trials.values)
+        if (structure.trend or structure.stochastic_term)
+        and (change := _change(best.structure, structure))
+        and change not in lost
+        and _may_win(trials.losses.get(change), best)
+    ]
+
+
+def _may_win(loss: _Loss | None, best: Trial) -> bool:
+    """Whether more has been gained since than a change lost by.
+
+    Other clusters may make any term needless, however much it was worth.
+    """
+    if loss is None:
+        return True
+    is_other_size = loss.n_clusters != best.n_clusters
+    reach = max(best.score - loss.score, _NEAR * is_other_size)
+    return loss.nats < reach or (is_other_size and loss.is_simpler)
+
+
+def _job(rival: Trial, structure: Structure) -> Job:
+    goal, moves = (
+        rival.vbic,
+        ("finer_means",) * (structure.mean_kernel != rival.structure.mean_kernel),
+    )
+    if rival.steps.any() and structure.observation_models != rival.structure.observation_models:
+        goal = rival.score - _FAR * len(rival.cohort.y)
+    return Job(rival.n_clusters, structure, rival.end, moves, goal)
+
+
+def _change(old: Structure, new: Structure) -> Hashable:
+    fields = zip(Structure._fields, old, new, strict=True)
+    return tuple((name, value) for name, former, value in fields if value != former)
+
+
+def _changed(best: Trial, output: int, **changes: Any) -> Iterator[Structure]:
+    """Yield a change to the model of an output, if it has errors added to it."""
+    if (model := best.structure.observation_models[output]).is_additive:
+        yield best.structure.with_observation_model(output, model._replace(**changes))

@@ -52,6 +52,10 @@ class Structure(NamedTuple):
         )
         return self._replace(observation_models=tuple(observation_models))
 
+    def for_size(self, n_clusters: int) -> Structure:
+        """Return this structure for so many clusters; a lone one has nobody to differ from."""
+        return self._replace(individual_params="shared") if n_clusters == 1 else self
+
     def options(self) -> dict[str, Any]:
         """Return the arguments of `MagmaClust`."""
         terms = self.trend, self.stochastic_term, "varying(noise)" * self.varying_noise

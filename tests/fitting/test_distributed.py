@@ -38,7 +38,9 @@ def test_other_outcomes_give_the_result_of_one_process(ranks, index):
 def test_covariates_give_the_result_of_one_process(ranks):
     expected = mc.MagmaClust(2, **COVARIATES).fit(trial(), init=truth(trial())).coefficients()
     for rank in ranks:
-        close(*(table[["estimate", "se"]][:11] for table in (rank["covariates"], expected)), 2e-3)
+        close(*(table["estimate"][:11] for table in (rank["covariates"], expected)), 2e-3)
+        # That of a spline in time depends on where the mean kernel stops along a flat ridge.
+        close(*(table["se"][:11] for table in (rank["covariates"], expected)), 1e-2)
 
 
 def test_ranks_find_a_start_together(ranks):

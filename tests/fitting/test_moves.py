@@ -75,7 +75,7 @@ def test_a_move_that_does_not_raise_the_bound_leaves_no_trace(parts, monkeypatch
         return True
 
     results = []
-    for listed in ((), (scramble,)):
+    for listed in ({}, {"scramble": scramble}):
         monkeypatch.setattr(moves, "MOVES", listed)
         results.append(mc.MagmaClust(2).fit(parts[0]).predict(*parts[1:]).to_frame())
     assert results[0].equals(results[1])

@@ -10,11 +10,11 @@ import magmaclust_torch as mc
 from benchmarks import scenarios
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.model.base import processes_of
-from magmaclust_torch.model.empty_clusters import copy_with_empty_clusters
 from magmaclust_torch.model.magmaclust import n_parameters
 from magmaclust_torch.prediction.forecaster import Forecaster
 from magmaclust_torch.prediction.quantile_residuals import residuals
 from magmaclust_torch.selection import counting
+from magmaclust_torch.selection.fitter import Fitter
 from magmaclust_torch.selection.observation_models import ObservationModel, Values
 from magmaclust_torch.selection.rounding import rounding_correction
 
@@ -86,7 +86,7 @@ def test_the_text_says_which_counts_were_passed_over_for_an_empty_cluster():
     assert (result.table["smallest"][2:] < 0.01).all()
     text = " ".join(result.explanation.split())
     assert "The runner-up, one cluster" in text
-    assert "With 3 or 4 clusters, at least one stays empty." in text
+    assert "With 3 or 4 clusters, the best fit leaves at least one empty." in text
 
 
 def test_means_stay_true_between_sparse_visits():
@@ -179,10 +179,12 @@ def test_rounded_values_are_scored_by_their_probability(limits):
 )
 def test_an_empty_cluster_costs_its_penalty_alone(options, parts):
     data = parts[0].eval("age = ID % 7").eval("dose = Input % 1")
-    fitted, larger = mc.MagmaClust(2, **options).fit(data, n_init=1), mc.MagmaClust(4, **options)
-    copy_with_empty_clusters(fitted, larger)
+    fitter = Fitter(options, 0, None)
+    cohort, (fitted, larger) = fitter.read(data), (fitter.build({"n_clusters": k}) for k in (2, 4))
+    _, end = fitter.fit(fitted, cohort, n_init=1)
+    fitter.fit(larger, cohort, end.padded(4), moves=())
     added = n_parameters(larger) - n_parameters(fitted)
-    close(larger.vbic(), fitted.vbic() - added * np.log(30) / 2)
+    assert larger.vbic() == pytest.approx(fitted.vbic() - added * np.log(30) / 2, abs=1)
     assert larger.state.empty_clusters == [2, 3]
 
 
