@@ -13,6 +13,7 @@ from .storage import legacy as _legacy
 if TYPE_CHECKING:
     from . import plot
     from .data.cohort import Cohort
+    from .data.event import Event
     from .data.files.reader import read_cohort
     from .data.loading import CohortDataset, collate
     from .data.simulation import simulate
@@ -34,6 +35,7 @@ _legacy.register()
 __all__ = [
     "Cohort",
     "CohortDataset",
+    "Event",
     "MagmaClust",
     "MagmaClustEstimator",
     "Prediction",
@@ -56,6 +58,7 @@ __all__ = [
 _MODULES = {
     "Cohort": "data.cohort",
     "CohortDataset": "data.loading",
+    "Event": "data.event",
     "MagmaClust": "model",
     "MagmaClustEstimator": "estimator",
     "Prediction": "prediction.prediction",

@@ -39,7 +39,7 @@ class MagmaClustEstimator(BaseEstimator):
         (2,)
     """
 
-    nested_in = None  # For pickles from before it was an argument.
+    nested_in = event = None  # For pickles from before these were arguments.
 
     def __init__(
         self,
@@ -62,6 +62,7 @@ class MagmaClustEstimator(BaseEstimator):
         weights: str | None = None,
         labels: str | None = None,
         nested_in: str | None = None,
+        event: Any = None,
         n_init: int | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-4,

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import magmaclust_torch as mc
-from benchmarks import families, trials
+from benchmarks import families, joint_models, trials
 from magmaclust_torch.cli.main import main
 from magmaclust_torch.inference.footprint import filtered_footprint, footprint
 from magmaclust_torch.model.base import processes_of
@@ -84,6 +84,18 @@ def test_covariates_and_an_average(other):
             np.r_[scores.mean(), *(own[["estimate", "se"]].to_numpy().ravel() for own in tables)]
         )
     close(*results, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The cause")
+def test_an_event_and_its_risks(other):
+    frame, results = joint_models.simulate(16, 0, True), []
+    for device in (other, "cpu"):
+        model = mc.MagmaClust(1, "trend", "constant", event=mc.Event(effects="arm")).to(device)
+        model.prepare(frame).e_step(frame).elbo(frame).backward()
+        gradient = model.mean_process.regression.event.association.grad.cpu().numpy().ravel()
+        risks = model.risk(frame.head(5), [6.0]).iloc[:, -3:].to_numpy().ravel()
+        results.append(np.r_[gradient, risks])
+    close(*results, 1e-5)
 
 
 def test_priors_with_vector_parameters_move_with_the_model(other):

@@ -20,7 +20,12 @@ class _Parser(argparse.ArgumentParser):
 def parse(tokens: Sequence[str]) -> argparse.Namespace:
     """Return the arguments, with the `words` that were typed."""
     words = list(tokens)
-    for flag in ("--at", "--limits", "--na-values"):  # So that a value may begin with a minus sign.
+    for flag in (
+        "--at",
+        "--since",
+        "--limits",
+        "--na-values",
+    ):  # So that a value may begin with a minus sign.
         while flag in words[:-1]:
             place = words.index(flag)
             words[place : place + 2] = [f"{flag}={words[place + 1]}"]
@@ -65,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    for add in (_add_fit, _add_predict, _add_classify, _add_evaluate, _add_checks):
+    for add in (_add_fit, _add_predict, _add_risk, _add_classify, _add_evaluate, _add_checks):
         add(commands)
     return parser
 
@@ -184,6 +189,17 @@ def _add_fit(commands: Any) -> None:
     covariates.add_argument(
         "--exponentiate", action="store_true", help="write odds and rate ratios in coefficients.csv"
     )
+    event = fit.add_argument_group("event")
+    for flag, kind, text in (
+        ("--event-time", "NAME", "when follow-up ended, on the scale of the input"),
+        ("--event-status", "NAME", "why it ended: 0 or none, or else a cause"),
+        ("--event-entry", "NAME", "when it began (default: the first measurement)"),
+        ("--event-effects", "FORMULA", "columns that multiply the hazard"),
+    ):
+        event.add_argument(flag, metavar=kind, help=text)
+    event.add_argument(
+        "--no-association", action="store_true", help="let the hazard ignore the curve's value"
+    )
     _add_shared(fit, "ID, Input and Output")
 
 
@@ -201,6 +217,17 @@ def _add_predict(commands: Any) -> None:
         "--level", type=float, default=0.95, help="of the intervals (default 0.95)"
     )
     predict.add_argument("--by-cluster", action="store_true", help="write a row for each cluster")
+
+
+def _add_risk(commands: Any) -> None:
+    risk = _with_model(commands, "risk", "give new individuals' risks of the model's event")
+    risk.add_argument("--at", required=True, help="the times, as for predict")
+    risk.add_argument(
+        "--since",
+        help="the time until which all are free of events (default: the last measurement)",
+    )
+    risk.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    risk.add_argument("--out", metavar="FILE", help=f"{_TABLE}; by default it is printed")
 
 
 def _add_classify(commands: Any) -> None:

@@ -14,6 +14,7 @@ import torch
 
 from ..data.cohort import as_panel
 from ..data.covariates.coding import ARGUMENTS
+from ..data.event import Event
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..diagnostics.bands import band_frame
@@ -60,7 +61,7 @@ _DEFAULT = (
 
 
 def fit(arguments: Namespace) -> None:
-    folder = Path(arguments.out)
+    folder, arguments.event = Path(arguments.out), _event(arguments)
     check_free(folder, _RESULTS, arguments.force, [arguments.data, arguments.search])
     device = read_device(arguments.device)
     saved = _from_search(arguments, device)
@@ -128,6 +129,18 @@ def _reference(text: str, model: MagmaClust) -> int:
     except ValueError as error:
         warn(f"{error} The odds are against cluster 0.")
         return 0
+
+
+def _event(arguments: Namespace) -> Event | None:
+    columns = arguments.event_time, arguments.event_status
+    rest = arguments.event_entry, arguments.event_effects
+    if not (any(columns) or any(rest) or arguments.no_association):
+        return None
+    if not all(columns):
+        raise ValueError(
+            "An event needs both --event-time and --event-status. Name the two columns."
+        )
+    return Event(*columns, *rest, association=not arguments.no_association)
 
 
 def _from_search(arguments: Namespace, device: torch.device) -> Selection | None:

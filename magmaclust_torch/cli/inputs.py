@@ -12,8 +12,7 @@ import pandas as pd
 
 from ..data.cohort import Cohort
 from ..data.columns import DURATION, NUMBER
-from ..data.covariates.coding import COLUMNS, FORMULAS
-from ..data.covariates.parsing import read_formula
+from ..data.covariates.coding import COLUMNS, EVENT_COLUMNS, Coding, options_in
 from ..data.files.reader import Excluding, Reader, id_columns, naming
 from ..data.ids import id_name, with_id
 from ..data.schema import Schema, names
@@ -51,13 +50,9 @@ def named(arguments: Namespace, defaults: Schema) -> Schema:
 
 def covariate_names(options: dict[str, Any]) -> list[str]:
     """Return the columns that a model with these options reads beside its inputs and outputs."""
-    used = [
-        name
-        for part in FORMULAS
-        if options.get(part)
-        for name in read_formula(options[part], part).columns
-    ]
-    return [*used, *filter(None, map(options.get, COLUMNS))]
+    coding = Coding(options_in(options))
+    used = [name for formula in coding.formulas.values() for name in formula.columns]
+    return [*used, *filter(None, map(coding.options.get, (*COLUMNS, *EVENT_COLUMNS)))]
 
 
 def read_data(
@@ -102,6 +97,14 @@ def read_at(arguments: Namespace, schema: Schema, ids: pd.Index, covariates: lis
             f"--at {text!r} cannot be read ({error}). Give START:STOP:STEP, as in {example}, a "
             "list with commas, or a file."
         ) from None
+
+
+def read_value(text: str, kind: str, flag: str) -> Any:
+    """Return one input of this `kind`."""
+    try:
+        return _value(text, kind)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{flag} {text!r} cannot be read ({error}). Give one time.") from None
 
 
 def _value(text: str, kind: str) -> Any:

@@ -18,7 +18,7 @@ from ..runtime.warn import warn
 from ..selection.folds import held_out_rows
 from ..selection.result import Selection, taking
 from .device import read_device
-from .inputs import check_size, covariate_names, read_at, read_data
+from .inputs import check_size, covariate_names, read_at, read_data, read_value
 from .results import (
     check_free,
     check_picture,
@@ -68,13 +68,17 @@ def predict(arguments: Namespace) -> None:
     _write(frame, arguments)
 
 
+def risk(arguments: Namespace) -> None:
+    result, cohort, covariates = _open(arguments)
+    schema, since = result.best.state.fitted.schema, arguments.since
+    check_size(at := read_at(arguments, schema, cohort.ids, covariates), schema, len(cohort), 1)
+    since = None if since is None else read_value(since, schema.kinds[0], "--since")
+    _show(result.risk(cohort, at, since, arguments.level), arguments)
+
+
 def classify(arguments: Namespace) -> None:
     result, cohort, _ = _open(arguments)
-    frame = membership_frame(result.best.memberships(cohort))
-    if arguments.out:
-        _write(frame, arguments)
-    else:
-        print(frame.to_string(index=False, float_format="{:.3f}".format))
+    _show(membership_frame(result.best.memberships(cohort)), arguments)
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -96,6 +100,10 @@ def evaluate(arguments: Namespace) -> None:
         if not hidden.any():
             raise ValueError("Nobody in DATA has two observations. Give more, or pass --targets.")
         observed, targets = (observed.rows(np.flatnonzero(rows)) for rows in (~hidden, hidden))
+    if (event := options_of(result.best).get("event")) and observed.columns is not None:
+        # What happened after the observed part must not help to forecast the rest.
+        observed.columns = observed.columns.drop(columns=event["time"], errors="ignore")
+        observed.unmeasured = None
     if known := int(targets.ids.isin(record.ids).sum()):
         warn(
             f"{known} of these IDs were in the training data. If they are the same "
@@ -137,3 +145,10 @@ def _write(frame: pd.DataFrame, arguments: Namespace) -> None:
     with staged(path.parent) as scratch:
         write_table(frame, scratch / path.name)
     note(f"Wrote {len(frame)} rows to {path}", arguments.quiet)
+
+
+def _show(frame: pd.DataFrame, arguments: Namespace) -> None:
+    if arguments.out:
+        _write(frame, arguments)
+    else:
+        print(frame.to_string(index=False, float_format="{:.3f}".format))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -45,6 +45,8 @@ class Chunk:
     """(P, n, p) the covariates that shift the output."""
     weights: Tensor | None = None
     """(P, 1) sampling weights."""
+    nodes: Any = None
+    """The `HazardNodes` among the rows, if there is an event."""
 
     def to(self, device: torch.device) -> Chunk:
         return Chunk(*(None if t is None else t.to(device) for t in vars(self).values()))  # type: ignore[arg-type]
@@ -63,6 +65,15 @@ def put(table: Tensor, chunk: Chunk, values: Tensor) -> None:
     """Write a chunk's (K, P, n) into a cohort's (K, T + 1), and its padding to the last place."""
     assert chunk.rows is not None
     table[:, chunk.rows if chunk.mask is None else chunk.rows.where(chunk.mask, -1)] = values
+
+
+def put_rows(parts: Sequence[tuple[Chunk, Sequence[Tensor]]], width: int) -> list[Tensor]:
+    """Return a cohort's tables (K, T + 1) from its chunks' (K, P, n)."""
+    tables = [values.new_ones(len(values), width) for values in parts[0][1]]
+    for chunk, columns in parts:
+        for table, values in zip(tables, columns, strict=True):
+            put(table, chunk, values)
+    return tables
 
 
 def put_members(table: Tensor, parts: Iterable[tuple[Chunk, Tensor]]) -> Tensor:
@@ -182,4 +193,5 @@ def _fill(cohort: Panel, members: np.ndarray, share: bool) -> Chunk:
         rows=None if share else torch.from_numpy(rows[:, 0]).long(),
         design=None if cohort.design is None else take(cohort.design, rows[:, 0]),
         weights=None if cohort.weights is None else take(cohort.weights, filled),
+        nodes=None if cohort.nodes is None else cohort.nodes.of(members[:, 0]),
     )

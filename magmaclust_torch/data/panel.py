@@ -40,6 +40,8 @@ class Panel:
         codings: What was learnt of the covariates from the cohort that this is a sample of.
         nested_in: The column of the centres, whose members any sample keeps together.
         design, traits, weights, known: What a model's `Covariates` have read from those.
+        nodes: If rows have been added for the time at risk of an event, their `HazardNodes`; and
+            `measured` the positions of the others.
     """
 
     censoring: Tensor | None = None
@@ -55,6 +57,8 @@ class Panel:
     traits: Tensor | None = None
     weights: Tensor | None = None
     known: Tensor | None = None
+    nodes: Any = None
+    measured: np.ndarray | slice = slice(None)
 
     def __init__(
         self,

@@ -80,6 +80,8 @@ def start_fit(
     keep_heap_warm()
     if not goes_on:
         initial.start(processes, scales)
+    if processes.covariates is not None and not goes_on:
+        processes.covariates.start_hazard(cohort, scales, ranks)
     if ranks.size > 1:  # Networks may have been drawn at random on each rank.
         for values in (p.detach() for process in processes for p in process.parameters()):
             values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))
@@ -101,9 +103,9 @@ class Fit(EM):
         super().__init__(cohort, processes, inducing, None, ranks)
         self.settings, self.scales, self.points, self.first_values = self.setup = setup
         if have_latent_marginals(self.factors):  # Wild values begin at the edge of the others.
-            shift = (self.latent().y - self.latent(trim=False).y).to(self.inducing)
-            sites = Sites.first(torch.nn.functional.pad(shift, (0, 1)))
-            self.set_factors(replaced(self.factors, sites))
+            shift = torch.zeros(len(self.rows.y) + 1, dtype=torch.float64, device="cpu")
+            shift[:-1][self.rows.measured] = self.latent().y - self.latent(trim=False).y
+            self.set_factors(replaced(self.factors, Sites.first(shift.to(self.inducing))))
         self.size = int(ranks.add(len(cohort)))
         self.optimiser = self.new_optimiser()
         self.tolerance = self.settings.tol * self.n_observations

@@ -87,7 +87,7 @@ def _for_any_grouping(fit: Fit) -> tuple[CohortPass, float]:
     """Return a pass that suits any number of clusters, and the present grouping's bound on it."""
     if not have_latent_marginals(fit.factors):
         return fit.cohort_pass, fit.bound()
-    owner = torch.from_numpy(np.append(fit.cohort.owner, 0)).to(fit.processes.device)
+    owner = torch.from_numpy(np.append(fit.rows.owner, 0)).to(fit.processes.device)
     labels = fit.memberships.argmax(1)[owner]
     cohort_pass = CohortPass.run(fit.layout, tuple(factor.pooled(labels) for factor in fit.factors))
     return cohort_pass, float(cohort_pass.sweep(cohort_pass.sums(fit.memberships)).sums.bound())

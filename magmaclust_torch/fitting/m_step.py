@@ -78,10 +78,8 @@ class MStep:
         blocks += _blocks(processes.individual, _CURVATURE_PER_OBSERVATION * n_observations)
         if (covariates := processes.covariates) is not None:
             guesses = {
-                id(getattr(covariates, part)): covariates.curvature(
-                    part, n_observations, n_individuals
-                )
-                for part, _ in covariates.named_parameters()
+                id(values): covariates.curvature(part, n_observations, n_individuals)
+                for part, values in covariates.named_parameters()
             }
             blocks = [
                 b._replace(curvature=guesses.get(id(b.parameter), b.curvature)) for b in blocks

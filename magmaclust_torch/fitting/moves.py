@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import astuple, dataclass
 
 import torch
 
@@ -110,7 +110,8 @@ def merge_closest(fit: Fit) -> bool:
     return True
 
 
-class Restart(NamedTuple):
+@dataclass(frozen=True)
+class Restart:
     """Regroups under other kernels, since the fitted ones suit the present groups too well.
 
     The first four fields multiply the kernels' shortest lengthscales and their variances.
@@ -137,7 +138,7 @@ class Restart(NamedTuple):
         kernel_scaling.shorten(individual, factor=1 / self.individual_length)
         kernel_scaling.scale(individual, self.individual_variance)
         allowance = _NEAR * fit.n_observations * fit.is_small
-        stream = zlib.crc32(repr(self[:4]).encode())
+        stream = zlib.crc32(repr(astuple(self)[:4]).encode())
         return _choose_points(fit) and regroup(fit, self.proposals, allowance, stream)
 
 

@@ -108,5 +108,5 @@ def _sample(cohort_pass: CohortPass, sums: Sums, axes: Tensor, present: Tensor) 
         terms = forms.matrix[0, pattern].flatten(1), forms.vector[0, pattern, place]
         parts.append(to_numpy(torch.cat([scores[members, None], *terms, present[members]], 1)))
     table = ranks.concatenate(np.concatenate(parts), count)
-    table = torch.from_numpy(table[np.argsort(table[:, 0], kind="stable"), 1:])
-    return list(table.split([axes.shape[1] ** 2, axes.shape[1], present.shape[1]], 1))
+    ordered = torch.from_numpy(table[np.argsort(table[:, 0], kind="stable"), 1:])
+    return list(ordered.split([axes.shape[1] ** 2, axes.shape[1], present.shape[1]], 1))

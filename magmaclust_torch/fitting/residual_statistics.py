@@ -23,7 +23,7 @@ def missed_scales(em: EM, scales: Scales) -> np.ndarray:
     This is the score test for one more term in the mean kernel, constant within bins.
     """
     residuals = _residuals(em)
-    x, residual, owner = em.cohort.grid[residuals.point], residuals.solved, residuals.owner
+    x, residual, owner = em.rows.grid[residuals.point], residuals.solved, residuals.owner
     output = x[:, -1].astype(int) if len(scales.y_mean) > 1 else 0
     group = residuals.cluster * len(scales.y_mean) + output
     n_groups = em.processes.n_clusters * len(scales.y_mean)
@@ -59,9 +59,9 @@ def residual_variances(em: EM) -> np.ndarray:
 @torch.no_grad()
 def responses(em: EM, width: int) -> np.ndarray:
     """Return (M, `width`) each individual's score for the last columns of the design."""
-    assert em.cohort.design is not None
+    assert em.rows.design is not None
     residuals = _residuals(em)
-    columns = to_numpy(em.cohort.design)[residuals.row, -width:].T
+    columns = to_numpy(em.rows.design)[residuals.row, -width:].T
     return np.column_stack(
         [np.bincount(residuals.owner, column * residuals.solved) for column in columns]
     )
@@ -111,6 +111,8 @@ def _residuals(em: EM) -> _Residuals:
         real = (chunk.members < len(em.cohort))[..., None] & (
             True if chunk.mask is None else chunk.mask[:, None]
         )
+        if chunk.nodes is not None:
+            real = real & ~chunk.nodes.marks(chunk.x.shape[1])[:, None]
         places = (chunk.grid_index, chunk.grid_index if chunk.rows is None else chunk.rows)
         columns = (
             raw,

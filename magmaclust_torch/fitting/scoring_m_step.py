@@ -43,7 +43,8 @@ class ScoringMStep(MStep):
         sample: SeriesSample,
     ) -> None:
         super().__init__(processes, n_observations, n_individuals)
-        self.sample, self._last = sample, (lambda: None, math.inf, np.zeros(0))
+        self.sample = sample
+        self._last: tuple[Any, float, np.ndarray] = (lambda: None, math.inf, np.zeros(0))
 
     @property
     def last_gain(self) -> float:
@@ -72,7 +73,8 @@ class ScoringMStep(MStep):
     def _evaluate(self, em: EM, displacement: np.ndarray) -> tuple[float, np.ndarray]:
         self.move(em, torch.from_numpy(displacement))
         if em.sums is not self._last[0]():  # Or else nothing has changed since the last M-step.
-            loss, gradient = float(self._loss(em)), to_numpy(self.position.grad)[0]
+            loss = float(self._loss(em))
+            gradient = to_numpy(self.position.grad)[0]  # type: ignore[arg-type]
             is_usable = math.isfinite(loss) and np.isfinite(gradient).all()
             self._last = weakref.ref(em.sums), loss if is_usable else math.inf, gradient
         return self._last[1:]

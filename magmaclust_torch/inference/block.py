@@ -59,18 +59,17 @@ class Observations:
         def first(outcome: Outcome, u: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
             return tuple(torch.broadcast_tensors(*outcome.family.first_site(u, noise), noise)[:2])
 
-        return self.outcomes.map(first, self.output, self.values[:, 0], self.noise.double())
+        site = self.outcomes.map(first, self.output, self.values[:, 0], self.noise.double())
+        return site if self.chunk.nodes is None else self.chunk.nodes.first_site(*site)
 
     def expected(self, mean: Tensor, variance: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         """Return (K, P, n) expected log likelihoods, under `factor` times the noise."""
-        terms = (
-            self.values[:, 0],
-            self.chunk.censoring,
-            mean,
-            variance,
-            factor * self.noise.double(),
-        )
-        return self.outcomes.map(Outcome.expected, self.output, *terms)
+        nodes, sides = self.chunk.nodes, self.chunk.censoring
+        if nodes is not None and sides is not None:  # Their placeholders are not worth a tail.
+            sides = sides * ~nodes.marks(sides.shape[-1])
+        terms = self.values[:, 0], sides, mean, variance, factor * self.noise.double()
+        measured = self.outcomes.map(Outcome.expected, self.output, *terms)
+        return measured if nodes is None else nodes.expected(measured, mean, variance)
 
     def total(self, values: Tensor) -> Tensor:
         """Add (..., P, n) up over each individual's real points, to (..., P, 1)."""

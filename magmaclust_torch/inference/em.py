@@ -66,14 +66,14 @@ class EM:
         log_weights: Tensor | None = None,
     ) -> None:
         self.cohort = cohort = processes.read(cohort, training=True)
+        self.rows = rows = processes.with_time_at_risk(cohort, training=True)
+        """The cohort with any nodes of a hazard, which passes see as further observations."""
         self.processes, self.ranks, size = processes, ranks, processes.n_clusters
         self.n_observations, n_censored = ranks.add(
-            [len(cohort.y), cohort.censoring is not None]
+            [len(cohort.y), rows.censoring is not None]
         ).tolist()
         with torch.no_grad():
-            factors = first_factors(
-                processes.individual, len(cohort), len(cohort.y), n_censored > 0
-            )
+            factors = first_factors(processes.individual, rows, n_censored > 0)
         if memberships is None:
             memberships = inducing.new_full((len(cohort), size), 1 / size)
         self.state = EMState(inducing, memberships, factors, log_weights=log_weights)
@@ -96,7 +96,7 @@ class EM:
     @property
     def layout(self) -> Layout:
         if (layout := self.state.layout) is None:
-            arguments = self.cohort, self.processes, self.inducing, self.ranks
+            arguments = self.rows, self.processes, self.inducing, self.ranks
             layout = Layout(*arguments, self.with_deltas(self.factors), self.first_order)
             self._set(layout=layout)
         return layout

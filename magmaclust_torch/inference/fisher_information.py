@@ -84,6 +84,7 @@ def individual_information(process: IndividualProcess, sample: SeriesSample) -> 
     noise = values[..., -1]
     if chunk.noise_variance is not None or process.outcomes.need_sites(False):
         noise = Observations(chunk, PersonalProcess(process)).first_site[1]
+    assert chunk.mask is not None
     inverse = DenseSolver(values[..., :-1], noise, chunk.mask).inverse * chunk.mask[..., None]
     products = inverse[:, None] @ (slopes[..., :-1] + slopes[..., -1].diag_embed())
     return _half_traces(products * sample.weights.sqrt()[:, None, None])

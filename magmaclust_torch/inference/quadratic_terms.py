@@ -89,6 +89,9 @@ class QuadraticTerms(ABC):
         self._fixed = _plus(
             gaussian, self.block.observations.log_jacobian, *self._terms(latent=False)
         )
+        for slope in (f.mean_slope for f in self.factors if f.mean_slope is not None):
+            self.vector = self.vector + slope[:, :, None]
+            self._fixed = self._fixed + (slope * self._prior_mean).sum(-1, keepdim=True)
         self._with_gradient = torch.is_grad_enabled()
 
     @cached_property

@@ -48,6 +48,8 @@ class Record:
     """The rows of `MagmaClust.coefficients`, if they are known for these parameters. Likewise."""
     checksums: list[float] | None = None
     """Those of a cohort without IDs, by which a shuffled one is told. Absent before format 5."""
+    n_events: list[list[float]] | None = None
+    """(K, C) the events that each cluster is expected to have had. Likewise."""
 
 
 class State(Mirrored):
@@ -120,6 +122,9 @@ class State(Mirrored):
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
         if cohort.is_anonymous:
             progress["checksums"] = checksums_of(cohort)
+        if (nodes := em.rows.nodes) is not None:
+            counts = to_numpy(em.memberships).T @ to_numpy(nodes.events)
+            progress["n_events"] = em.ranks.add(counts).tolist()
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)
 
     def mirror(self, other: State) -> None:
@@ -145,6 +150,8 @@ class State(Mirrored):
     def reorder(self, order: Tensor) -> None:
         """Renumber the clusters."""
         self.memberships = self.memberships[:, order]
+        if self.record is not None and (counts := self.record.n_events) is not None:
+            self.record = replace(self.record, n_events=[counts[k] for k in order.tolist()])
         for name in ("factor", "prior", *TERMS):
             if len(getattr(self, name)) == len(order):
                 setattr(self, name, getattr(self, name)[order])

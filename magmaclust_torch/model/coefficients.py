@@ -16,7 +16,7 @@ from ..runtime.checks import check_choice, is_count
 from .standard_errors import Estimate, from_data
 
 _COLUMNS = ["part", "term", "cluster", "estimate", "se", "lower", "upper"]
-_SCALES = {"membership": "log odds", "proportions": "share"}
+_SCALES = {"membership": "log odds", "event": "log hazard ratio", "proportions": "share"}
 
 
 def coefficient_table(
@@ -31,8 +31,10 @@ def coefficient_table(
             "them. Pass the training data, as in `model.coefficients(data)`."
         )
     rows = [Estimate(*row) for row in kept or ()] if cohort is None else from_data(model, cohort)
-    table = pd.DataFrame(_against(rows, reference), columns=Estimate._fields)
+    table = pd.DataFrame(rows := _against(rows, reference), columns=Estimate._fields)
     table, notes = table[_COLUMNS].astype({"cluster": "Int64"}), table["note"]
+    if model.processes.hazard is not None:
+        table["cause"] = pd.Series([from_json(row.cause) for row in rows], dtype=object)
     is_latent = model.processes.individual.outcomes.are_latent
     if is_latent or exponentiate:
         usual = "latent" if is_latent else "data"
@@ -55,7 +57,7 @@ def cluster_number(processes: Processes, reference: Any) -> int:
 
 def _against(rows: list[Estimate], reference: int) -> list[Estimate]:
     """Keep the log odds against one cluster. Those against a higher one are kept reversed."""
-    odds = [row for row in rows if row.part == "membership"]
+    odds = [row for row in rows if row.part == "membership" or _is_baseline(row)]
     chosen = [
         row._replace(
             cluster=row.reference, estimate=-row.estimate, lower=-row.upper, upper=-row.lower
@@ -68,13 +70,20 @@ def _against(rows: list[Estimate], reference: int) -> list[Estimate]:
             "This model was saved with its log odds against cluster 0 alone. Pass the training "
             "data, as in `model.coefficients(data, reference=1)`."
         )
-    return chosen + [row for row in rows if row.part != "membership"]
+    parts = list(dict.fromkeys(row.part for row in rows))
+    others = [row for row in rows if row.part != "membership" and not _is_baseline(row)]
+    return sorted(others + chosen, key=lambda row: parts.index(row.part))
+
+
+def _is_baseline(row: Estimate) -> bool:
+    return row.part == "event" and row.cluster is not None
 
 
 def _exponentiate(table: pd.DataFrame, model: ModelParts) -> None:
     """Turn the logarithms of ratios into ratios, with standard errors by the delta method."""
     ratios = pd.Series(np.where(table["part"] == "membership", "odds ratio", ""))
     ratios[(ratios != "") & (table["term"] == "Intercept")] = "odds"
+    ratios[table["part"] == "event"] = "hazard ratio"
     outputs = model.state.fitted.schema.outputs
     for output, outcome in zip(outputs, model.processes.individual.outcomes, strict=True):
         is_its = table["term"].str.endswith(f" [{output}]") | (len(outputs) == 1)
@@ -84,3 +93,11 @@ def _exponentiate(table: pd.DataFrame, model: ModelParts) -> None:
         table.loc[rows, ends] = np.exp(table.loc[rows, ends])
     table.loc[rows, "se"] = (table["se"] * table["estimate"]).fillna(np.inf)
     table.loc[rows, "scale"] = ratios
+
+
+def with_causes(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with the cause in each term of an event, if there are several."""
+    if "cause" not in table or table["cause"].nunique() < 2:
+        return table
+    named = table["term"] + " (" + table["cause"].astype(str) + ")"
+    return table.assign(term=named.where(table["part"] == "event", table["term"]))

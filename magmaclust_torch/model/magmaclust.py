@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
+from ..data.event import Event, read_event
 from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
@@ -41,6 +42,7 @@ from ..prediction.forecaster import Forecaster, check_joint_size
 from ..prediction.means import mean_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
+from ..prediction.risk import RiskRequest
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import PathLike, write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
@@ -98,6 +100,7 @@ class MagmaClust(ModelBase):
         labels: The column of each individual's cluster where that is known, and empty elsewhere.
         nested_in: The column of each individual's centre, school or family, whose members are not
             independent. Standard errors are then robust, and resampling keeps them together.
+        event: An `Event`, such as death or dropout, whose hazard is modelled with the curves.
 
     Examples:
         >>> import magmaclust_torch as mc
@@ -128,11 +131,13 @@ class MagmaClust(ModelBase):
         weights: str | None = None,
         labels: str | None = None,
         nested_in: str | None = None,
+        event: Event | None = None,
     ) -> None:
         recipe = Recipe(
             n_clusters, mean_kernel, individual_kernel, prior_mean, likelihood,
             mean_params, individual_params, n_latent, copyable(transform), limits,
             individual_scale, membership, effects, cluster_effects, weights, labels, nested_in,
+            read_event(event),
         )  # fmt: skip
         super().__init__(recipe, check_inducing(inducing))
 
@@ -419,6 +424,63 @@ class MagmaClust(ModelBase):
         return made
 
     @entry
+    @torch.no_grad()
+    def risk(
+        self, observed: Data | None, at: Any, since: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the probability of each cause of the event by each time in `at`.
+
+        Args:
+            observed: What has been measured of the individuals, or None. Its record of events is
+                not used.
+            at: Times (a,) common to all, or a frame of (ID, input) rows.
+            since: The time until which they are known to be free of events: one for all, or a
+                Series by ID. By default it is each one's last measurement.
+            level: The probability of the intervals, which reflect doubt about the individual's
+                cluster and curve, and about the hazard.
+
+        Returns:
+            A row for each individual, time and `Cause`, with `Risk`, `Lower` and `Upper`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
+            >>> list(model.risk(data.head(3), at=[12.0]))
+            ['ID', 'Input', 'Cause', 'Risk', 'Lower', 'Upper']
+        """
+        check_level(level)
+        request = RiskRequest.read(self._processes, self.state, observed, at, since)
+        return request.to_frame(*request.risks(level)[1:])
+
+    @entry
+    def cumulative_incidence(
+        self, observed: Data | None, at: Any, since: Any = None, log_weights: Any = None
+    ) -> Tensor:
+        """Return the probabilities of `risk` with gradients, to train a network on them.
+
+        Args:
+            observed: As in `risk`.
+            at: As in `risk`.
+            since: As in `risk`.
+            log_weights: (M, K) in place of the log proportions.
+
+        Returns:
+            (R, C) for R pairs of an individual and a time, and C causes, in the order of `risk`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
+            >>> model.cumulative_incidence(data.head(3), [12.0]).sum().backward()
+        """
+        with grad_mode(torch.is_grad_enabled()):
+            request = RiskRequest.read(
+                self._processes, self.state, observed, at, since, log_weights
+            )
+            return request.risks().mean.to(self.individual_process.dtype)
+
+    @entry
     def memberships(self, new: Data | None = None, log_weights: Any = None) -> pd.DataFrame:
         """Return each individual's probabilities of the clusters.
 
@@ -623,8 +685,9 @@ class MagmaClust(ModelBase):
 
         Returns:
             `part`, `term`, `cluster`, `estimate`, `se`, `lower` and `upper`. The parts are
-            "membership", "effects", "cluster_effects", "proportions" and "hyperparameters". Where
-            not all are in the data's units, `scale` names them. What the data cannot tell has no
+            "membership", "effects", "cluster_effects", "event", "proportions" and
+            "hyperparameters". An event's rows are log hazard ratios, and have a `cause`. Where not
+            all are in the data's units, `scale` names them. What the data cannot tell has no
             estimate, an unbounded interval, and a `note` that says why.
 
         Examples:

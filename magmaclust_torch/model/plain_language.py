@@ -92,6 +92,16 @@ def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
         yield "Some individuals vary more than others."
     texts = _COVARIATES | (_ONE_CLUSTER if len(state.counts) == 1 else {})
     yield from (text.format(options[key]) for key, text in texts.items() if text and key in options)
+    if event := options.get("event"):
+        drivers = [
+            "time",
+            *["the cluster"] * (len(state.counts) > 1),
+            *["the current value of the curve"] * event["association"],
+            *filter(None, [event["effects"]]),
+        ]
+        yield f"The hazard of {event['status']} depends on {listed(drivers)}."
+        if event["association"]:
+            yield "A typical curve is the one that individuals would have followed had none left."
     if (scale := state.fitted.variance_scale) != 1:
         yield f"Forecast variances are multiplied by {scale:.3g}, to keep the intervals honest."
 

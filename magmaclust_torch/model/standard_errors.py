@@ -27,6 +27,7 @@ from .hyperparameters import named_values
 
 CONFOUNDED = "cannot be told from the clusters' curves"
 IN_THE_MEANS = "part of the clusters' curves"
+ASSOCIATION, BASELINE = "association", "baseline"
 ONE_CENTRE = "rests on a single centre"
 
 _NUDGE = 1e-4  # Of a free coordinate, for the slope of a value in it.
@@ -44,8 +45,10 @@ class Estimate(NamedTuple):
     lower: float = -np.inf
     upper: float = np.inf
     reference: int = 0
-    """The cluster against which log odds are taken; it is the lower of the two."""
+    """The cluster against which log odds, or hazards, are taken; it is the lower of the two."""
     note: str = ""
+    cause: Any = None
+    """Of an event, as JSON holds it."""
 
 
 def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:
@@ -209,6 +212,8 @@ def _values(em: EM) -> Iterator[Estimate]:
         table = to_numpy(covariates.shift_coefficients().expand(len(proportions), -1))
         effects = _effects(em, _in_data_units(em, table), proportions)
         yield from (Estimate(part, term, k, float(value)) for (part, term, k), value in effects)
+    if em.processes.hazard is not None:
+        yield from _log_hazard_ratios(covariates, em.cohort.schema.outputs)
     for cluster, share in enumerate(proportions.tolist()):
         yield Estimate("proportions", "share", cluster, share)
     for role, process in zip(("mean", "individual"), em.processes, strict=True):
@@ -229,6 +234,24 @@ def _log_odds(covariates: Any) -> Iterator[Estimate]:
         values = [row[0] - log_odds @ design.centre[0], *log_odds]
         for name, value in zip(["Intercept", *design.names], values, strict=True):
             yield Estimate("membership", name, cluster, float(value), reference=reference)
+
+
+def _log_hazard_ratios(covariates: Any, outputs: tuple[Any, ...]) -> Iterator[Estimate]:
+    hazard, coding = covariates.hazard, covariates.coding
+    for place, cause in enumerate(coding.causes):
+        terms: list[tuple[str, Any]] = []
+        if hazard.is_associated:
+            names = [ASSOCIATION + f" [{name}]" * (len(outputs) > 1) for name in outputs]
+            terms += zip(names, hazard.slopes()[place], strict=True)
+        if "event" in coding.designs:
+            values = coding.event_basis @ to_numpy(hazard.effects[place].double())
+            terms += zip(coding.designs["event"].names, values, strict=True)
+        yield from (Estimate("event", name, None, float(v), cause=cause) for name, v in terms)
+        levels = hazard.baseline[:, place, 0].tolist()
+        for first, k in combinations(range(len(levels)), 2):
+            yield Estimate(
+                "event", BASELINE, k, levels[k] - levels[first], reference=first, cause=cause
+            )
 
 
 def _in_data_units(em: EM, table: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.covariates.coding import ARGUMENTS
+from ..data.event import Event
 from ..inference.state import State
 from ..likelihoods.transforms import Learnt
 from ..processes.processes import Processes
@@ -30,7 +31,9 @@ _OTHER_OPTIONS = ("likelihood", "transform", "limits", "individual_scale", *ARGU
 def describe(name: str, options: dict[str, Any]) -> str:
     """Return the options, as a call."""
     texts = {
-        key: value["module"] if isinstance(value, dict) else repr(value)
+        key: value.get("module") or f"mc.{Event(**value)}"
+        if isinstance(value, dict)
+        else repr(value)
         for key, value in options.items()
     }
     shown = [*MAIN_OPTIONS, *(key for key in _OTHER_OPTIONS if options.get(key) is not None)]

@@ -11,6 +11,7 @@ require("matplotlib", "plot", "Drawing")
 from .cohorts import cohort, mean_processes, members, surface  # noqa: E402
 from .covariates import coefficients, membership  # noqa: E402
 from .diagnostics import calibration, history, selection  # noqa: E402
+from .events import risk, risk_calibration, survival  # noqa: E402
 from .forecasts import animate, clusters, forecast  # noqa: E402
 from .model_checks import flow, residuals  # noqa: E402
 from .nesting import cluster_tree  # noqa: E402
@@ -31,6 +32,9 @@ __all__ = [
     "membership",
     "modes",
     "residuals",
+    "risk",
+    "risk_calibration",
     "selection",
     "surface",
+    "survival",
 ]

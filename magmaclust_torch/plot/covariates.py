@@ -17,12 +17,14 @@ from ..data.ids import from_json
 from ..data.sampling import evenly
 from ..model import MagmaClust
 from ..model.base import processes_of
+from ..model.coefficients import with_causes
 from . import style
 
 _TITLES = {
     "membership": "Log odds of a cluster, against cluster {}",
     "effects": "Shift of the output",
     "cluster_effects": "Shift of the output",
+    "event": "Log hazard ratio",
 }
 _AVERAGED = 300  # Individuals over whose other covariates a probability is averaged.
 _STEPS = 60
@@ -43,7 +45,7 @@ def coefficients(
     Args:
         model: A model fitted with covariates.
         data: As in `MagmaClust.coefficients`.
-        parts: Which of "membership", "effects" and "cluster_effects" to draw.
+        parts: Which of "membership", "effects", "cluster_effects" and "event" to draw.
         reference: Likewise.
         ax: The axes to draw on; by default those of a new figure.
 
@@ -60,6 +62,7 @@ def coefficients(
     table = table[
         table["part"].isin(set(_TITLES) & set(parts or _TITLES)) & (table["term"] != "Intercept")
     ]
+    table = with_causes(table)
     if table.empty:
         raise ValueError(f"There are no coefficients of {parts or list(_TITLES)} to draw.")
     groups = [group for _, group in table.groupby(table["part"].map(_TITLES), sort=False)]
@@ -128,7 +131,8 @@ def membership(model: MagmaClust, data: Data, covariate: str, *, ax: Axes | None
 def _covariates(model: MagmaClust, name: str | None) -> Any:
     _ = model.state.fitted
     covariates = processes_of(model).covariates
-    if covariates is None or not (formulas := covariates.coding.formulas):
+    formulas = {} if covariates is None else covariates.coding.formulas
+    if not formulas and processes_of(model).hazard is None:
         raise ValueError("The model has no covariates. Fit it with `membership` or `effects`.")
     known = formulas["membership"].columns if "membership" in formulas else ()
     if name is not None and name not in known:

@@ -63,6 +63,7 @@ class Forecaster:
         log_weights: (M, K), in place of the log proportions.
         update_memberships: False keeps the memberships at those weights (step 3ter).
         others: Covariates beside the cohort's, indexed by ID.
+        knows_events: False ignores the cohort's record of an event, as in a backtest.
     """
 
     tolerance = TOLERANCE
@@ -77,6 +78,7 @@ class Forecaster:
         log_weights: Tensor | None = None,
         update_memberships: bool = True,
         others: pd.DataFrame | None = None,
+        knows_events: bool = True,
     ) -> None:
         self.processes, self.process, self.device = (
             processes,
@@ -94,16 +96,17 @@ class Forecaster:
             check_lengths(cohort, processes.n_clusters, processes.device)
             self.cohort = cohort = processes.read(cohort, training=False)
             self.observed = ids.get_indexer(cohort.ids)
-            sizes = len(cohort), len(cohort.y), cohort.censoring is not None
-            self.factors = first_factors(self.process, *sizes)
-            if self.process.per_individual:
-                self.factors = (ParameterDeltas.of_new(self.process, len(cohort)), *self.factors)
-            self._longest = longest_dense(cohort, self.process, len(state.inducing))
+            whole = copy.copy(cohort)
+            if others is not None and processes.hazard is not None:
+                whole.unmeasured = pd.concat(self.tables[1:])
+            self._rows = processes.with_time_at_risk(whole, False, knows_events)
+            self.factors = self._first_factors(self._rows)
+            self._longest = longest_dense(self._rows, self.process, len(state.inducing))
             if self._longest < cohort.lengths.max():
                 inputs = torch.from_numpy(cover(cohort.grid, _CANDIDATES, Ranks())).to(self.device)
                 order = pivots(processes.mean, inputs, state.inducing)[:_MORE_POINTS]
                 more_points = take(inputs, order.astype(np.int64))
-        self._first, self.posterior = self.factors, state.posterior(processes.mean, more_points)
+        self.posterior = state.posterior(processes.mean, more_points)
         log_weights = self._log_weights(log_weights).expand(len(ids), -1)
         # Tables have a spare last place, to which the empty places of a chunk point.
         self.log_prior = torch.cat([log_weights, log_weights[:1]]).T
@@ -122,9 +125,10 @@ class Forecaster:
     def each_chunk(self, width: int = 0, dense: bool = False) -> Iterator[Conditional]:
         """Yield P individuals at a time, each with a covariance of its own.
 
-        `width` is as in `make_chunks`. If `dense`, not even long series are filtered.
+        `width` is as in `make_chunks`. If `dense`, not even long series are filtered. They are
+        conditioned on their measurements alone, and on no event.
         """
-        return self._conditionals(np.arange(len(self.observed)), False, width, dense)
+        return self._conditionals(np.arange(len(self.observed)), False, width, dense, True)
 
     @property
     def parameter_deltas(self) -> Tensor:
@@ -210,12 +214,26 @@ class Forecaster:
         terms = membership_terms(self.processes, traits, known, log_weights)
         return add_up(terms, self.posterior.proportions)
 
+    def _first_factors(self, cohort: Panel) -> Factors:
+        factors = first_factors(self.process, cohort, cohort.censoring is not None)
+        if self.process.per_individual:
+            return (ParameterDeltas.of_new(self.process, len(cohort)), *factors)
+        return factors
+
     def _conditionals(
-        self, positions: np.ndarray, share: bool, width: int, dense: bool = False
+        self,
+        positions: np.ndarray,
+        share: bool,
+        width: int,
+        dense: bool = False,
+        is_measured: bool = False,
     ) -> Iterator[Conditional]:
         """Yield the cohort's individuals at `positions` in chunks, with their factors settled."""
-        first, estimates = self._first, []
-        for chunk, kind in self._chunks(positions, share and not first, width, dense):
+        if self.cohort is None:
+            return
+        cohort = self.cohort if is_measured else self._rows
+        first, estimates = self._first_factors(cohort), []
+        for chunk, kind in self._chunks(cohort, positions, share and not first, width, dense):
             prior, block = kind(self.posterior, chunk), Block(chunk, PersonalProcess(self.process))
             log_weights = self.log_prior[:, self._places[chunk.members]]
             context = Context(prior, block, log_weights, self.update_memberships)
@@ -232,10 +250,8 @@ class Forecaster:
         self.factors = personal + first[len(personal) :]
 
     def _chunks(
-        self, positions: np.ndarray, share: bool, width: int, dense: bool
+        self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool
     ) -> Iterator[tuple[Chunk, type[DensePrior | LowRankPrior]]]:
-        if (cohort := self.cohort) is None:
-            return
         rank, has_sites = len(self.posterior.basis.inducing), have_latent_marginals(self.factors)
         is_long = (cohort.lengths[positions] > self._longest) & (not dense)
         short, capacity = positions[~is_long], memory.chunk_capacity(self.device)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache, reduce
+from functools import reduce
 from itertools import starmap
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from ..inference.posterior import Marginal
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
 from ..runtime.linalg import eigh
+from ..runtime.quasi_random import standard_nodes
 from .conditioning import Conditional
 
 _PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
@@ -137,7 +138,7 @@ class _Proposal(NamedTuple):
     def draw(self, process: IndividualProcess) -> Iterator[Node]:
         """Yield nodes with the prior's density over the proposal's, up to one constant."""
         axes, log_volume = _axes(process), self.root.slogdet()[1]
-        for z in _standard_nodes(len(axes)).to(axes.device):
+        for z in standard_nodes(len(axes), _PAIRS).to(axes.device):
             deltas = self.centre + (self.root @ z @ axes).to(self.centre)
             log_weight = _log_prior(process, deltas) + log_volume + z.square().sum() / 2
             yield deltas, log_weight
@@ -150,15 +151,3 @@ def _axes(process: IndividualProcess) -> Tensor:
 
 def _log_prior(process: IndividualProcess, deltas: Tensor) -> Tensor:
     return process.individual_log_prior(deltas, process.dispersion.double())
-
-
-@cache
-def _standard_nodes(width: int) -> Tensor:
-    """Return (Q, width) the origin, then evenly spread points; their covariance is I."""
-    pairs = max(_PAIRS, 2 * width)
-    with torch.device("cpu"), torch.inference_mode(False):
-        engine = torch.quasirandom.SobolEngine(width, scramble=True, seed=0)
-        normal = torch.special.ndtri(engine.draw(pairs, dtype=torch.float64))
-        left, _, right = torch.linalg.svd(normal, full_matrices=False)
-        z = (pairs + 0.5) ** 0.5 * left @ right
-        return torch.cat([0 * z[:1], z, -z])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..data.covariates.follow_up import read_follow_up, survival_so_far
 from ..data.panel import Panel
 from ..kernels.dense import dense
 from ..runtime.modules import MODULE_LOCK, copies, eval_mode, mode_dependent
@@ -53,6 +54,25 @@ class Processes(NamedTuple):
         """Check a cohort against the model, and add what it takes from limits and covariates."""
         cohort = self.individual.outcomes.read(cohort, self.device)
         return cohort if self.covariates is None else self.covariates.read(cohort, training)
+
+    @property
+    def hazard(self) -> Any:
+        """The `Hazard` of the model's event, or None."""
+        return None if self.covariates is None else self.covariates.hazard
+
+    def with_time_at_risk(self, cohort: Panel, training: bool, knows_events: bool = True) -> Panel:
+        """Return a cohort that has been `read`, with all the rows that inference is to see.
+
+        Unless it `knows_events`, only survival until the last measurement is taken from it.
+        """
+        if self.hazard is None:
+            return cohort
+        options, causes = self.covariates.options, self.covariates.coding.causes
+        if knows_events:
+            follow_up = read_follow_up(options, causes, cohort, training)
+        else:
+            follow_up = survival_so_far(options, cohort)
+        return self.covariates.with_time_at_risk(cohort, follow_up)
 
     @contextmanager
     def tied(self) -> Iterator[None]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from torch.distributions import Transform
 
 from ..data.covariates.coding import options_in
+from ..data.event import Event
 from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.formula import Formula
@@ -60,6 +61,7 @@ class Recipe:
     weights: str | None = None
     labels: str | None = None
     nested_in: str | None = None
+    event: Event | None = None
 
     def __post_init__(self) -> None:
         check_count("n_clusters", self.n_clusters)
@@ -210,6 +212,8 @@ def describe_module(module: nn.Module) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, nn.Module):
         return {"module": describe_module(value)}
+    if isinstance(value, Event):
+        return asdict(value)
     if isinstance(value, Transform):
         return {"module": repr(value)}
     if isinstance(value, list | tuple):

@@ -16,6 +16,7 @@ from ..data.columns import first_true
 from ..data.covariates.categories import codes_in
 from ..data.covariates.coding import Coding, coding_for
 from ..data.covariates.design import check
+from ..data.covariates.follow_up import FollowUp, read_follow_up
 from ..data.covariates.lookup import all_rows, baseline_column, centres_of, whose, with_inputs
 from ..data.ids import from_json
 from ..data.panel import Panel
@@ -23,6 +24,8 @@ from ..data.scales import Scales
 from ..data.schema import Schema
 from ..runtime.buffers import from_bytes, overwrite, to_bytes
 from ..runtime.ranks import Ranks
+from .hazard import Hazard
+from .hazard_nodes import with_nodes
 
 # The prior standard deviations of a cluster's log odds: at the average covariates, and for one unit
 # of each orthonormal column. They keep the logit finite when a covariate separates the clusters.
@@ -33,7 +36,7 @@ _INPUT_STEP = 1e-7  # Of an input's size, for a design's slope in it.
 
 
 class Covariates(nn.Module):
-    """A multinomial logit for the cluster, and linear shifts of the latent value.
+    """A multinomial logit for the cluster, linear shifts of the latent value, and any hazard.
 
     The coefficients are those of the orthonormal columns of a `Coding`: `membership` (K, 1 + q),
     `effects` (1, s O) and `cluster_effects` (K, c O), for p = s + c columns and O outputs.
@@ -56,13 +59,20 @@ class Covariates(nn.Module):
         self.options, self.n_clusters, self.coding = options, n_clusters, Coding(options)
         self.units: list[float] = []
         self.mean_weight = 1.0
-        for part in self.coding.formulas:
+        for part in (part for part in self.coding.formulas if part != "event"):
             rows = 1 if part == "effects" else n_clusters
             self.register_parameter(part, nn.Parameter(torch.zeros(rows, 0)))
+        if "event_time" in options:
+            self.add_module("event", Hazard(n_clusters, "event_association" in options))
+
+    @property
+    def hazard(self) -> Any:
+        """The `Hazard` of the model's event, or None."""
+        return self._modules.get("event")
 
     @property
     def tells_clusters_apart(self) -> bool:
-        by_cluster = {"membership", "cluster_effects", "labels"}
+        by_cluster = {"membership", "cluster_effects", "labels", "event_time"}
         return self.n_clusters > 1 and not self.tied and not by_cluster.isdisjoint(self.options)
 
     @property
@@ -92,6 +102,30 @@ class Covariates(nn.Module):
             self._offer("membership", np.zeros(1 + len(self.coding.logit_basis)))
         if self.coding.shifts:
             self._start_shifts(self.read(latent, training=False), scales, ranks)
+
+    def start_hazard(self, cohort: Panel, scales: Scales, ranks: Ranks) -> None:
+        """Start any hazard, for a cohort whose latent values have these `scales`."""
+        if self.hazard is not None:
+            causes, y = self.coding.causes, to_numpy(cohort.y)
+            own = [
+                y[cohort.output_index() == j].max(initial=-1e300) for j in range(len(scales.y_std))
+            ]
+            sizes, usual = (
+                (len(causes), len(self.coding.event_basis or ())),
+                ranks.gather(own).max(0),
+            )
+            follow_up = read_follow_up(self.options, causes, cohort, training=True)
+            self.hazard.start(follow_up, *sizes, usual.tolist(), scales, ranks)
+
+    def with_time_at_risk(self, cohort: Panel, follow_up: FollowUp) -> Panel:
+        """Return a cohort that has been `read`, with rows for the nodes of its hazard."""
+        traits = self.coding.trait_matrix(all_rows(cohort), cohort.ids, "event")
+        whole = with_nodes(cohort, follow_up, traits, self)
+        whole.design = self.design(all_rows(whole)[0], whole.x, whole.schema)
+        return whole
+
+    def log_hazard(self, *arguments: Tensor) -> Tensor:
+        return self.hazard.log_hazard(*arguments, tied=self.tied)
 
     def normalise_weights(self, cohort: Panel, ranks: Ranks) -> None:
         """Let any sampling weights have a mean of 1 in this cohort."""
@@ -163,11 +197,12 @@ class Covariates(nn.Module):
         return traits.to(coefficients) @ coefficients.T
 
     def log_prior(self) -> Tensor | float:
+        total = 0.0 if self.hazard is None else self.hazard.log_prior()
         if "membership" not in self.options:
-            return 0.0
+            return total
         logit = self.coefficients("membership")
         squares = (logit - logit.mean(0)).square().sum(0)
-        return (squares[:1].sum() / _INTERCEPT_STD**2 + squares[1:].sum() / _SLOPE_STD**2) / -2
+        return total - (squares[0] / _INTERCEPT_STD**2 + squares[1:].sum() / _SLOPE_STD**2) / 2
 
     def n_redundant(self) -> int:
         """Count the logit's numbers that a reference cluster, or the proportions, stand for."""
@@ -177,6 +212,8 @@ class Covariates(nn.Module):
 
     def curvature(self, part: str, n_observations: float, n_individuals: float) -> Tensor:
         """Return a guess of the bound's curvature in each of a part's coefficients."""
+        if part.startswith("event."):
+            return self.hazard.curvature(part.removeprefix("event."))
         values = self.coefficients(part).detach()
         if part == "membership":
             return torch.full_like(values, _PER_MEMBER * n_individuals / len(values))
@@ -194,7 +231,7 @@ class Covariates(nn.Module):
     def reorder(self, order: Tensor) -> None:
         """Give cluster k the coefficients of cluster `order[k]`."""
         for name, values in self.named_parameters():
-            if name != "effects":
+            if name in ("membership", "cluster_effects", "event.baseline"):
                 values.copy_(values[order])
 
     def get_extra_state(self) -> Tensor:

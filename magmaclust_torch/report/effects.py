@@ -16,6 +16,7 @@ from ..data.covariates.parsing import CovariateFormula
 from ..data.panel import Panel
 from ..model import MagmaClust
 from ..model.base import processes_of
+from ..model.coefficients import with_causes
 from ..model.plain_language import listed, number
 from . import pictures
 
@@ -25,11 +26,11 @@ _DAYS = 365.25
 
 def effects_section(model: MagmaClust, cohort: Panel, reference: Any) -> dict[str, Any] | None:
     covariates = processes_of(model).covariates
-    if covariates is None or not (coding := covariates.coding).formulas:
+    if covariates is None or not ((coding := covariates.coding).formulas or coding.causes):
         return None
     data = None if model.state.fitted.coefficients else cohort
     table = model.coefficients(data, reference=reference, exponentiate=True)
-    table = table[table["part"].isin(FORMULAS) & (table["term"] != "Intercept")]
+    table = with_causes(table[table["part"].isin(FORMULAS) & (table["term"] != "Intercept")])
     if table.empty:
         return None
     odds = table[table["part"] == "membership"]
@@ -98,7 +99,13 @@ def _guide(table: pd.DataFrame, coding: Coding, reference: Any) -> Iterator[str]
     is_odds = table["part"] == "membership"
     if is_odds.any():
         yield f"An odds ratio above 1 makes that cluster likelier against cluster {reference}."
-    if (table["scale"].str.endswith("ratio") & ~is_odds).any():
+    if (is_hazard := table["part"] == "event").any():
+        yield (
+            "A hazard ratio above 1 makes the event come sooner. The association is the ratio for "
+            "one unit more of the curve, on the model's scale; a baseline compares a cluster with "
+            f"cluster {reference}, at the average time of the events and all else being equal."
+        )
+    if (table["scale"].str.endswith("ratio") & ~is_odds & ~is_hazard).any():
         yield "Any other ratio multiplies the measurement, or its odds, for one more unit."
     if (shifts := table["scale"].isin(["data", "latent"])).any():
         scale = ", on the model's transformed scale" * bool(

@@ -24,6 +24,7 @@ from ..selection.result import Selection, as_selection
 from . import sections
 from .description import description_section, modes_picture, tree_picture
 from .effects import effects_section
+from .events import events_section
 from .methods import methods
 
 _LIBRARIES = ("torch", "gpytorch", "numpy", "pandas")
@@ -77,6 +78,7 @@ def write_report(
             "description": description_section(result, cohort),
             "people": sections.people(model, cohort),
             "covariates": effects_section(model, cohort, reference),
+            "events": events_section(model, cohort),
             "forecasts": sections.forecasts(result, cohort, holdout),
         }
     messages = [

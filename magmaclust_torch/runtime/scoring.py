@@ -33,7 +33,9 @@ class FisherScoring:
         self.is_log_variance, size = is_log_variance, len(is_log_variance)
         self.longest = np.where(is_log_variance, _MAX_LOG_VARIANCE_MOVE, _MAX_MOVE)
         self.ridge = np.where(is_log_variance, _LOG_VARIANCE_RIDGE, _RIDGE)
-        self.memory = {name: np.zeros((0, size)) for name in ("information", "moves", "changes")}
+        self.memory: dict[str, np.ndarray] = {
+            name: np.zeros((0, size)) for name in ("information", "moves", "changes")
+        }
         self.memory["drift"] = np.full(size, np.inf)
         self.last_gain = 0.0
 

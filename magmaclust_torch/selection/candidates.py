@@ -27,7 +27,7 @@ from .folds import Fold, cross_validate
 
 Options = dict[str, Any]
 
-ROUGH = {"n_init": 1, "tol": 1e-3, "max_iter": 20}
+ROUGH: Options = {"n_init": 1, "tol": 1e-3, "max_iter": 20}
 """Settings of a fit whose forecasts no longer change."""
 
 _FAR_TAIL = 5e-4

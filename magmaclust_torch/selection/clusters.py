@@ -94,10 +94,9 @@ def select_n_clusters(
         warn_of_schedule(cohort, to_numpy(split.model.state.memberships))
     table = pd.DataFrame([_row(trial, chosen, fitter) for trial in rows])
     models = {trial.n_clusters: trial.model for trial in rows}
+    described = None if descriptive is None else descriptive.model
     explanation = explain(chosen, rows, trials, descriptive)
-    return Selection(
-        chosen.model, table, explanation, models, descriptive=descriptive and descriptive.model
-    )
+    return Selection(chosen.model, table, explanation, models, descriptive=described)
 
 
 def _counts(n_clusters: Any, size: int, fewest: int) -> Counts:

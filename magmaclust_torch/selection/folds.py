@@ -54,7 +54,7 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
     for held_out, observed, targets in folds:
         kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
         state.store(em.cohort_pass.basis, em.cohort_pass.sums(kept))
-        forecaster = Forecaster(parts.processes, state, observed, observed.ids)
+        forecaster = Forecaster(parts.processes, state, observed, observed.ids, knows_events=False)
         forecaster.tolerance = _SITE_NATS
         made = Forecast.make(forecaster, read_queries(targets, cohort.schema), True, 1.0)
         matched.append(Prediction(made))

@@ -17,6 +17,7 @@ from ..prediction.average import Average
 from ..prediction.prediction import Prediction
 from ..runtime.archive import PathLike, read_archive, write_archive
 from ..runtime.entry import entry
+from ..runtime.warn import held_back
 
 _SHOWN = [
     "n_clusters",
@@ -90,6 +91,38 @@ class Selection:
         average = Average(made, weights, self.variance_doubt).checked()
         warn_of_unreliable(average)
         return Prediction(average)
+
+    @entry
+    @torch.no_grad()
+    def risk(
+        self, observed: Data | None, at: Any, since: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return what `MagmaClust.risk` does, as the weighted average of the `members`.
+
+        Args:
+            observed: What has been measured of the individuals, or None.
+            at: Times (a,) common to all, or a frame of (ID, input) rows.
+            since: The time until which they are free of events; by default their last measurement.
+            level: The probability of the intervals, whose ends are averaged too.
+
+        Returns:
+            A row for each individual, time and `Cause`. Without members, it is that of `best`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> event = mc.Event("Time", "Event")
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [1]}, event=event)
+            >>> len(selection.risk(data.head(3), at=[11.0, 12.0]))
+            2
+        """
+        (first, share), *others = self.members or ((self.best, 1.0),)
+        frame, columns = first.risk(observed, at, since, level), ["Risk", "Lower", "Upper"]
+        frame[columns] *= share
+        with held_back():  # Each would say the same.
+            for model, weight in others:
+                frame[columns] += weight * model.risk(observed, at, since, level)[columns]
+        return frame
 
     def to(self, device: torch.device | str) -> Self:
         """Move all the models to a device.
@@ -169,8 +202,9 @@ class Selection:
                 saved["explanation"],
                 {count: distinct[j] for count, j in saved["models"].items()} or None,
                 tuple((distinct[j], weight) for j, weight in saved["members"]),
-                *saved["variance"],
-                descriptive=None if (j := saved.get("descriptive")) is None else distinct[j],
+                saved["variance"][0],
+                saved["variance"][1],
+                None if (j := saved.get("descriptive")) is None else distinct[j],
             )
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"{path} is damaged: it lacks {error}. Save it anew.") from None

@@ -177,7 +177,7 @@ def _job(rival: Trial, structure: Structure) -> Job:
     return Job(rival.n_clusters, structure, rival.end, moves, goal)
 
 
-def _change(old: Structure, new: Structure) -> Hashable:
+def _change(old: Structure, new: Structure) -> tuple[Hashable, ...]:
     fields = zip(Structure._fields, old, new, strict=True)
     return tuple((name, value) for name, former, value in fields if value != former)
 

@@ -92,6 +92,7 @@ class Trial:
     def start_for(self, cohort: Panel) -> WarmStart:
         """Return where its fit ended, with the memberships that it gives another cohort."""
         forecaster = self._forecaster(cohort).classify()
+        assert self.end.memberships is not None
         # The model's clusters have been renumbered since.
         order = linear_sum_assignment(
             to_numpy(-self.end.memberships.T @ self.model.state.memberships)

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 import magmaclust_torch as mc
-from benchmarks import families, trials
+from benchmarks import families, joint_models, trials
 
 from ..support import SHARINGS, truth
 
@@ -30,6 +30,13 @@ OUTCOMES = [
 
 
 COVARIATES = trials.OPTIONS | {"effects": "site + cr(later, df=2)", "weights": "w"}
+
+
+EVENT = {"mean_kernel": "trend", "individual_kernel": "trend", "event": mc.Event(entry="Entry")}
+
+
+def followed():
+    return joint_models.simulate(60, 0, True)
 
 
 def trial():
@@ -101,6 +108,9 @@ def main(rank, port, folder):
     model = mc.MagmaClust(2, **COVARIATES)
     model.fit(share(trial(), rank), init=truth(trial()), process_group=group)
     results["covariates"] = model.coefficients()
+
+    model = mc.MagmaClust(1, **EVENT).fit(share(followed(), rank), process_group=group)
+    results["event"] = model.coefficients()
 
     all_reduce, sent = dist.all_reduce, []
     dist.all_reduce = lambda tensor, **options: (

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 
 from ..support import close, truth, two_ranks
-from .rank import CASES, COVARIATES, OUTCOMES, cohort, describe, scores, trial
+from .rank import CASES, COVARIATES, EVENT, OUTCOMES, cohort, describe, followed, scores, trial
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +41,13 @@ def test_covariates_give_the_result_of_one_process(ranks):
         close(*(table["estimate"][:11] for table in (rank["covariates"], expected)), 2e-3)
         # That of a spline in time depends on where the mean kernel stops along a flat ridge.
         close(*(table["se"][:11] for table in (rank["covariates"], expected)), 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:The cause")
+def test_an_event_gives_the_result_of_one_process(ranks):
+    expected = mc.MagmaClust(1, **EVENT).fit(followed()).coefficients()
+    for rank in ranks:
+        close(*(table[["estimate", "se"]][:2] for table in (rank["event"], expected)), 2e-3)
 
 
 def test_ranks_find_a_start_together(ranks):

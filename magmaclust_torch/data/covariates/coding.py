@@ -13,18 +13,26 @@ from scipy.linalg import solve_triangular
 from ...runtime.ranks import Ranks
 from ...runtime.warn import warn
 from ..columns import first_true
+from ..event import read_event
 from ..panel import Panel
 from .categories import distinct
 from .design import Design, check
+from .follow_up import learn_causes
 from .lookup import all_rows, baseline_column, by_individual, column_of, fill_baseline, whose
 from .orthogonal import between_individuals, orthonormal_basis, triangular_factor
 from .parsing import CovariateFormula, read_formula
 
 SHIFTS = ("effects", "cluster_effects")
-FORMULAS = ("membership", *SHIFTS)
+TRAITS = ("membership", "event")
+"""The formulas of columns that have one value for each individual."""
+FORMULAS = (*TRAITS, *SHIFTS)
 COLUMNS = ("weights", "labels", "nested_in")
 """The arguments that name one column each."""
 ARGUMENTS = (*FORMULAS, *COLUMNS)
+EVENT_COLUMNS = ("event_time", "event_status", "event_entry")
+"""The options that an `Event` adds to its formula, "event"."""
+
+_BASES: dict[str, Any] = {"membership": "logit_basis", "event": "event_basis"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Coding:
             the other way round.
         uncentring: (p, p) from the coefficients of the centred columns to those of the formula's.
         between: (p,) the share of each orthonormal column's variance that is between individuals.
+        causes: Those of any event.
+        event_basis: As `logit_basis`, for the columns that multiply its hazard.
     """
 
     options: dict[str, str]
@@ -53,6 +63,8 @@ class Coding:
     shift_basis: Any = None
     uncentring: Any = None
     between: Any = None
+    causes: list[Any] = field(default_factory=list)
+    event_basis: Any = None
 
     @property
     def formulas(self) -> dict[str, CovariateFormula]:
@@ -90,13 +102,17 @@ class Coding:
         if "labels" in options:
             labels = distinct(baseline_column(tables, options["labels"], ids, "labels"), ranks)
             coding = replace(coding, labels=labels)
+        if "event_time" in options:
+            if "event_entry" in options:  # New individuals may lack it.
+                column_of(tables, options["event_entry"], "event")
+            coding = replace(coding, causes=learn_causes(options, cohort, ranks))
         inputs = dict(zip(map(str, cohort.schema.inputs), cohort.schema.kinds, strict=True))
         for part, formula in coding.formulas.items():
-            if part == "membership":
-                design = Design.learn(formula, table := coding.people(tables, ids), {}, ranks)
+            if part in TRAITS:
+                design = Design.learn(formula, table := coding.people(tables, ids, part), {}, ranks)
                 raw, centre = design.parts(formula, table)
                 basis = orthonormal_basis(raw, raw - centre, design.names, ranks)
-                coding = replace(coding, logit_basis=basis.tolist())
+                coding = replace(coding, **{_BASES[part]: basis.tolist()})
             else:
                 design = Design.learn(formula, coding.columns_for(tables[0], part), inputs, ranks)
             coding = replace(coding, designs=coding.designs | {part: design})
@@ -126,22 +142,30 @@ class Coding:
 
     def filled(self, cohort: Panel) -> Panel:
         """Return a copy of the cohort that has each baseline value on all its owner's rows."""
-        named = [self.options[argument] for argument in COLUMNS if argument in self.options]
-        traits = self.formulas["membership"].columns if "membership" in self.options else ()
+        named = [self.options[name] for name in (*COLUMNS, *EVENT_COLUMNS) if name in self.options]
+        traits = [name for p in TRAITS if p in self.options for name in self.formulas[p].columns]
         cohort = fill_baseline(cohort, dict.fromkeys([*self.baseline, *traits, *named]))
         cohort.nested_in = self.options.get("nested_in")
         return cohort
 
-    def people(self, tables: Sequence[pd.DataFrame], ids: pd.Index) -> pd.DataFrame:
-        """Return (M, ...) the columns of `membership`."""
-        names = self.formulas["membership"].columns
-        return pd.concat([baseline_column(tables, n, ids, "membership") for n in names], axis=1)
+    def people(
+        self, tables: Sequence[pd.DataFrame], ids: pd.Index, part: str = "membership"
+    ) -> pd.DataFrame:
+        """Return (M, ...) the columns of one of the `TRAITS`."""
+        names = self.formulas[part].columns
+        return pd.concat([baseline_column(tables, name, ids, part) for name in names], axis=1)
+
+    def trait_matrix(self, tables: Sequence[pd.DataFrame], ids: pd.Index, part: str) -> np.ndarray:
+        """Return (M, q) its orthonormal columns; none if it has no formula."""
+        if part not in self.options:
+            return np.zeros((len(ids), 0))
+        design = self.designs[part]
+        matrix = design.matrix(self.formulas[part], self.people(tables, ids, part))
+        return check(matrix, design.names, ids) @ getattr(self, _BASES[part])
 
     def logit_matrix(self, tables: Sequence[pd.DataFrame], ids: pd.Index) -> np.ndarray:
         """Return (M, 1 + q) ones, and the orthonormal columns that predict the cluster."""
-        design = self.designs["membership"]
-        matrix = design.matrix(self.formulas["membership"], self.people(tables, ids))
-        return np.c_[np.ones(len(ids)), check(matrix, design.names, ids) @ self.logit_basis]
+        return np.c_[np.ones(len(ids)), self.trait_matrix(tables, ids, "membership")]
 
     def centred(self, rows: pd.DataFrame) -> np.ndarray:
         """Return (T, p) the centred columns that shift the output."""
@@ -190,7 +214,11 @@ class Coding:
 
 def options_in(arguments: Mapping[str, Any]) -> dict[str, str]:
     """Return those of a model's arguments that concern covariates, checked."""
-    options = {name: arguments[name] for name in ARGUMENTS if arguments.get(name) is not None}
+    given = {name: arguments.get(name) for name in ARGUMENTS}
+    if (event := read_event(given.pop("event"))) is not None:
+        given |= zip(EVENT_COLUMNS, (event.time, event.status, event.entry), strict=True)
+        given |= {"event": event.effects, "event_association": "yes" if event.association else None}
+    options = {name: value for name, value in given.items() if value is not None}
     for name in (name for name in COLUMNS if not isinstance(options.get(name, ""), str)):
         raise TypeError(
             f"`{name}` must name a column of the data, not be a {type(options[name]).__name__}."

@@ -69,6 +69,11 @@ class LocalFactor(ABC):
         """Return (1 or K, P, 1) what it adds to the block's Gaussian log likelihood."""
         return 0.0
 
+    @property
+    def mean_slope(self) -> Tensor | None:
+        """(1 or K, P, n) if it also adds this times the mean process at the block's points."""
+        return None
+
     def excess_squares(self, block: Block) -> Tensor | float:
         """Return (K, P, 1) what it adds to the sum of squares by which a scale is estimated."""
         return 0.0

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ...data.arrays import to_numpy
-from ...data.batching import Chunk, put
+from ...data.batching import Chunk, put_rows
 from ...likelihoods.family import log_normal
 from ...runtime.solvers import Solver
 from ..block import Block
@@ -65,11 +65,7 @@ class Sites(LocalFactor):
         return Sites(*(table[:, chunk.rows] for table in self.tables))
 
     def assemble(self, parts: Sequence[tuple[Chunk, Sites]]) -> Sites:
-        tables = [part.new_ones(len(part), self.shift.shape[1]) for part in parts[0][1].tables]
-        for chunk, sites in parts:
-            for table, values in zip(tables, sites.tables, strict=True):
-                put(table, chunk, values)
-        return Sites(*tables)
+        return Sites(*put_rows([(c, part.tables) for c, part in parts], self.shift.shape[1]))
 
     def apply(self, block: Block) -> Block:
         centre, unit = block.observations.first_site

@@ -1,0 +1,55 @@
+"""The argument `event`: which columns say when follow-up ended, and why."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..runtime.checks import check_choice
+
+
+@dataclass(frozen=True)
+class Event:
+    """An event, such as death or dropout, whose hazard is modelled jointly with the curves.
+
+    Each cluster has a smooth baseline hazard for each cause. All columns have one value for each
+    individual, and times are on the scale of the first input.
+
+    Args:
+        time: The column of the time at which follow-up ended.
+        status: The column that says why. 0, False, "none" and "censored" mean that there was no
+            event; every other value is a cause.
+        entry: The column of the time at which follow-up began; by default the first measurement.
+        effects: A formula, such as "age + drug", of columns that multiply the hazard.
+        association: Whether the hazard also depends on the current value of the curve.
+
+    Examples:
+        >>> import magmaclust_torch as mc
+        >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+        >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
+        >>> model.coefficients().query("part == 'event'")["term"].tolist()
+        ['association']
+    """
+
+    time: str = "Time"
+    status: str = "Event"
+    entry: str | None = None
+    effects: str | None = None
+    association: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("association", self.association, (True, False))
+        for name in ("time", "status", "entry", "effects"):
+            value = getattr(self, name)
+            if not isinstance(value, str) and (value is not None or name in ("time", "status")):
+                what = "be a formula" if name == "effects" else "name a column of the data"
+                raise TypeError(f"The event's `{name}` must {what}, not {type(value).__name__}.")
+
+
+def read_event(event: Any) -> Event | None:
+    """Return the argument as an `Event`; a saved model holds its fields."""
+    if event is None or isinstance(event, Event):
+        return event
+    if isinstance(event, dict):
+        return Event(**event)
+    raise TypeError(f'`event` must be an Event, as in mc.Event("Time", "Status"), not {event!r}.')

@@ -1,0 +1,76 @@
+"""Left truncation: in each cluster, a likelihood is divided by the chance of reaching the entry.
+
+Minus the log of that chance is convex in the mean process. So its tangent is a lower bound, which
+the sums can hold as a linear term, and which is exact once the mean has stopped moving.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...data.batching import Chunk, put_rows
+from ...processes.personal import PersonalProcess
+from ...runtime.solvers import Solver
+from ..block import Block
+from .interface import STEP, LocalFactor, Marginals
+
+
+@dataclass(frozen=True, eq=False)
+class DelayedEntry(LocalFactor):
+    """The tangent's `slope`, and the mean process's `level`, in tables like those of `Sites`."""
+
+    slope: Tensor
+    level: Any = None
+
+    has_latent_marginals = True
+
+    def select(self, chunk: Chunk) -> DelayedEntry:
+        slope = self.slope[:, chunk.rows] * (1 if chunk.mask is None else chunk.mask)
+        return DelayedEntry(slope, None if self.level is None else self.level[:, chunk.rows])
+
+    def assemble(self, parts: Sequence[tuple[Chunk, DelayedEntry]]) -> DelayedEntry:
+        tables = [(chunk, (part.slope, part.level)) for chunk, part in parts]
+        return DelayedEntry(*put_rows(tables, self.slope.shape[1]))
+
+    def apply(self, block: Block) -> Block:
+        return block
+
+    def update(self, marginals: Marginals, step: Any = STEP) -> DelayedEntry:
+        with torch.enable_grad():
+            level = self.level.detach().requires_grad_()
+            (slope,) = torch.autograd.grad(_correction(marginals.block, level).sum(), level)
+        return DelayedEntry(self.slope + step / STEP * (slope - self.slope), self.level)
+
+    @property
+    def mean_slope(self) -> Tensor:
+        return self.slope
+
+    def bound_term(self, block: Block, solver: Any) -> Tensor | float:
+        if self.level is None:
+            return 0.0
+        return _correction(block, self.level)[..., None] - (self.slope * self.level).sum(-1, True)
+
+    def update_latent_marginals(
+        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | float
+    ) -> DelayedEntry:
+        return DelayedEntry(self.slope, level)
+
+    def settle(self, start: Any, tolerance: float) -> Any:
+        """A new individual does not move the mean process."""
+        return start
+
+    def pooled(self, labels: Tensor) -> DelayedEntry:
+        return self.reordered(labels)
+
+    def reordered(self, order: Tensor) -> DelayedEntry:
+        return DelayedEntry(torch.zeros_like(self.slope[:1]))
+
+
+def _correction(block: Block, level: Tensor) -> Tensor:
+    typical = PersonalProcess(block.process.shared)
+    return -block.chunk.nodes.log_reaching_entry(typical, block.chunk.x, level)

@@ -1,0 +1,187 @@
+"""Time at risk as further observations of the latent curve, at the nodes of a quadrature.
+
+A node of weight w adds -w hazard to the log likelihood, and an event adds its log hazard. Both are
+log-concave in the curve, so each node takes a site like any observation that is not Gaussian.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import roots_jacobi
+from torch import Tensor
+
+from ..data.arrays import take
+from ..data.covariates.follow_up import FollowUp
+from ..data.panel import Panel
+from ..runtime.linalg import cholesky
+from ..runtime.quasi_random import standard_nodes
+
+N_NODES, N_BEFORE_ENTRY = 7, 3
+_PAIRS = 16  # Of draws, for the chance of reaching the entry.
+_WEAK = 30.0  # The variance of a node's first site, in variances of the latent values.
+_JITTER, _RAISES = 1e-7, 5  # A trend's covariance is singular, or by rounding indefinite.
+
+
+class HazardNodes(NamedTuple):
+    """The Q nodes of P individuals: any `n_before` their entry, and the last at their end.
+
+    Attributes:
+        places: (P, Q, O) each node's row among its individual's, for each output.
+        times, exposure: (P, Q) where the nodes are, and their weights.
+        events: (P, C) ones at the cause, if any.
+        traits: (P, q) what multiplies the hazard.
+        covariates: The model's, which give the hazard.
+    """
+
+    places: Tensor
+    times: Tensor
+    exposure: Tensor
+    events: Tensor
+    traits: Tensor
+    n_before: int
+    covariates: Any
+
+    def of(self, positions: np.ndarray) -> HazardNodes:
+        return HazardNodes(*(take(table, positions) for table in self[:5]), *self[5:])  # type: ignore[call-arg]
+
+    def to(self, device: torch.device) -> HazardNodes:
+        return HazardNodes(*(table.to(device) for table in self[:5]), *self[5:])  # type: ignore[call-arg]
+
+    def marks(self, length: int) -> Tensor:
+        """Return (P, n) which rows are nodes."""
+        marks = self.places.new_zeros(len(self.places), length, dtype=torch.bool)
+        return marks.scatter_(1, self.places.flatten(1), True)
+
+    def first_site(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Put sites that say next to nothing in the nodes' rows of these (1 or K, P, n)."""
+        seen, index = self.covariates.hazard.seen, self.places.flatten(1).expand(len(mean), -1, -1)
+        ours = mean.new_tensor(seen.y_mean), _WEAK * mean.new_tensor(seen.y_std).square()
+        mean, variance = (
+            table.scatter(2, index, values.repeat(self.places.shape[1]).expand(index.shape))
+            for table, values in zip((mean, variance), ours, strict=True)
+        )
+        return mean, variance
+
+    def expected(self, measured: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """Put the event's expected log likelihood in the nodes' rows of `measured` (K, P, n)."""
+        curve, log_hazard = self._at_nodes(mean), self.covariates.log_hazard
+        rates = log_hazard(self.times, self.traits, curve, self._at_nodes(variance)).exp().sum(-1)
+        at_end = log_hazard(self.times[:, -1:], self.traits, curve[:, :, -1:])[:, :, 0]
+        total = (at_end * self.events).sum(-1) - (rates * self.exposure).sum(-1)
+        measured = measured.masked_fill(self.marks(mean.shape[-1]), 0.0)
+        first = self.places[None, :, 0, :1].expand(len(total), -1, -1)
+        return measured.expand(len(total), -1, -1).scatter(2, first, total[..., None])
+
+    def log_reaching_entry(self, process: Any, x: Tensor, level: Tensor) -> Tensor:
+        """Return (K, P) that chance, for a mean `level` (K, P, n) at the rows x (P, n, d)."""
+        count = self.n_before
+        x = x.take_along_dim(self.places[:, :count].flatten(1)[..., None], 1)
+        curves = draw(self._at_nodes(level)[:, :, :count], process.covariance(x, x), _PAIRS)
+        rates = self.covariates.log_hazard(self.times[:, :count], self.traits, curves).exp()
+        return log_mean(-(rates.sum(-1) * self.exposure[:, :count]).sum(-1))
+
+    def _at_nodes(self, values: Tensor) -> Tensor:
+        index = self.places.flatten(1).expand(len(values), -1, -1)
+        return values.gather(2, index).unflatten(2, self.places.shape[1:])
+
+
+def with_nodes(cohort: Panel, follow_up: FollowUp, traits: np.ndarray, covariates: Any) -> Panel:
+    """Return the cohort with a row for each node and output.
+
+    Such a row has the other inputs and covariates of the measurement before it. Its value is a
+    placeholder, and is marked as censored so that nothing counts it as exact.
+    """
+    seen, (entry, time, cause), size = covariates.hazard.seen, follow_up, len(cohort)
+    start = np.minimum(entry, seen.origin)
+    parts = [quadrature(entry if seen.is_delayed else start, time, N_NODES, ends_on_a_node=True)]
+    if seen.is_delayed:
+        parts.insert(0, quadrature(start, entry, N_BEFORE_ENTRY))
+    times, exposure = (np.hstack(columns) for columns in zip(*parts, strict=True))
+    n_outputs, count = cohort.schema.n_outputs, len(cohort.y)
+
+    source = _rows_before(cohort, times)
+    base = take(cohort.x, source).detach()[..., : cohort.schema.n_inputs]
+    x = torch.cat([cohort.x, node_inputs(base, torch.from_numpy(times), n_outputs).flatten(0, 1)])
+    rows = np.r_[np.arange(count), source.repeat(n_outputs)]
+    y = torch.cat([cohort.y, cohort.y.new_tensor(seen.usual).repeat(source.size)])
+    censoring = torch.ones(len(rows), dtype=torch.int8, device="cpu")
+    censoring[:count] = 0 if cohort.censoring is None else cohort.censoring
+    known = None if cohort.noise_variance is None else take(cohort.noise_variance, rows)
+    columns = None if cohort.columns is None else cohort.columns.iloc[rows]
+    whole = Panel(
+        cohort.schema,
+        cohort.owner[rows],
+        x,
+        y,
+        known,
+        censoring,
+        pd.RangeIndex(len(rows)),
+        None,
+        columns,
+    )
+    positions = np.argsort(np.asarray(whole.labels))
+    whole.ids, whole.labels, whole.measured = cohort.ids, None, positions[:count]
+    whole.traits, whole.weights, whole.known = cohort.traits, cohort.weights, cohort.known
+    places = positions[count:].reshape(size, -1, n_outputs) - whole.starts[:, None, None]
+    events = np.eye(len(seen.n_events) + 1)[cause, :-1]
+    tables = map(torch.from_numpy, (places, times, exposure, events, traits))
+    whole.nodes = HazardNodes(*tables, times.shape[1] - N_NODES, covariates)  # type: ignore[call-arg]
+    return whole
+
+
+def node_inputs(base: Tensor, times: Tensor, n_outputs: int) -> Tensor:
+    """Return (P, Q O, d) the kernels' inputs at `times` (P, Q), beside others (P, 1 or Q, d)."""
+    x = torch.cat([times[..., None].to(base), base[..., 1:].expand(*times.shape, -1)], -1)
+    if n_outputs == 1:
+        return x
+    outputs = torch.arange(n_outputs, device=x.device).to(x).repeat(times.shape[1])
+    return torch.cat([x.repeat_interleave(n_outputs, 1), outputs.expand(len(x), -1)[..., None]], -1)
+
+
+def quadrature(
+    start: np.ndarray, stop: np.ndarray, count: int, ends_on_a_node: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and weights (P, `count`) of Gauss's rule, or else Radau's."""
+    nodes, weights = _rule(count, ends_on_a_node)
+    length = (stop - start)[:, None]
+    return stop[:, None] - length * (1 - nodes) / 2, length * weights / 2
+
+
+def draw(mean: Tensor, covariance: Tensor, pairs: int) -> Tensor:
+    """Return fixed draws (S, K, P, Q, O) of curves with covariances (1 or K, P, Q O, Q O)."""
+    covariance = covariance.double()
+    jitter = _JITTER * covariance.detach().diagonal(dim1=-2, dim2=-1).abs() + 1e-300
+    for _ in range(_RAISES):
+        factor = cholesky(covariance + jitter.diag_embed())
+        if not (failed := factor.isnan().any(-1).any(-1, keepdim=True)).any():
+            break
+        jitter = jitter.where(~failed, 30 * jitter)
+    z = standard_nodes(covariance.shape[-1], pairs).to(mean.device)
+    departures = (factor @ z.T).movedim(-1, 0)
+    return mean + departures.unflatten(-1, mean.shape[-2:])
+
+
+def log_mean(log_values: Tensor) -> Tensor:
+    """Average over the first axis."""
+    return log_values.logsumexp(0) - np.log(len(log_values))
+
+
+@cache
+def _rule(count: int, ends_on_a_node: bool) -> tuple[np.ndarray, np.ndarray]:
+    if not ends_on_a_node:
+        return np.polynomial.legendre.leggauss(count)
+    nodes, weights = roots_jacobi(count - 1, 1, 0)
+    return np.r_[nodes, 1], np.r_[weights / (1 - nodes), 2 / count**2]
+
+
+def _rows_before(cohort: Panel, times: np.ndarray) -> np.ndarray:
+    """Return (M, Q) each individual's last row up to each of its `times`, or else its first."""
+    x = cohort.grid[cohort.grid_index, 0]
+    counts = np.add.reduceat(x[:, None] <= times[cohort.owner], cohort.starts, dtype=np.int64)
+    by_time = np.lexsort((x, cohort.owner))
+    return by_time[cohort.starts[:, None] + (counts - 1).clip(0)]
