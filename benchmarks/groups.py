@@ -1,6 +1,11 @@
-"""`select_n_clusters` on real cohorts with known groups: its time, its choice and its table."""
+"""`select_n_clusters` on real cohorts with known groups, beside k-means, mclust and flexmix.
 
+The peers' figures are those that `peers/groups.R` prints, as recorded in the data's `peers.csv`.
+"""
+
+import tempfile
 import warnings
+from pathlib import Path
 
 import common
 import pandas as pd
@@ -8,24 +13,38 @@ from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 
+PEERS = ["kmeans", "mclust", "flexmix", "supervised"]
+
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("cohorts", nargs="*", help="by default all")
+    parser.add_argument("--report", action="store_true", help="also time each report")
     args = parser.parse_args()
-    folder = args.data / "groups"
+    peers, rows = pd.read_csv(args.data / "groups" / "peers.csv", index_col=0), []
     warnings.simplefilter("ignore")
-    common.header("cohort", "seconds", "clusters", "ARI", "largest fall", "rows not converged")
-    for name in args.cohorts or sorted({path.stem for path in folder.glob("*.csv")} - {"peers"}):
-        frame = pd.read_csv(folder / f"{name}.csv")
+    mc.MagmaClust(2).fit(mc.simulate(10))
+    answers = "best: K", "ARI", "descriptive: K", "ARI"
+    common.header("cohort", "groups", *answers, *PEERS, "seconds", *["report"] * args.report)
+    for name in args.cohorts or peers.index:
+        frame = pd.read_csv(args.data / "groups" / f"{name}.csv")
         groups, data = frame.groupby("ID")["Group"].first(), frame.drop(columns="Group")
-        seconds, chosen = common.timed(
-            lambda data=data: mc.select_n_clusters(data, device=args.device)
-        )
-        agreement = adjusted_rand_score(groups, chosen.best.memberships().idxmax(axis=1))
-        fall, unfinished = -chosen.table["vbic"].diff().min(), (~chosen.table["converged"]).sum()
-        cells = f"{seconds:.1f}", chosen.best.n_clusters, f"{agreement:.2f}", f"{fall:.1f}"
-        common.line(name, *cells, unfinished)
+        seconds, chosen = common.timed(lambda d=data: mc.select_n_clusters(d, device=args.device))
+        assert chosen.table["converged"].all(), name
+        times, cells, scores = [seconds], [], []
+        for model in (chosen.best, chosen.descriptive):
+            scores.append(adjusted_rand_score(groups, model.memberships().idxmax(axis=1)))
+            cells += [model.n_clusters, f"{scores[-1]:.2f}" if groups.nunique() > 1 else "-"]
+        if args.report:
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "report.html")
+                times.append(common.timed(lambda a=(chosen, data, path): mc.write_report(*a))[0])
+        theirs = peers.loc[name, PEERS]
+        rows += [[*scores, *theirs]] * (groups.nunique() > 1)
+        cells += ["-" if pd.isna(value) else f"{value:.2f}" for value in theirs]
+        common.line(name, groups.nunique(), *cells, *(f"{value:.1f}" for value in times))
+    best, descriptive, *theirs = pd.DataFrame(rows).mean().map("{:.2f}".format)
+    common.line("mean", "", "", best, "", descriptive, *theirs, "")
 
 
 if __name__ == "__main__":

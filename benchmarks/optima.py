@@ -1,20 +1,16 @@
 """Compare the default fit with the best of many fits from random kernels and memberships."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import common
 import numpy as np
 import pandas as pd
-import scenarios
-import torch
 
 import magmaclust_torch as mc
 
-CLOSE = 0.005
-"""Nats per observation."""
+CLOSE = 2.0
+"""Nats."""
 
 
 def bound(model: mc.MagmaClust) -> float:
@@ -45,51 +41,48 @@ def random_fit(frame: pd.DataFrame, n_clusters: int, rng: np.random.Generator) -
     return bound(model.fit(frame, init=random_labels(frame, n_clusters, rng)))
 
 
-def compare(name: str, frame: pd.DataFrame, n_clusters: int, n_fits: int, seed: int) -> dict:
-    torch.set_num_threads(1)
+def compare(case: tuple, n_fits: int, seed: int) -> list[float]:
+    """Return the default fit's bound, and the best of the others'."""
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng([seed, n_clusters])
-    return {
-        "cohort": name,
-        "clusters": n_clusters,
-        "observations": len(frame),
-        "default": bound(mc.MagmaClust(n_clusters).fit(frame)),
-        "best": max(random_fit(frame, n_clusters, rng) for _ in range(n_fits)),
-    }
+    frame, count = case
+    rng = np.random.default_rng([seed, count])
+    others = [random_fit(frame, count, rng) for _ in range(n_fits)]
+    if "Group" in frame and frame["Group"].nunique() <= count:
+        labels = frame.groupby("ID")["Group"].first().rank(method="dense").astype(int) - 1
+        others.append(bound(mc.MagmaClust(count).fit(frame, init=labels)))
+    return [bound(mc.MagmaClust(count).fit(frame, seed=seed)), max(others)]
 
 
-def cohorts(data: Path, seed: int) -> dict[str, pd.DataFrame]:
-    found = {name: scenarios.make(name, seed) for name in scenarios.ONE + scenarios.SEVERAL}
+def cohorts(data: Path, share: float = 1.0, seed: int = 0) -> dict[str, pd.DataFrame]:
+    """Return the labelled cohorts and the panels, or a random `share` of each one's individuals."""
+    names = pd.read_csv(data / "groups" / "peers.csv").query("groups > 1")["cohort"]
+    found = {name: pd.read_csv(data / "groups" / f"{name}.csv") for name in names}
     for path in sorted((data / "panels").glob("*.csv")):
-        found[path.stem] = common.rows(pd.read_csv(path), "train")
-    return found
+        found[f"panels/{path.stem}"] = common.rows(pd.read_csv(path), "train")
+    return {
+        name: frame[
+            frame["ID"].isin(frame["ID"].drop_duplicates().sample(frac=share, random_state=seed))
+        ]
+        for name, frame in found.items()
+    }
 
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--fits", type=int, default=30, help="random fits for each case")
-    parser.add_argument("--seed", type=int, default=0, help="of the scenarios and the random fits")
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--table", type=Path, help="write every case to this CSV file")
+    parser.add_argument("--seed", type=int, default=1, help="of the samples and of all the fits")
+    parser.add_argument("--share", type=float, default=0.8, help="of each cohort's individuals")
+    parser.add_argument("--every", type=int, default=1, help="take one case in so many")
     args = parser.parse_args()
-
-    with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
-        jobs = [
-            pool.submit(compare, name, frame, n_clusters, args.fits, args.seed)
-            for name, frame in cohorts(args.data, args.seed).items()
-            for n_clusters in (2, 3, 4)
-        ]
-        table = pd.DataFrame([job.result() for job in jobs])
-    table["short"] = (table["best"] - table["default"]) / table["observations"]
-    if args.table:
-        table.to_csv(args.table, index=False)
-
-    close = table["short"] <= CLOSE
-    print(f"Within {CLOSE} nats per observation of the best: {close.sum()} of {len(table)}")
-    print(f"Above the best by more than that: {(table['short'] < -CLOSE).sum()}")
-    common.header("cohort", "clusters", "nats per observation short")
-    for row in table[~close].itertuples():
-        common.line(row.cohort, row.clusters, f"{row.short:.4f}")
+    frames = cohorts(args.data, args.share, args.seed)
+    cases = [(name, count) for name in frames for count in (2, 3, 4, 5)][:: args.every]
+    bounds = common.over(compare, [(frames[name], k) for name, k in cases], args.fits, args.seed)
+    short = bounds[:, 1] - bounds[:, 0]
+    print(f"Within {CLOSE:g} nats of the best: {(short <= CLOSE).sum()} of {len(short)}")
+    print(f"Above the best by more than that: {(short < -CLOSE).sum()}")
+    common.header("cohort", "clusters", "nats short")
+    for place in np.flatnonzero(short > CLOSE):
+        common.line(*cases[place], f"{short[place]:.1f}")
 
 
 if __name__ == "__main__":

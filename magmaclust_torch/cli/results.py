@@ -9,12 +9,13 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..report.pictures import Drawing, figure
+from ..report.pictures import Drawing, figure, save
 from ..runtime.extras import require
 
 _NOT_TABLES = re.compile(
@@ -81,6 +82,7 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in frame.columns], axis=1)
     if suffix == ".xlsx":  # A workbook has no time zones.
         zoned = safe.select_dtypes("datetimetz")
+        safe = safe.apply(lambda c: c.astype(str) if c.map(_is_too_long).any() else c)
         safe.astype(dict.fromkeys(zoned, str)).to_excel(path, index=False, engine="openpyxl")
         return
     text = safe.to_csv(
@@ -88,6 +90,11 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     )
     # Excel reads UTF-8 only if it is marked, and plain ASCII is better left unmarked.
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _is_too_long(value: Any) -> bool:
+    """A workbook keeps 15 digits of a number, so longer IDs would merge."""
+    return isinstance(value, Integral) and abs(int(value)) >= 10**15
 
 
 def _as_text(value: Any) -> Any:
@@ -127,7 +134,7 @@ def draw(path: Path, drawings: Sequence[Drawing], size: tuple[float, float] = (6
     except ImportError as error:
         note(f"No picture was made. {error}")
         return False
-    made.savefig(path, dpi=120, format=path.suffix[1:].lower() or "png")
+    save(made, path, path.suffix[1:].lower() or "png", 120)
     return True
 
 

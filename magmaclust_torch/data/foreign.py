@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -23,6 +24,8 @@ def as_pandas(data: Any) -> Any:
         return data.reset_index(levels) if levels else data
     if type(data).__module__.partition(".")[0] in ("builtins", "numpy", "torch", "pandas"):
         return data
+    if type(data).__name__ == "RecordBatch":
+        data = sys.modules["pyarrow"].Table.from_batches([data])
     table = nw.from_native(data, pass_through=True)
     table = table.collect() if isinstance(table, nw.LazyFrame) else table
     if not isinstance(table, nw.DataFrame):
@@ -50,6 +53,10 @@ def _column(series: Any) -> Any:
     if series.dtype == nw.Datetime and series.dtype.time_zone is not None:
         instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(series.dtype.time_zone)
+    if series.dtype == nw.Enum or (
+        series.dtype == nw.Categorical and series.implementation.is_pyarrow()
+    ):
+        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
     if series.dtype.is_integer() and series.null_count():  # As floats, large IDs would merge.
         return pd.array(series.to_list(), dtype="Int64")
     if series.dtype.is_numeric() or series.dtype.is_temporal():

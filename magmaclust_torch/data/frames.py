@@ -15,6 +15,8 @@ from .columns import DescribeRow, encode_input, first_true, get_column, to_numbe
 from .ids import as_index, factorize
 from .schema import OUTPUT_ID, Schema, names
 
+_NAMED = 5  # IDs in a warning.
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -68,12 +70,19 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
     _check_names(frame, schema)
     ids = get_column(frame, schema.id, "id")
     describe_row = row_describer(frame, ids)
-    y = np.column_stack(
-        [to_numbers(get_column(frame, n, "output"), describe_row) for n in schema.values]
+    read = [_read_output(frame, name, schema, describe_row) for name in schema.values]
+    y = np.column_stack([values for values, _ in read])
+    levels = tuple(
+        (name, named) for name, (_, named) in zip(schema.values, read, strict=True) if named
     )
     measured = ~np.isnan(y)
     needed = measured.any(1)
     require(ids.notna().to_numpy(), needed, schema.id, row_describer(frame, None))
+    if ids.dtype.kind == "f" and ids.abs().max() > 2 ** (np.finfo(ids.dtype.type).nmant + 1):
+        warn(
+            f"Column {schema.id!r} holds floats too long to be exact, so individuals may have "
+            'merged. Read it as text, or with dtype="Int64".'
+        )
     x, kinds = read_inputs(frame, schema.inputs, describe_row, needed)
     label = " and ".join(map(repr, schema.values))
     if not needed.any():
@@ -94,9 +103,48 @@ def read_rows(frame: pd.DataFrame, schema: Schema) -> Rows:
         np.column_stack([read_sides(c, describe_row) for c in flags])[measured] if flags else None
     )
     if dropped := int((~needed).sum()):
-        warn(f"Dropped {dropped} of {len(frame)} rows whose output {label} is missing.")
-    schema = replace(schema, kinds=kinds, outputs=outputs)
+        note = f"{label} is missing. {unmeasured_note(ids, needed)}".strip()
+        warn(f"Dropped {dropped} of {len(frame)} rows whose output {note}")
+    schema = replace(schema, kinds=kinds, outputs=outputs, levels=levels)
     return Rows(schema, as_index(ids)[row], x, y[measured], variance, sides, source)
+
+
+def unmeasured_note(ids: pd.Series, is_measured: np.ndarray) -> str:
+    """Return a sentence that names any who have rows, but no measurement on them."""
+    idle = ids[~is_measured].dropna()
+    if not (lost := idle[~idle.isin(ids[is_measured])].drop_duplicates().tolist()):
+        return ""
+    more = f" and {len(lost) - _NAMED:,} more" * (len(lost) > _NAMED)
+    names = ", ".join(map(repr, lost[:_NAMED]))
+    return f"There is no measurement of individual {names}{more}, so no fit includes them."
+
+
+def has_levels(column: pd.Series) -> bool:
+    """Whether a column has declared categories that are words, and not numbers or truths."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    words = pd.Series(column.cat.categories).astype(str)
+    return not words.str.contains(r"(?i)^\W*\d[\d\W]*$|^(?:true|false)$").any()
+
+
+def _read_output(
+    frame: pd.DataFrame, name: Hashable, schema: Schema, describe_row: DescribeRow
+) -> tuple[np.ndarray, tuple[Hashable, ...]]:
+    """Return its numbers, and any levels that they stand for: a model's, or else those declared."""
+    column, levels = get_column(frame, name, "output"), dict(schema.levels).get(name, ())
+    if not levels and has_levels(frame[name]):
+        levels = tuple(frame[name].cat.categories)
+        if len(levels) > 2 and not frame[name].cat.ordered:
+            warn(f"The categories of {name!r} were taken to rise in the order {list(levels)}.")
+    if not levels or column.dtype.kind in "iuf":
+        return to_numbers(column, describe_row), levels
+    codes = pd.Index(levels).get_indexer(column)
+    if (row := first_true((codes < 0) & column.notna().to_numpy())) is not None:
+        raise ValueError(
+            f"Column {name!r} holds {column.iloc[row]!r} for {describe_row(row)}. Use one of "
+            f"{list(levels)}."
+        )
+    return np.where(codes < 0, np.nan, codes), levels
 
 
 def other_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame | None:

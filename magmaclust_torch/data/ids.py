@@ -6,6 +6,7 @@ import datetime
 import decimal
 import uuid
 from collections.abc import Callable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -61,15 +62,29 @@ def id_name(columns: Any) -> Any:
     return columns[0] if len(columns) == 1 else _JOIN.join(map(str, columns))
 
 
-def id_parts(name: Any) -> tuple[Any, ...]:
-    """Invert `id_name`."""
-    return tuple(name.split(_JOIN)) if isinstance(name, str) else (name,)
+def id_parts(name: Any, is_column: Callable[[Any], bool]) -> tuple[Any, ...]:
+    """Invert `id_name`, by the columns that there are: their own names may hold a slash."""
+    if not isinstance(name, str) or is_column(name):
+        return (name,)
+    for place in (j for j, letter in enumerate(name) if letter == _JOIN):
+        if is_column(name[:place]):
+            return name[:place], *id_parts(name[place + 1 :], is_column)
+    return tuple(name.split(_JOIN))
+
+
+def possible_parts(name: Any) -> list[Any]:
+    """Return every column of which an ID of this name may be made."""
+    if not isinstance(name, str):
+        return [name]
+    pieces = name.split(_JOIN)
+    return [_JOIN.join(pieces[a:b]) for a, b in combinations(range(len(pieces) + 1), 2)]
 
 
 def with_id(frame: Any, name: Any) -> Any:
     """Add the ID that several columns make, such as "A/1", to a table that has only those."""
-    parts = list(id_parts(name))
-    if not isinstance(frame, pd.DataFrame) or name in frame or not set(parts) <= set(frame.columns):
+    if not isinstance(frame, pd.DataFrame) or name in frame:
+        return frame
+    if not set(parts := list(id_parts(name, frame.columns.__contains__))) <= set(frame.columns):
         return frame
     texts = [frame[part].convert_dtypes().astype("string").reset_index(drop=True) for part in parts]
     joined = texts[0].str.cat(texts[1:], sep=_JOIN)

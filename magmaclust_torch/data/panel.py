@@ -188,6 +188,12 @@ class Panel:
     def conform(self, schema: Schema) -> Panel:
         """Return this cohort with inputs and outputs in the order of a model's `schema`."""
         described, x = self.schema, self.x[:, : self.schema.n_inputs]
+        for name, levels in described.levels:
+            if (known := dict(schema.levels).get(name, levels)) != levels:
+                raise ValueError(
+                    f"The categories of {name!r} are {list(levels)}, but the model was fitted on "
+                    f"{list(known)}. Declare those, or pass the table itself."
+                )
         kinds = described.kinds
         if described.inputs != schema.inputs and set(described.inputs) == set(schema.inputs):
             order = [described.inputs.index(name) for name in schema.inputs]

@@ -38,6 +38,8 @@ class Schema:
     censored: tuple[Hashable, ...] = ()
     since_first: bool = False
     """Whether the reader of files counted the first input from each individual's first."""
+    levels: tuple[tuple[Hashable, tuple[Hashable, ...]], ...] = ()
+    """Each output that came as categories, with those; they count 0, 1, 2 and so on."""
 
     @classmethod
     def asked(

@@ -66,9 +66,14 @@ class Outcomes(tuple[Outcome, ...]):
     def start(self, panel: Panel, ranks: Ranks, device: torch.device) -> None:
         """Let transforms and families take what they need from the training values."""
         if not self.is_plain:
-            for (family, warp), (_, y) in zip(self, self._split(panel, device), strict=True):
+            for index, (_, y) in enumerate(self._split(panel, device)):
+                (family, warp), name = (
+                    self[index],
+                    panel.schema.outputs[index % panel.schema.n_outputs],
+                )
+                levels = dict(panel.schema.levels).get(name)
                 warp.start(y, ranks)
-                family.start(y, warp.limits, ranks)
+                family.start(y, (0, len(levels) - 1) if levels else warp.limits, ranks)
 
     def read(self, panel: Panel, device: torch.device) -> Panel:
         """Refuse what the outcomes cannot take, and mark the values on a limit as censored."""

@@ -14,13 +14,11 @@ from .diagnostics import calibration, history, selection  # noqa: E402
 from .events import risk, risk_calibration, survival  # noqa: E402
 from .forecasts import animate, clusters, forecast  # noqa: E402
 from .model_checks import flow, residuals  # noqa: E402
-from .nesting import cluster_tree  # noqa: E402
 from .variation import modes  # noqa: E402
 
 __all__ = [
     "animate",
     "calibration",
-    "cluster_tree",
     "clusters",
     "coefficients",
     "cohort",

@@ -83,7 +83,8 @@ def residuals(
 def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
     """Draw how individuals move between clusters as `select_n_clusters` adds more.
 
-    Ribbons have the colour of their cluster in the chosen model. A real group stays in one piece.
+    Ribbons have the colour of their cluster in the chosen model or, if that has only one, in the
+    descriptive model, which then stands for its size. A real group stays in one piece.
 
     Args:
         result: From `select_n_clusters`.
@@ -99,10 +100,11 @@ def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
     if not result.models:
         raise ValueError("This picture needs the result of `select_n_clusters`.")
     ax = style.axes(ax)
-    labels = pd.DataFrame(
-        {count: model.memberships().idxmax(axis=1) for count, model in result.models.items()}
-    )
-    chosen = labels[result.best.n_clusters].to_numpy()
+    named = {"descriptive": result.descriptive, "chosen": result.best}
+    models = result.models | {model.n_clusters: model for model in named.values() if model}
+    labels = pd.DataFrame({k: model.memberships().idxmax(axis=1) for k, model in models.items()})
+    coloured = result.best if result.best.n_clusters > 1 else result.descriptive or result.best
+    chosen = labels[coloured.n_clusters].to_numpy()
     # Each column is ordered by where its members were in the last, so that few ribbons cross.
     columns, previous = [], np.zeros(len(chosen))
     for count in labels:
@@ -117,7 +119,7 @@ def flow(result: Selection, *, ax: Axes | None = None) -> Axes:
                 ax.text(place + 1.4 * _BAR, top + share / 2, f"{share:.0%}", va="center", size=8)
     for place, (left, right) in enumerate(pairwise(columns)):
         _draw_ribbons(ax, place, left, right, chosen)
-    names = [f"{k}\nchosen" if k == result.best.n_clusters else str(k) for k in labels]
+    names = ["\n".join([str(k), *(n for n in named if named[n] is models[k])]) for k in labels]
     ax.set(xlabel="Number of clusters", yticks=[], xlim=(-0.3, len(columns) - 0.5))
     ax.set_xticks(range(len(columns)), names)
     ax.spines["left"].set_visible(False)

@@ -36,7 +36,7 @@ def tree_picture(result: Selection) -> str | None:
     models = [*(result.models or {}).values(), *filter(None, [result.descriptive])]
     if len({m.n_clusters for m in models if not m.state.empty_clusters} - {1}) < 2:
         return None
-    return pictures.embedded([lambda plot, ax: plot.cluster_tree(result, ax=ax)], (9, 3.4))
+    return pictures.embedded([lambda plot, ax: plot.flow(result, ax=ax)], (9, 3.4))
 
 
 def modes_picture(result: Selection) -> str | None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from collections.abc import Callable, Hashable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,14 @@ from ..data.panel import Panel
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.prediction import Prediction
+from ..runtime.warn import ignoring, warn
 
 Drawing = Callable[[Any, Any], Any]
 """Takes the module `plot` and the axes to draw on."""
 
+_FOREIGN = re.compile(
+    "[\u0590-\u1cff\u2e80-\U0010ffff]"
+)  # Past Latin, Greek, Cyrillic and symbols.
 _DPI = 100
 _MOST_OUTPUTS = 6
 
@@ -43,8 +49,44 @@ def embedded(
         made = figure(drawings, size, columns)
     except ImportError:
         return None
-    made.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    # As text in a drawing, other scripts are left to the reader's browser and its fonts.
+    kind, media = ("svg", "svg+xml") if _foreign_texts(made) else ("png", "png")
+    save(made, buffer := io.BytesIO(), kind, _DPI)
+    return f"data:image/{media};base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def save(made: Any, target: Any, kind: str, dpi: int) -> None:
+    """Write a figure, with any installed font that has the letters which the usual one lacks."""
+    from matplotlib import font_manager, rc_context
+
+    texts = _foreign_texts(made)
+    for text in texts if kind != "svg" else ():
+        fonts = (
+            font for font in font_manager.fontManager.ttflist if "Last Resort" not in font.name
+        )
+        letters = set(map(ord, _FOREIGN.findall(text.get_text())))
+        if font := next((f for f in fonts if letters <= _letters_of(f.fname)), None):
+            text.set_fontfamily([*text.get_fontfamily(), font.name])
+        else:
+            warn(f"No installed font can draw {text.get_text()!r}. Install one, or draw as SVG.")
+    with (
+        ignoring(text="Glyph|Matplotlib currently"),
+        rc_context({"svg.fonttype": "none"} if texts else {}),
+    ):
+        made.savefig(target, format=kind, dpi=dpi)
+
+
+def _foreign_texts(made: Any) -> list[Any]:
+    from matplotlib.text import Text
+
+    return [text for text in made.findobj(Text) if _FOREIGN.search(text.get_text())]
+
+
+@cache
+def _letters_of(path: str) -> frozenset[int]:
+    from matplotlib.font_manager import get_font
+
+    return frozenset(get_font(path).get_charmap())
 
 
 def means(model: MagmaClust, cohort: Panel) -> list[Drawing]:

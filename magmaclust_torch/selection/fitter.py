@@ -111,9 +111,11 @@ class Fitter:
         return Settings.checked(**options, seed=self.seed), max_iter
 
 
-def announce(model: MagmaClust, cohort: Panel, warned: list[Warning]) -> None:
+def announce(
+    model: MagmaClust, cohort: Panel, warned: list[Warning], with_errors: bool = True
+) -> None:
     """Work out the chosen model's standard errors, and release its warnings."""
-    if model.converged:
+    if model.converged and with_errors:
         with grad_mode(True):
             standard_errors.finish(parts_of(model), cohort, Ranks())
     for warning in warned:

@@ -18,6 +18,7 @@ from ..data.panel import Panel
 from ..data.sampling import sample_individuals, sample_points
 from ..metrics import Matched
 from ..model import MagmaClust
+from ..model.base import processes_of
 from ..prediction.mixture import Mixture
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
@@ -103,7 +104,8 @@ def select_model(
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)
-    announce(best.model, cohort, best.warned)
+    # With a hazard they would take as long as the search, for a model that is meant to forecast.
+    announce(best.model, cohort, best.warned, with_errors=processes_of(best.model).hazard is None)
     rows = [c.row(best) | {"weight": weights.get(c, 0.0), "best": c is best} for c in tried]
     table = pd.DataFrame(rows).sort_values(
         ["best", "weight", "crps"], ascending=[False, False, True], ignore_index=True

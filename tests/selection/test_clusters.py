@@ -89,9 +89,10 @@ def test_the_text_says_which_counts_were_passed_over_for_an_empty_cluster():
     assert "With 3 or 4 clusters, the best fit leaves at least one empty." in text
 
 
-def test_means_stay_true_between_sparse_visits():
-    at = np.array([16.0, 36.0, 72.0])
-    best = mc.select_n_clusters(some("uneven"), [3], individual_kernel="constant", **PLAIN).best
+@pytest.mark.parametrize("seed", range(3))
+def test_means_stay_true_between_sparse_visits(seed):
+    at, frame = np.array([16.0, 36.0, 72.0]), scenarios.make("uneven", seed).query("ID < 120")
+    best = mc.select_n_clusters(frame, [3], individual_kernel="constant", **PLAIN).best
     errors = np.abs(best.mean_processes(at).mean.numpy()[:, None] - scenarios.uneven_means(at))
     assert errors.max(2).min(0).max() < 0.25
 

@@ -52,11 +52,10 @@ def test_the_report_draws_the_types_with_their_covariates(continuum, tmp_path):
     assert "chance of each cluster" not in strict
 
 
-def test_the_tree_keeps_everybody_at_every_size(continuum):
-    ax = mc.plot.cluster_tree(continuum[1])
-    totals = [sum(bar.get_height() for bar in bars) for bars in ax.containers]
-    assert len(totals) > 1
-    close(totals, np.ones(len(totals)))
+def test_the_flow_between_sizes_marks_both_answers(continuum):
+    names = [label.get_text() for label in mc.plot.flow(continuum[1]).get_xticklabels()]
+    assert names[0] == "1\nchosen"
+    assert f"{continuum[1].descriptive.n_clusters}\ndescriptive" in names
 
 
 def test_separate_groups_are_their_own_description_and_one_size_has_none():

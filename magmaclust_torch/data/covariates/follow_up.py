@@ -41,8 +41,13 @@ def learn_causes(options: dict[str, str], cohort: Panel, ranks: Ranks) -> list[A
             "follow-up ended without an event, and one of a few causes elsewhere."
         )
     follow_up = read_follow_up(options, causes, cohort, training=True)
-    counts = ranks.add(np.bincount(follow_up.cause + 1, minlength=len(causes) + 1))[1:]
-    for place in np.flatnonzero(counts < _FEW):
+    n_censored, *counts = ranks.add(np.bincount(follow_up.cause + 1, minlength=len(causes) + 1))
+    if not n_censored and len(causes) > 1:
+        warn(
+            f"Everybody has an event, of the causes {list(map(from_json, causes))}. If one "
+            f'means that there was none, recode it in column {name!r} as 0 or "none".'
+        )
+    for place in np.flatnonzero(np.less(counts, _FEW)):
         if (row := first_true(follow_up.cause == place)) is not None:
             warn(
                 f"The cause {from_json(causes[place])!r} has only {counts[place]:.0f} events, such "

@@ -110,7 +110,7 @@ def _guess(sheet: Sheet) -> dict[str, Any]:
         for j in (*times, *sorted(timely, key=counts.__getitem__))
         if j in timely and owners and j != owners[0]
     ]
-    varying = [j for j in inputs if _varies(sheet, j, owners[0])]
+    varying = [j for j in dict.fromkeys(inputs) if _varies(sheet, j, owners[0])]
     outputs = [
         j
         for j in numeric
@@ -128,7 +128,7 @@ def _switches(sheet: Sheet, position: int) -> int:
 
 
 def _varies(sheet: Sheet, position: int, owner: int) -> bool:
-    cells = sheet.cells.iloc[:_ROWS].astype(str)
+    cells = sheet.cells[list({owner, position})].iloc[:_ROWS].astype(str)
     return bool((cells.groupby(owner)[position].nunique() > 1).mean() > 0.3)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -66,7 +67,7 @@ def parse_number(cell: Any, mark: str) -> float | None:
     """Return a tidy cell's value with this decimal mark, or None if it is no such number."""
     if isinstance(cell, str):
         return float(cell.translate(_TO_FLOAT[mark])) if _PATTERNS[mark].fullmatch(cell) else None
-    return float(cell) if isinstance(cell, Real) else None
+    return float(cell) if isinstance(cell, Real | Decimal) else None
 
 
 class Column:

@@ -14,19 +14,22 @@ import pandas as pd
 from ...runtime.archive import PathLike
 from ...runtime.checks import check_choice
 from ...runtime.entry import entry
-from ...runtime.warn import recorded
+from ...runtime.warn import recorded, warn
 from ..cohort import Cohort
-from ..ids import id_parts, with_id
+from ..frames import has_levels, unmeasured_note
+from ..ids import id_parts, possible_parts, with_id
 from ..panel import read_frame
 from ..schema import Names, Schema, names
 from . import validation, values, wide
 from .formats import read_sheet
 from .guessing import missing_column
 from .numbers import MARKS, Column, evident_mark
-from .sheets import Sheet, as_text
+from .sheets import Sheet, as_text, key
 from .visits import parse_visit
 
 Layout = bool | Literal["rows", "columns"]
+
+_EXACT = 1e15  # Up to here, a spreadsheet or a float keeps every digit.
 
 
 class Excluding(list[Any]):
@@ -131,7 +134,7 @@ class Reader:
         Without a list of those, all other columns are kept. The flags of censoring may be optional.
         """
         check_choice("wide", layout, (True, False, "rows", "columns"))
-        labels = [*id_parts(schema.id), *names(schema.output_id)]
+        labels = [*possible_parts(schema.id), *names(schema.output_id)]
         numbers = [*schema.values, *schema.noise_variance]
         wanted = (
             schema.inputs
@@ -154,13 +157,10 @@ class Reader:
             keys = frame.loc[measured, [schema.id, *schema.inputs, *names(schema.output_id)]]
             if not layout:
                 validation.refuse_summaries(frame[schema.id], "row")
-                used = {sheet.find(name) for name in (*labels, *schema.inputs, *numbers)}
-                others = {
-                    as_text(name): sheet.cells[j][measured]
-                    for j, name in enumerate(sheet.header)
-                    if j not in used and name
-                }
-                validation.check_pooling(keys, others)
+                used = [sheet.find(name) for name in (*labels, *schema.inputs, *numbers)]
+                validation.check_pooling(keys, _others(sheet, used, measured))
+            elif note := unmeasured_note(frame[schema.id], measured):
+                warn(note)
             if schema.since_first:
                 frame = _since_first(frame, schema, measured)
             # Gaps are the norm in a wide table, and not worth a warning.
@@ -193,7 +193,10 @@ class Reader:
         cells = {name: self._present(_times(sheet, places[name])) for name in inputs}
         sides = {}
         for name in numbers:
-            unmarked, flags = values.split_censoring(self._present(sheet.cells[places[name]]))
+            if has_levels(column := self._present(sheet.cells[places[name]])):
+                frame[name] = column
+                continue
+            unmarked, flags = values.split_censoring(values.from_truth(column))
             cells[name] = values.in_seconds(name, unmarked)
             sides.update({} if flags is None else {name: flags})
         columns = {
@@ -209,9 +212,10 @@ class Reader:
                 else column.numbers(self.decimal, evident)
             )
         for name, position in _spare(sheet, covariates, places).items():
-            cells[name] = values.as_covariate(
-                name, self._present(sheet.labelled(position)), self.decimal, evident, self.dayfirst
+            column = self._present(
+                sheet.categories(position), sheet.labelled(position), sheet.cells[position]
             )
+            cells[name] = values.as_covariate(name, column, self.decimal, evident, self.dayfirst)
             places.update({} if covariates is None else {name: position})
         for name in (name for name in places if name in cells):
             validation.check_codes(name, cells[name], sheet.value_labels.get(places[name], {}))
@@ -240,7 +244,7 @@ class Reader:
             sheet = wide.by_columns(sheet, schema, [position_of(sheet, n) for n in schema.inputs])
         sheet = self._filtered(sheet, notes)
         if not layout:
-            return sheet
+            return _without_doses(sheet, schema)
         taken = [
             position_of(sheet, name)
             for name in (*id_columns(sheet, schema.id), *names(schema.output_id))
@@ -252,6 +256,9 @@ class Reader:
         if schema.n_inputs != 1:
             raise ValueError("A wide file has one input. Use the long form.")
         validation.check_orientation(schema.id, ids)
+        keys = sheet.cells[taken].astype(object).groupby(taken, dropna=False).ngroup()
+        rows = ids.notna().to_numpy()
+        validation.check_pooling(pd.DataFrame({0: keys[rows], 1: 0}), _others(sheet, taken, rows))
         return wide.by_rows(sheet, schema, taken, [*covariates, *self.where])
 
     def _filtered(self, sheet: Sheet, notes: list[str]) -> Sheet:
@@ -278,8 +285,11 @@ class Reader:
             sheet = replace(sheet, cells=sheet.cells[kept])
         return sheet
 
-    def _present(self, cells: pd.Series) -> pd.Series:
-        return cells.mask(values.matching(cells, self.na_values)) if self.na_values else cells
+    def _present(self, cells: pd.Series, *spellings: pd.Series) -> pd.Series:
+        """Empty the cells that are in `na_values`, as they are or in other `spellings`."""
+        for spelling in (cells, *spellings) if self.na_values else ():
+            cells = cells.mask(values.matching(spelling, self.na_values))
+        return cells
 
 
 @contextmanager
@@ -295,26 +305,53 @@ def naming(path: PathLike) -> Iterator[None]:
 def position_of(sheet: Sheet, name: Hashable) -> int:
     if (position := sheet.find(name)) is None:
         raise missing_column(sheet, name)
+    if position in sheet.unreadable:
+        raise ValueError(
+            f"Column {name!r} holds lists, tables or the like. Save it with plain values."
+        )
     return position
 
 
 def id_columns(sheet: Sheet, name: Hashable) -> tuple[Hashable, ...]:
     """Return the ID's own column if there is one, and else those that it is made of."""
-    return (name,) if sheet.find(name) is not None else id_parts(name)
+    return id_parts(name, lambda part: sheet.find(part) is not None)
 
 
 def _identifiers(sheet: Sheet, position: int) -> pd.Series:
     """Return labels in place of codes, unless that would make two codes one."""
-    labelled = sheet.labelled(position)
-    return (
-        labelled if labelled.nunique() == sheet.cells[position].nunique() else sheet.cells[position]
-    )
+    cells, labelled = sheet.cells[position], sheet.labelled(position)
+    if any(isinstance(cell, float) and abs(cell) >= _EXACT for cell in cells.unique()):
+        warn(
+            f"Column {sheet.header[position]!r} holds numbers of 16 digits or more, which this "
+            "format rounds, so that individuals may have merged. Save the IDs as text."
+        )
+    return labelled if labelled.nunique() == cells.nunique() else cells
+
+
+def _others(sheet: Sheet, used: Sequence[int | None], rows: np.ndarray) -> dict[Any, pd.Series]:
+    return {
+        as_text(name): sheet.cells[j][rows]
+        for j, name in enumerate(sheet.header)
+        if j not in used and name
+    }
+
+
+def _without_doses(sheet: Sheet, schema: Schema) -> Sheet:
+    """In NONMEM's layout, a row is an observation only if its EVID and MDV are 0."""
+    flags = [j for j, name in enumerate(sheet.header) if key(name) in ("evid", "mdv")]
+    is_other = np.zeros(len(sheet.cells), dtype=bool)
+    for position in (j for j in flags if j not in map(sheet.find, schema.values)):
+        is_other |= values.matching(sheet.cells[position], [1, 2, 3, 4, 100, 101])
+    if is_other.any():
+        warn(f"Left out {is_other.sum():,} rows that EVID or MDV marks as doses or as missing.")
+    return replace(sheet, cells=sheet.cells[~is_other])
 
 
 def _times(sheet: Sheet, position: int) -> pd.Series:
     """Return the labels of visits if they state their times, which their codes need not be."""
     visits = [parse_visit(text) for text in sheet.value_labels.get(position, {}).values()]
-    are_times = all(visits) and any(visit and visit.unit for visit in visits)
+    stems = {visit.stem for visit in visits if visit and not visit.is_baseline}
+    are_times = all(visits) and any(visit and visit.unit for visit in visits) and len(stems) == 1
     return sheet.labelled(position) if are_times else sheet.cells[position]
 
 
@@ -327,10 +364,10 @@ def _spare(
         return {
             name: j
             for name, j in unique_places.items()
-            if j not in used.values() and name not in used
+            if j not in used.values() and j not in sheet.unreadable and name not in used
         }
-    places = {name: sheet.find(name) for name in wanted if name not in used}
-    return {name: position for name, position in places.items() if position is not None}
+    present = (name for name in wanted if name not in used and sheet.find(name) is not None)
+    return {name: position_of(sheet, name) for name in present}
 
 
 def _with_censoring(

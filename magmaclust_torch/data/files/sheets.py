@@ -8,13 +8,18 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_hashable
+
+from ...runtime.warn import ignoring, warn
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u200e\u200f"))
+_FIGURE = re.compile(r"\W*\d[\d\W_Ee]*")  # A number, a date or a time.
 _HEADER_SEARCH = 100  # Rows; no title block is longer.
 _PROTECTED = re.compile(r"^'(?='*[-=+@\t\r])")
 
@@ -34,6 +39,8 @@ class Sheet:
     """By position, what a statistics package says that a column's codes stand for."""
     titles: Sequence[Any] = ()
     """Its labels of the columns, which serve as second names."""
+    unreadable: frozenset[int] = frozenset()
+    """The positions of columns of lists or the like, whose cells have been emptied."""
 
     def find(self, name: Any) -> int | None:
         """Return the position of a column, whatever its case or spacing."""
@@ -51,6 +58,15 @@ class Sheet:
         """Return a column with the labels of its codes in their place."""
         cells, labels = self.cells[position], self.value_labels.get(position)
         return cells if not labels else cells.astype(object).map(lambda c: labels.get(c, c))
+
+    def categories(self, position: int) -> pd.Series:
+        """Return a column as categories in the order of its codes, if all of those have labels."""
+        cells, labels = self.cells[position], self.value_labels.get(position)
+        if not labels or not cells.dropna().isin(list(labels)).all():
+            return cells
+        ordered = sorted(labels, key=lambda code: (isinstance(code, str), code))
+        kind = pd.CategoricalDtype(list(dict.fromkeys(labels[code] for code in ordered)))
+        return self.labelled(position).astype(kind)
 
     def without_header(self) -> Sheet:
         """Return the sheet with its header as a first row, and the columns numbered from 1."""
@@ -81,7 +97,20 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
     """Return the sheet of a typed table, whose rows count from 1."""
     frame = frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names))
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(frame.index + 1)
-    return Sheet(list(map(str, frame.columns)), cells)
+    odd = [j for j in cells if cells[j].dtype == object and not all(map(is_hashable, cells[j]))]
+    cells[odd] = None
+    return Sheet(list(map(str, frame.columns)), cells, unreadable=frozenset(odd))
+
+
+@contextmanager
+def damaged(what: str) -> Iterator[None]:
+    """Turn any failure of another library's reader into one message."""
+    try:
+        # They warn of attributes that a table does not need.
+        with ignoring(module="rdata|pyreadstat|pandas|magmaclust_torch.data.files"):
+            yield
+    except Exception as error:  # The readers raise many kinds, with messages for their authors.
+        raise ValueError(f"It is {what}. Save it as CSV, or copy it again.") from error
 
 
 def choose(fits: dict[str, int], name: str | None) -> str:
@@ -166,7 +195,7 @@ def from_rows(rows: list[Row], wanted: Sequence[Any]) -> Sheet:
     position = _header(rows, wanted)[1]
     header = rows[position][1]
     body = [row for row in rows[position + 1 :] if row[1] != header or not _matches(header, wanted)]
-    width = len(header)
+    body, width = _without_footnotes(body, len(header)), len(header)
     overlong = [
         row for row in body if len(row[1]) > width and not all(map(_is_blank, row[1][width:]))
     ]
@@ -181,6 +210,26 @@ def from_rows(rows: list[Row], wanted: Sequence[Any]) -> Sheet:
     table = [cells[:width] + [None] * (width - len(cells)) for _, cells in body]
     lines = [line for line, _ in body]
     return Sheet(header, pd.DataFrame(table, index=lines, columns=range(width), dtype=object))
+
+
+def _without_footnotes(body: list[Row], width: int) -> list[Row]:
+    """Leave out the last rows if they are only words: after an empty row, or a sentence each."""
+    end = start = len(body)
+    while start > 1:
+        line, cells = body[start - 1]
+        texts = [cell for cell in cells if not _is_blank(cell)]
+        if not all(isinstance(text, str) and not _FIGURE.fullmatch(text) for text in texts):
+            break
+        start -= 1
+        is_sentence = len(texts) == 1 and width > 2 and re.search(r"\S[ :]", texts[0].strip())
+        if (end == start + 1 and is_sentence) or (
+            line > body[start - 1][0] + 1 and len(texts) < width
+        ):
+            end = start
+    if end < len(body):
+        first = next(cell for cell in body[end][1] if not _is_blank(cell))
+        warn(f"The lines from {body[end][0]} on, which begin {first[:40]!r}, were taken for notes.")
+    return body[:end]
 
 
 def _has_row_names(body: list[Row], width: int) -> bool:

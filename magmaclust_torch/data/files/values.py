@@ -82,6 +82,17 @@ def split_censoring(cells: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     return both[0], both[1]
 
 
+def from_truth(cells: pd.Series) -> pd.Series:
+    """Replace TRUE and FALSE, however the file holds them, by 1 and 0."""
+    if cells.dtype.kind in "iufmM":
+        return cells
+    codes, distinct = pd.factorize(cells.astype(object).map(tidy))
+    truths = [{"true": 1.0, "false": 0.0}.get(key(cell)) for cell in distinct]
+    if not truths or None in truths:
+        return cells
+    return pd.Series(np.array([*truths, np.nan])[codes], cells.index)
+
+
 def in_seconds(name: Any, cells: pd.Series) -> pd.Series:
     """Replace measurements that are times, such as 1:02.35, by their seconds."""
     if cells.dtype.kind == "m":

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
-from ...runtime.warn import warn
+from ...runtime.warn import held_back, warn
 from ..schema import Schema
 from .dates import looks_like_date, looks_like_time
 from .numbers import MARKS, parse_number, tidy
@@ -30,6 +30,10 @@ def by_rows(
     }
     names = [*schema.values, *schema.noise_variance, *schema.censored]
     series = find_series(headers, [*names, *expected])
+    with held_back(), suppress(ValueError):  # Each wave may have a column of its own times.
+        waves = find_series(headers, [schema.inputs[0], *names, *expected])
+        if {stem_of(name) for name in (schema.inputs[0], *names)} <= set(waves):
+            series, expected = waves, [schema.inputs[0], *expected]
     if len(series) == len(names) == 1:
         series = {names[0]: next(iter(series.values()))}
     series = {
@@ -62,11 +66,12 @@ def by_rows(
             ]
             columns = [
                 *(sheet.cells[j] for j in rest),
-                pd.Series(time, sheet.cells.index, object),
+                *[pd.Series(time, sheet.cells.index, object)] * (schema.inputs[0] not in series),
                 *values,
             ]
             blocks.append(pd.DataFrame(dict(enumerate(columns))))
-    header = [*(sheet.header[j] for j in rest), schema.inputs[0], *series]
+    melted = list(series) if schema.inputs[0] in series else [schema.inputs[0], *series]
+    header = [*(sheet.header[j] for j in rest), *melted]
     clashes = {stem_of(name) for name in header[len(rest) :]}
     header[: len(rest)] = [
         None if stem_of(cell) in clashes else cell for cell in header[: len(rest)]
@@ -74,7 +79,10 @@ def by_rows(
     labels = {
         place: sheet.value_labels[j] for place, j in enumerate(rest) if j in sheet.value_labels
     }
-    return replace(sheet, header=header, cells=pd.concat(blocks), value_labels=labels, titles=())
+    unreadable = frozenset(place for place, j in enumerate(rest) if j in sheet.unreadable)
+    return Sheet(
+        header, pd.concat(blocks), sheet.delimiter, sheet.guessed_encoding, labels, (), unreadable
+    )
 
 
 def by_columns(sheet: Sheet, schema: Schema, inputs: Sequence[int]) -> Sheet:
@@ -108,7 +116,7 @@ def by_columns(sheet: Sheet, schema: Schema, inputs: Sequence[int]) -> Sheet:
         for j, name in names.items()
     ]
     header = [schema.id, *schema.inputs, schema.values[0]]
-    return replace(sheet, header=header, cells=pd.concat(blocks), value_labels={}, titles=())
+    return Sheet(header, pd.concat(blocks), sheet.delimiter, sheet.guessed_encoding)
 
 
 def find_series(headers: dict[int, Any], wanted: Sequence[Hashable] = ()) -> dict[Any, Series]:
