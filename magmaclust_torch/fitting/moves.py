@@ -104,10 +104,11 @@ def merge_closest(fit: Fit) -> bool:
         return False
     if processes.have_unshared_parameters() or fit.factors:
         return False
+    before = fit.score()
     merged = merge(fit.memberships, fit.sums.detach(), size - 1, fit.ranks)
     fit.invalidate()  # A move that was undone has left the graph stale.
     fit.set_memberships(torch.nn.functional.pad(merged, (0, processes.n_clusters - size + 1)))
-    return True
+    return fit.score() > before - _NEAR * fit.n_observations / 10
 
 
 @dataclass(frozen=True)
