@@ -3,6 +3,9 @@ BIN := .venv/bin
 QUICK := tests/data tests/inference tests/prediction tests/processes tests/test_formulas.py \
 	tests/test_metrics.py tests/covariates/test_estimates.py tests/selection/test_average.py
 
+# Many tests start an interpreter, which should not compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test quick lint docs pictures
 
 demo: .venv/ready

@@ -1,24 +1,36 @@
+import gc
 import importlib
 import os
 
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import magmaclust_torch as mc
 
-from .support import SHARED, split
+from .support import N_DRAWS, SHARED, split
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=N_DRAWS, database=None
+)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
+    # The cores are taken, so further threads would only spin, here and in child processes.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
     torch.set_num_threads(1)
 
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 if os.environ.get("EMULATE_DEVICE"):  # See `test_devices.py`.
     DEVICES = [str(importlib.import_module("tests.emulated").DEVICE)]
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects that the imports made."""
+    gc.freeze()
 
 
 @pytest.fixture(params=DEVICES)

@@ -66,6 +66,7 @@ def test_fit_and_predict_give_the_librarys_results(run, tmp_path, fitted, parts)
     close(pd.read_csv("own.csv")["Mean"], fitted.predict(*parts[1:]).mean, 1e-5)
 
 
+@pytest.mark.slow
 def test_choices_dates_and_several_outputs(run, parts):
     frame = parts[0].assign(
         Input=pd.Timestamp("2024-01-01")

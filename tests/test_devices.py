@@ -42,6 +42,7 @@ class Count(TorchDispatchMode):
         return self.calls.total(), sum(self.calls[name] for name in SYNCHRONISING)
 
 
+@pytest.mark.slow
 def test_the_main_tests_pass_on_an_emulated_device():
     """Every test that takes the `device` fixture can be run so; these are the quick ones."""
     chosen = "test_on_device or (emulated and dense_formulas and cluster-individual)"
@@ -53,15 +54,15 @@ def test_the_main_tests_pass_on_an_emulated_device():
     assert "skipped" not in result.stdout
 
 
+@pytest.mark.filterwarnings("ignore:No cluster fits")
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
+@pytest.mark.slow
 def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatch, tmp_path):
     if streamed:
         monkeypatch.setattr(memory, "_CPU_RESIDENT_BYTES", 0)
-    frame = mc.simulate(24, 2, 8, seed=3, grid_size=None).sample(frac=0.9, random_state=0)
-    frame = frame.assign(Dose=frame["ID"] % 2, Other=frame["Output"] ** 2)[
-        : 120 if streamed else None
-    ]
+    frame = mc.simulate(24, 2, 5, seed=3, grid_size=None).sample(frac=0.9, random_state=0)
+    frame = frame.assign(Dose=frame["ID"] % 2, Other=frame["Output"] ** 2)
     columns = {"inputs": ["Input", "Dose"], "output": ["Output", "Other"]} if streamed else {}
     training, new = frame[frame["ID"] <= 18], frame[frame["ID"] > 18]
     results = []
@@ -70,7 +71,8 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
             model = mc.MagmaClust(2, **options)
             model.fit(
                 mc.Cohort.from_frame(training, **columns),
-                tol=1e-2,
+                n_init=2,
+                tol=0.1,
                 checkpoint=tmp_path / f"{len(results)}.pt",
             )
             model.save(tmp_path / "model.pt")

@@ -36,6 +36,7 @@ def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys)
     assert float(re.search(r"coverage +([\d.]+)", capsys.readouterr().out)[1]) > 0.85
 
 
+@pytest.mark.slow
 def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["outcomes.py", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "outcomes.py"))
@@ -53,11 +54,13 @@ def torchrun(name):
     return subprocess.run([*command, *options, script], check=True, **settings).stdout
 
 
+@pytest.mark.slow
 def test_the_distributed_example_runs_as_it_says():
     first, second = re.findall(r"1000 individuals, proportions (.*)", torchrun("distributed.py"))
     assert first == second
 
 
+@pytest.mark.slow
 def test_the_data_parallel_example_learns_alike_on_both_ranks():
     output = torchrun("data_parallel.py")
     first, second = (re.findall(rf"Rank {rank}, .* loss (.*)", output) for rank in (0, 1))
@@ -74,6 +77,7 @@ def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_code_of_a_page_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")

@@ -45,6 +45,7 @@ def test_one_far_input_does_not_spoil_the_start(parts, fitted):
     close(*(value(m, "individual", "rbf.lengthscale") for m in (model, fitted)), 0.05)
 
 
+@pytest.mark.slow
 def test_other_starts_escape_a_local_optimum():
     gains = []
     for seed in range(8):
@@ -141,11 +142,11 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
             monkeypatch.setattr(Fit, "has_settled", interrupt)
 
     expected = mc.MagmaClust(2, **options).fit(
-        parts[0], tol=0, callback=lambda m: len(m.history) == 2
+        parts[0], n_init=1, tol=0, callback=lambda m: len(m.history) == 2
     )
     model = mc.MagmaClust(2, **options)
     with pytest.raises(KeyboardInterrupt):
-        model.fit(parts[0], tol=0, callback=arm)
+        model.fit(parts[0], n_init=1, tol=0, callback=arm)
     assert model.history.equals(expected.history)
     close(model.predict(*parts[1:]).mean, expected.predict(*parts[1:]).mean, 1e-10)
 
@@ -230,6 +231,7 @@ def test_the_summary_says_what_was_fitted(fitted):
 
 
 @pytest.mark.parametrize("sharing", ["shared", "individual"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, sharing):
     frame, path = mc.simulate(40, n_points=10, seed=2, grid_size=None), tmp_path / "run.pt"
     script = f"""

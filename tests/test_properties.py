@@ -1,6 +1,5 @@
 """What must hold for any cohort."""
 
-import os
 import random
 
 import numpy as np
@@ -31,6 +30,7 @@ def cohort(seed, grid_size):
     st.integers(1, 4),
     st.sampled_from(["rbf", "rbf + matern12", "varying(rq)"]),
 )
+@pytest.mark.slow
 def test_the_bound_never_decreases(seed, options, grid_size, n_clusters, kernel):
     training = cohort(seed, grid_size)[0]
     model = mc.MagmaClust(n_clusters, individual_kernel=kernel, **options).fit(
@@ -42,6 +42,7 @@ def test_the_bound_never_decreases(seed, options, grid_size, n_clusters, kernel)
 
 
 @given(seeds, sharings, grids)
+@pytest.mark.slow
 def test_row_order_and_names_change_nothing(seed, options, grid_size):
     training, observed, targets = cohort(seed, grid_size)
     names = dict(enumerate(np.random.default_rng(seed).permutation([f"p{j}" for j in range(21)])))
@@ -64,6 +65,7 @@ def test_row_order_and_names_change_nothing(seed, options, grid_size):
     st.sampled_from([(1e-3, 0), (86400, 1.7e9), (12, -40)]),
     st.sampled_from([(1e-6, 0), (1e6, 0), (1.8, 32)]),
 )
+@pytest.mark.slow
 def test_units_change_nothing_else(seed, options, grid_size, input_unit, output_unit):
     (a, b), (c, d) = input_unit, output_unit
     original = cohort(seed, grid_size)
@@ -92,6 +94,7 @@ def test_a_subsampled_start_is_as_indifferent_to_names_and_order():
 
 
 @given(seeds, sharings)
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_and_global_generators_are_left_alone(seed, options):
     def states():
         return (
@@ -132,8 +135,9 @@ def any_model(draw):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(phases=[Phase.generate], max_examples=int(os.environ.get("N_COMBINATIONS", 12)))
+@settings(phases=[Phase.generate])
 @given(seeds, any_model())
+@pytest.mark.slow
 def test_any_combination_of_options(tmp_path_factory, seed, drawn):
     (name, options), rng = drawn, np.random.default_rng(seed)
     data = families.simulate(name, 23, 5, seed=seed).assign(dose=rng.integers(0, 3, 115))

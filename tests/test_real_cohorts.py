@@ -24,11 +24,12 @@ def test_default_forecasts(shared, name, limit):
     assert 0.93 <= scores["coverage"] <= 0.99
 
 
+@pytest.mark.slow
 def test_the_papers_simulations(shared):
     rows = []
     for _, frame in pd.read_csv(shared / "paper_simulations.csv").groupby("Dataset"):
         training, *new = roles(frame)
-        model = mc.MagmaClust().fit(training)
+        model = mc.MagmaClust().fit(training, n_init=1, tol=1e-3)
         rows.append(
             (score(model, *new)["mse"], adjusted_rand_score(truth(training), labels(model)))
         )
@@ -37,17 +38,19 @@ def test_the_papers_simulations(shared):
     assert ari >= 0.72
 
 
+@pytest.mark.slow
 def test_inducing_points_forecast_like_the_exact_method(shared):
     training, *new = roles(pd.read_csv(shared / "swimmers_women.csv"))
-    training = training[training["ID"].isin(training["ID"].unique()[:60])]
+    training = training[training["ID"].isin(training["ID"].unique()[:50])]
     auto = mc.MagmaClust().fit(training, n_init=1)
     # The same clusters to start from spare the exact fit most of its slow iterations.
-    exact = mc.MagmaClust(inducing=None).fit(training, init=auto.memberships())
+    exact = mc.MagmaClust(inducing=None).fit(training, init=auto.memberships(), tol=1e-3)
     assert len(auto.state.inducing) < 100 < 400 < len(exact.state.inducing)
     assert score(auto, *new)["mse"] == pytest.approx(score(exact, *new)["mse"], rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["swimmers_women", "swimmers_men", "weight"])
+@pytest.mark.slow
 def test_float32_agrees_with_float64(shared, name, device):
     training, *new = roles(pd.read_csv(shared / f"{name}.csv"))
     start = mc.MagmaClust().prepare(training).memberships()

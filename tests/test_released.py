@@ -78,6 +78,7 @@ def test_a_stored_model_opens_whole(release, name, way):
     assert model.fit(cohort(name), tol=1e-2).converged
 
 
+@pytest.mark.slow
 def test_a_pickle_finds_the_former_modules_before_anything_is_imported():
     script = (
         "import pickle; print(pickle.loads(b'cmagmaclust_torch._buffers\\nFloat64Buffers\\n.'))"
@@ -98,6 +99,7 @@ def test_a_checkpoint_resumes_and_a_pickled_cohort_opens(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_users_program():
     data = mc.simulate(40, 3, 10, False, 5, scheme="H00", grid_size=30)
     data["Output"] = np.exp(data["Output"] / 25)  # Skewed, so that a search may take a transform.

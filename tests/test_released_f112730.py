@@ -114,6 +114,7 @@ def test_a_pickled_estimator_opens_and_clones():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_users_program(tmp_path):
     data, at = cohort(), [1.0, 3.0]
     chosen = mc.select_n_clusters(data, range(1, 4), membership="age", seed=1, progress=False)

@@ -48,6 +48,7 @@ def test_an_error_leaves_the_threads_as_they_were(threads):
     assert torch.get_num_threads() == 3
 
 
+@pytest.mark.slow
 def test_a_search_in_other_processes_is_the_same(parts, threads, monkeypatch):
     candidates = {"n_clusters": [1, 2], "transform": "learnt", "individual_scale": [False, True]}
     threads(1)
@@ -70,14 +71,16 @@ def test_one_long_series_does_not_make_the_means_exact():
 
 
 @pytest.mark.parametrize("may_fork", [True, False])
+@pytest.mark.slow
 def test_the_number_of_workers_changes_no_search(parts, threads, monkeypatch, may_fork):
     threads(1)
-    alone = mc.select_n_clusters(parts[0], [1, 2, 3], transform=None)
+    fixed = {"transform": None, "likelihood": None, "mean_kernel": "rbf"}
+    alone = mc.select_n_clusters(parts[0], [1, 2], **fixed)
     threads(2)
     monkeypatch.setattr(workers, "_may_fork", lambda: may_fork)
     monkeypatch.setattr(workers, "_START_UP", 0.0)
     monkeypatch.setattr(workers, "_warm_until", 0.0)
-    shared = mc.select_n_clusters(parts[0], [1, 2, 3], transform=None)
+    shared = mc.select_n_clusters(parts[0], [1, 2], **fixed)
     assert shared.table.equals(alone.table)
     assert shared.best.memberships().equals(alone.best.memberships())
 

@@ -37,6 +37,7 @@ _MOST_MISSING = 0.98  # Share of the information; past 1, the fit would not be a
 # The means' prior was estimated from K curves, and tends to smooth too much. Bands take this many
 # times its variance, which matters only where it is the prior that keeps them narrow.
 _WIDER = 4.0
+_SITE_NATS = 1e-4  # For each individual, which gives the bands three digits.
 _VAGUE_STD = 5.0  # Of a term of the inputs, in standard deviations of the output.
 _LEAST_VARIANCE = 1e-6  # The least variance of a membership that is worth adding up.
 
@@ -45,7 +46,7 @@ _LEAST_VARIANCE = 1e-6  # The least variance of a membership that is worth addin
 def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tensor) -> Tensor:
     """Return (K, a) at inputs x (a, d), allowing for what the training `cohort` leaves in doubt."""
     cohort = sample_individuals(cohort, affordable(processes, state, cohort, ENOUGH))
-    forecaster = Forecaster(processes, state, cohort, cohort.ids)
+    forecaster = Forecaster(processes, state, cohort, cohort.ids).roughly(_SITE_NATS)
     basis, size, counts = forecaster.posterior.basis, processes.n_clusters, state.counts
     features = _features(basis, basis.features(x), x, cohort.schema)
     rank, width = len(basis.inducing), features.shape[-1]

@@ -53,8 +53,8 @@ class Outliers:
 
 
 def outliers(forecaster: Forecaster, state: State, level: float, seed: int) -> Outliers:
-    """Test each individual of a classified cohort, and each observation."""
-    in_order = residuals(forecaster, in_order=True)
+    """Test each individual of a cohort, and each observation."""
+    in_order = residuals(forecaster.roughly().classify(), in_order=True)
     cohort, squares = in_order.cohort, _squares(in_order.cohort, in_order.scores(seed))
     expected, scores = _left_out(forecaster, state, level, seed)
     individuals = {
@@ -83,7 +83,8 @@ def warn_of_out_of_distribution(forecaster: Forecaster, state: State) -> None:
     if not len(suspects):
         return
     few = cohort.detached().individuals(suspects)
-    scores = residuals(Forecaster(forecaster.processes, state, few, few.ids), True).scores(None)
+    again = Forecaster(forecaster.processes, state, few, few.ids).roughly()
+    scores = residuals(again, in_order=True).scores(None)
     latitude = _LATITUDE * max(state.fitted.variance_scale, 1)
     tails = chdtrc(few.lengths, _squares(few, scores) / latitude)
     order = np.argsort(tails, kind="stable")
@@ -122,7 +123,7 @@ def _left_out(
             break
         rest = cohort.rows(rows)
         left_out = residuals(
-            Forecaster(forecaster.processes, state, rest, rest.ids), in_order=False
+            Forecaster(forecaster.processes, state, rest, rest.ids).roughly(), in_order=False
         )
     return expected, scores
 

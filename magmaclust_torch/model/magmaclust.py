@@ -353,7 +353,8 @@ class MagmaClust(ModelBase):
             torch.Size([50])
         """
         with grad_mode(torch.is_grad_enabled()):
-            return self._classify(cohort, log_weights).log_density.to(self.individual_process.dtype)
+            forecaster = self._forecaster(cohort, log_weights).classify()
+            return forecaster.log_density.to(self.individual_process.dtype)
 
     @entry
     def forward(
@@ -507,7 +508,7 @@ class MagmaClust(ModelBase):
             ids, values = self.state.fitted.ids, self.state.memberships
         else:
             with grad_mode(False):
-                forecaster = self._classify(new, log_weights)
+                forecaster = self._forecaster(new, log_weights).classify()
                 ids, values = forecaster.ids, forecaster.log_memberships.exp()
                 warn_of_out_of_distribution(forecaster, self.state)
         return pd.DataFrame(
@@ -634,7 +635,9 @@ class MagmaClust(ModelBase):
         check_count("n_resamples", n_resamples, 0)
         cohort, state = self._read(data, None)[0].detached(), self.state
         with grad_mode(False):
-            memberships = as_fitted(self._classify(cohort, None, everybody=False), state)
+            memberships = as_fitted(
+                self._forecaster(cohort, None, everybody=False).classify(), state
+            )
         result = diagnose(memberships, state)
         warn_of_schedule(cohort, memberships)
         if n_resamples:
@@ -669,7 +672,7 @@ class MagmaClust(ModelBase):
         check_level(level)
         with grad_mode(False):
             return outliers(
-                self._classify(data, None, everybody=False), self.state, level, read_seed(seed)
+                self._forecaster(data, None, everybody=False), self.state, level, read_seed(seed)
             )
 
     @entry
@@ -722,7 +725,12 @@ class MagmaClust(ModelBase):
         """
         check_level(level)
         with grad_mode(False):
-            return compare(self._classify(data, None, everybody=False), self.state, variable, level)
+            return compare(
+                self._forecaster(data, None, everybody=False).classify(),
+                self.state,
+                variable,
+                level,
+            )
 
     def hyperparameters(self) -> pd.DataFrame:
         """Return what was learnt of the kernels, the prior mean and the likelihood.
@@ -822,11 +830,11 @@ class MagmaClust(ModelBase):
                 bound = minibatch.elbo(self._parts, cohort, weights, n_total)
         return bound.to(self.individual_process.dtype)
 
-    def _classify(self, data: Data, log_weights: Any, everybody: bool = True) -> Forecaster:
+    def _forecaster(self, data: Data, log_weights: Any, everybody: bool = True) -> Forecaster:
         cohort = as_panel(data, self.state.fitted.schema)
         ids = cohort.everybody if everybody else cohort.ids
         weights = self._weights(log_weights, ids)
-        return Forecaster(self._processes, self.state, cohort, ids, weights).classify()
+        return Forecaster(self._processes, self.state, cohort, ids, weights)
 
 
 def forecast(

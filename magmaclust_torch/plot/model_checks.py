@@ -62,7 +62,7 @@ def residuals(
     index = style.output_index(schema, output, 1 if against == "time" else schema.n_inputs)
     series = sample_individuals(as_panel(data, schema).detached(), _MAX_INDIVIDUALS)
     with torch.no_grad():
-        forecaster = Forecaster(processes_of(model), model.state, series, series.ids)
+        forecaster = Forecaster(processes_of(model), model.state, series, series.ids).roughly()
     rows = series.output_index() == index
     if not rows.any():
         raise ValueError(

@@ -115,6 +115,11 @@ class Forecaster:
         """Each individual's squared Mahalanobis distance from its nearest cluster."""
         self._places = torch.from_numpy(np.append(self.observed, len(ids))).to(self.device)
 
+    def roughly(self, nats: float = 1e-2) -> Forecaster:
+        """Settle sites only as far as a score or a check needs, which is several times as fast."""
+        self.tolerance = nats
+        return self
+
     def classify(self) -> Forecaster:
         """Condition everybody, without forecasting."""
         for conditional in self._conditionals(np.arange(len(self.observed)), True, width=0):

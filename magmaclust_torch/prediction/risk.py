@@ -121,12 +121,10 @@ class RiskRequest:
         covariates, ids = forecaster.processes.covariates, forecaster.ids
         traits = torch.from_numpy(covariates.coding.trait_matrix(forecaster.tables, ids, "event"))
         places, parts = [], []
-        for rows, *curves in self._curves():
-            people = self.owner[rows]
+        for rows, mean, covariance, log_density in self._curves():
+            own = take(traits, self.owner[rows]).to(forecaster.device)
             places.append(rows)
-            parts.append(
-                self._risks(rows, take(traits, people).to(forecaster.device), *curves, level)
-            )
+            parts.append(self._risks(rows, own, mean, covariance, log_density, level))
         order = torch.from_numpy(np.argsort(np.concatenate(places))).to(forecaster.device)
         result = Risks(
             *(torch.cat(column, -2)[..., order, :] for column in zip(*parts, strict=True))

@@ -47,10 +47,10 @@ class HazardNodes(NamedTuple):
     covariates: Any
 
     def of(self, positions: np.ndarray) -> HazardNodes:
-        return HazardNodes(*(take(table, positions) for table in self[:5]), *self[5:])  # type: ignore[call-arg]
+        return self._make([*(take(table, positions) for table in self[:5]), *self[5:]])
 
     def to(self, device: torch.device) -> HazardNodes:
-        return HazardNodes(*(table.to(device) for table in self[:5]), *self[5:])  # type: ignore[call-arg]
+        return self._make([*(table.to(device) for table in self[:5]), *self[5:]])
 
     def marks(self, length: int) -> Tensor:
         """Return (P, n) which rows are nodes."""
@@ -130,7 +130,7 @@ def with_nodes(cohort: Panel, follow_up: FollowUp, traits: np.ndarray, covariate
     places = positions[count:].reshape(size, -1, n_outputs) - whole.starts[:, None, None]
     events = np.eye(len(seen.n_events) + 1)[cause, :-1]
     tables = map(torch.from_numpy, (places, times, exposure, events, traits))
-    whole.nodes = HazardNodes(*tables, times.shape[1] - N_NODES, covariates)  # type: ignore[call-arg]
+    whole.nodes = HazardNodes._make([*tables, times.shape[1] - N_NODES, covariates])
     return whole
 
 

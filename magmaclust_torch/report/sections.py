@@ -87,8 +87,8 @@ def clusters(result: Selection, cohort: Panel) -> Section:
 
 @torch.no_grad()
 def people(model: MagmaClust, cohort: Panel) -> Section:
-    forecaster = Forecaster(processes_of(model), model.state, cohort, cohort.ids).classify()
-    memberships = as_fitted(forecaster, model.state)
+    forecaster = Forecaster(processes_of(model), model.state, cohort, cohort.ids).roughly()
+    memberships = as_fitted(forecaster.classify(), model.state)
     labels, surest, ids = memberships.argmax(1), memberships.max(1), cohort.ids
     each = max(_LISTED // model.n_clusters, 1) if len(cohort) > _LISTED else _LISTED
     rosters = []

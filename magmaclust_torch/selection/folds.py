@@ -25,7 +25,6 @@ Holdout = Literal["last", "random"]
 _HELD_OUT = 0.4  # As in the paper's experiments.
 _FOLDS = 4  # The means then rest on most of the cohort, in few passes.
 _SETTLED = 3e-4  # Nats per observation, for the sites and scales beneath a fold's sums.
-_SITE_NATS = 1e-2  # Likewise for each held-out individual.
 
 
 class Fold(NamedTuple):
@@ -55,8 +54,7 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
         kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
         state.store(em.cohort_pass.basis, em.cohort_pass.sums(kept))
         forecaster = Forecaster(parts.processes, state, observed, observed.ids, knows_events=False)
-        forecaster.tolerance = _SITE_NATS
-        made = Forecast.make(forecaster, read_queries(targets, cohort.schema), True, 1.0)
+        made = Forecast.make(forecaster.roughly(), read_queries(targets, cohort.schema), True, 1.0)
         matched.append(Prediction(made))
     return matched
 

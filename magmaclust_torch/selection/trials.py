@@ -113,8 +113,7 @@ class Trial:
     @torch.no_grad()
     def _forecaster(self, cohort: Panel) -> Forecaster:
         forecaster = Forecaster(processes_of(self.model), self.model.state, cohort, cohort.ids)
-        forecaster.tolerance = _SITE_NATS
-        return forecaster
+        return forecaster.roughly(_SITE_NATS)
 
 
 class Job(NamedTuple):

@@ -107,6 +107,7 @@ def test_a_step_outdates_the_standard_errors(model, trial):
     close(model.coefficients(trial)["se"][:7], model.coefficients()["se"][:7], 0.02)
 
 
+@pytest.mark.slow
 def test_both_searches_and_the_commands_take_them(trial, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fixed = {

@@ -1,7 +1,10 @@
+import pytest
+
 from ..support import close, two_ranks
 from .rank import CASES, train
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one_process(tmp_path):
     first, second = two_ranks("tests.embedding.rank", tmp_path)
     expected = {name: train(*case) for name, case in CASES.items()}

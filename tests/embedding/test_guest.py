@@ -48,6 +48,7 @@ def two_threads():
     torch.set_num_threads(count)
 
 
+@pytest.mark.slow
 def test_importing_and_constructing_change_nothing():
     subprocess.run([sys.executable, "-c", IMPORT], check=True)
 

@@ -130,6 +130,7 @@ def test_autocast_changes_nothing_in_a_float32_model():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_an_enclosing_network_compiles():
     network = Network()
     network.head.prepare(*network.read(X, Y))

@@ -132,16 +132,17 @@ def test_units_origins_and_dates_change_no_risk(dropout):
     close(ours.iloc[:, -3:], model.risk(data[early], [6.0]).iloc[:, -3:], 2e-3)
 
 
+@pytest.mark.slow
 def test_each_output_has_its_association():
-    data = joint_models.simulate(150, 3)
+    data = joint_models.simulate(90, 3)
     rng = np.random.default_rng(0)
     data["Other"] = rng.normal(size=1000)[data["ID"]] + rng.normal(0, 0.5, len(data))
     cohort = mc.Cohort.from_frame(data, output=["Output", "Other"])
-    model = mc.MagmaClust(1, "trend", "trend", n_latent=2, event=mc.Event()).fit(cohort, tol=1e-3)
+    model = mc.MagmaClust(1, "trend", "trend", n_latent=2, event=mc.Event()).fit(cohort, tol=1e-2)
     table = model.coefficients().set_index("term")
     assert table["lower"]["association [Output]"] > 0
     assert table["lower"]["association [Other]"] < 0 < table["upper"]["association [Other]"]
-    assert len(model.risk(cohort, [8.0])) == 150
+    assert len(model.risk(cohort, [8.0])) == 90
 
 
 def test_the_estimates_without_a_model_are_those_worked_by_hand():

@@ -93,6 +93,7 @@ def test_it_is_saved_in_every_way(delayed, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_mini_batches_learn_the_association(dropout):
     data, whole = dropout
     model = mc.MagmaClust(2, **TRENDS, event=mc.Event(effects="arm")).prepare(data)

@@ -14,6 +14,7 @@ from benchmarks import families, joint_models, trials
 
 from ..support import SHARINGS, truth
 
+TOL = 1e-2  # Ranks agree at every step, so they need not go far.
 AT = np.linspace(0, 10, 7)
 CASES = [
     (SHARINGS[0], 30),
@@ -87,22 +88,22 @@ def main(rank, port, folder):
     for index, (options, grid_size) in enumerate(CASES):
         frame = cohort(grid_size)
         model = mc.MagmaClust(2, **options).fit(
-            share(frame, rank), init=truth(frame), process_group=group
+            share(frame, rank), init=truth(frame), tol=TOL, process_group=group
         )
         results[index] = describe(model)
     results["own start"] = describe(
-        mc.MagmaClust(2).fit(share(cohort(None, 600), rank), process_group=group)
+        mc.MagmaClust(2).fit(share(cohort(None, 600), rank), tol=TOL, process_group=group)
     )
 
     for index, options in enumerate(OUTCOMES):
         frame = scores()
         model = mc.MagmaClust(2, **options).fit(
-            share(frame, rank), init=truth(frame), process_group=group
+            share(frame, rank), init=truth(frame), tol=TOL, process_group=group
         )
         results["outcome", index] = describe(model)
     frame = families.simulate("poisson", 60, 5)
     results["counts"] = describe(
-        mc.MagmaClust(2, likelihood="poisson").fit(share(frame, rank), process_group=group)
+        mc.MagmaClust(2, likelihood="poisson").fit(share(frame, rank), tol=TOL, process_group=group)
     )
 
     model = mc.MagmaClust(2, **COVARIATES)

@@ -7,7 +7,9 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 
 from ..support import close, truth, two_ranks
-from .rank import CASES, COVARIATES, EVENT, OUTCOMES, cohort, describe, followed, scores, trial
+from .rank import CASES, COVARIATES, EVENT, OUTCOMES, TOL, cohort, describe, followed, scores, trial
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +21,7 @@ def ranks(tmp_path_factory):
 def test_the_result_is_that_of_one_process(ranks, index):
     options, grid_size = CASES[index]
     frame = cohort(grid_size)
-    expected = describe(mc.MagmaClust(2, **options).fit(frame, init=truth(frame)))
+    expected = describe(mc.MagmaClust(2, **options).fit(frame, init=truth(frame), tol=TOL))
     for rank in ranks:
         for name in ("means", "elbo", "vbic"):
             close(rank[index][name], expected[name])
@@ -28,7 +30,9 @@ def test_the_result_is_that_of_one_process(ranks, index):
 
 @pytest.mark.parametrize("index", range(len(OUTCOMES)))
 def test_other_outcomes_give_the_result_of_one_process(ranks, index):
-    expected = describe(mc.MagmaClust(2, **OUTCOMES[index]).fit(scores(), init=truth(scores())))
+    expected = describe(
+        mc.MagmaClust(2, **OUTCOMES[index]).fit(scores(), init=truth(scores()), tol=TOL)
+    )
     for rank in ranks:
         for name in ("means", "elbo", "vbic"):
             close(rank["outcome", index][name], expected[name], 1e-5)

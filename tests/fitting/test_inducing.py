@@ -103,6 +103,7 @@ def test_the_limits_are_refused_with_the_memory_and_the_remedy():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS and /proc")
+@pytest.mark.slow
 def test_a_memory_cap_is_noticed_before_it_is_hit():
     script = """
 import resource, numpy as np, magmaclust_torch as mc

@@ -123,10 +123,8 @@ def test_single_forecasts_equal_direct_integration(name):
     latent = model.mean_processes([0.0], latent=True)
     prior = stats.norm(latent.mean.item(), (latent.variance.item() + 0.6) ** 0.5)
     values = np.unique(y)
-    expected = [
-        integrate.quad(lambda g, v=v: np.exp(log_prob(v, g)) * prior.pdf(g), -9, 9)[0]
-        for v in values
-    ]
+    g = np.linspace(-9, 9, 4001)
+    expected = [integrate.simpson(np.exp(log_prob(v, g)) * prior.pdf(g), x=g) for v in values]
     close(model.predict(None, [0.0]).log_prob(values[:, None])[:, 0], np.log(expected), 2e-4)
 
 

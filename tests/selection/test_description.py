@@ -66,6 +66,7 @@ def test_separate_groups_are_their_own_description_and_one_size_has_none():
     assert mc.select_n_clusters(frame, [1], individual_kernel="rbf", **PLAIN).descriptive is None
 
 
+@pytest.mark.slow
 def test_a_split_that_a_supple_kernel_absorbs_is_left_undecided(shared):
     frame = pd.read_csv(shared / "groups" / "dialyzer.csv")
     result = mc.select_n_clusters(frame.drop(columns="Group"))
@@ -74,6 +75,7 @@ def test_a_split_that_a_supple_kernel_absorbs_is_left_undecided(shared):
     assert adjusted_rand_score(groups, labels(result.descriptive)) > 0.75
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_row_without_searching_again(tmp_path, monkeypatch, capsys):
     scenarios.make_more("skewed_levels").to_csv(data := tmp_path / "data.csv", index=False)
     fixed = ["--individual-kernel", "constant", "--transform", "none", "--likelihood", "gaussian"]

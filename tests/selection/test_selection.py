@@ -37,6 +37,7 @@ def test_a_fold_is_forecast_as_by_a_model_that_never_had_it(fitted, parts):
     assert abs(found.mean - fitted.predict(observed, targets).mean).max() > 0.1
 
 
+@pytest.mark.slow
 def test_the_default_search_finds_clusters_and_a_rough_kernel():
     rng, x = np.random.default_rng(0), np.arange(12.0)
     walks = rng.normal(0, 0.5, (248, 12)).cumsum(1) + np.outer(np.arange(248) % 2, 4 * np.sin(x))
