@@ -1,5 +1,6 @@
 """Joint models of curves and events: against JM, in simulations, as forecasts, and at scale."""
 
+import subprocess
 import warnings
 from argparse import Namespace
 
@@ -7,11 +8,17 @@ import common
 import numpy as np
 import pandas as pd
 from joint_models import ASSOCIATION, END, JM, LOG_RATIO, like_jm, simulate, true_means
+from peers.risk import brier
 
 import magmaclust_torch as mc
-from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.data.covariates.follow_up import FollowUp
-from magmaclust_torch.diagnostics.survival import Landmark
+
+COXPH = """
+a <- commandArgs(TRUE); d <- read.csv(a[1]); d <- d[!duplicated(d$ID), ]
+d[] <- lapply(d, function(v) if (is.character(v)) factor(v, sort(unique(v), method="radix")) else v)
+f <- paste("survival::Surv(Time, Event %in% c('1', 'death')) ~", a[2])
+fit <- survival::coxph(as.formula(f), d)
+writeLines(sprintf("%.4f (%.4f)", coef(fit), sqrt(diag(vcov(fit)))))
+"""
 
 
 def against_jm(args: Namespace) -> None:
@@ -47,50 +54,32 @@ def coverage(args: Namespace) -> None:
         common.line(name, *map(common.mean_se, table[:2]), *shares, *map(common.mean_se, table[4:]))
 
 
-def fold_risks(item, folder):
-    """Return one fold's held-out risks in three windows between quantiles of the events' times."""
-    warnings.simplefilter("ignore")
-    name, fold = item
-    data, people, windows = _risk_study(folder, name)
-    is_new = data["ID"].isin(people.index[fold::5])
-    chosen = mc.select_model(data[~is_new], event=mc.Event(), progress=False)
-    risks = pd.DataFrame(index=people.index, columns=range(3), dtype=float)
-    for column, (start, end) in enumerate(windows):
-        seen = data[is_new & (data["Input"] <= start) & (data["Time"] > start)]
-        risks[column] = chosen.risk(seen, [end], start).set_index("ID")["Risk"]
-    return risks.fillna(0).to_numpy().tolist()
-
-
-def _risk_study(folder, name):
-    data = pd.read_csv(folder / f"{name}.csv").query("Input <= Time")
-    data["Event"] = ~data["Event"].astype(str).isin(["0", "none"])
-    people = data.groupby("ID")[["Time", "Event"]].first()
-    ends = people.loc[people["Event"], "Time"].quantile([0.2, 0.4, 0.6, 0.8, 0.95]).to_numpy()
-    return (
-        data[["ID", "Input", "Output", "Time", "Event"]],
-        people,
-        list(zip(ends, ends[2:], strict=False)),
-    )
-
-
 def forecasts(args: Namespace) -> None:
+    def train(rows):
+        chosen = mc.select_model(rows[["ID", "Input", "Output", "Time", "Event"]], event=mc.Event())
+        return lambda seen, start, end: chosen.risk(seen, [end], start).set_index("ID")["Risk"]
+
     folder, ratios = args.data / "events", []
     peers = pd.read_csv(folder / "peers.csv", index_col=0)
-    common.header("cohort", "ours", *peers.columns)
+    common.header("cohort", "ours", *peers.columns, "ratio", "seconds a search")
     for name, theirs in peers.iterrows():
-        data, people, windows = _risk_study(folder, name)
-        risks = common.over(fold_risks, [(name, fold) for fold in range(5)], folder).sum(0)
-        follow_up = FollowUp(
-            np.zeros(len(people)), people["Time"].to_numpy(), people["Event"].to_numpy() - 1
-        )
-        landmarks = [Landmark.of(as_panel(data), follow_up, *window) for window in windows]
-        scores = [
-            mark.scores(risks[people.index.get_indexer(mark.observed.ids), column])[0]
-            for column, mark in enumerate(landmarks)
-        ]
-        ratios.append(np.mean(scores) / theirs.min())
-        common.line(name, f"{np.mean(scores):.4f}", *theirs)
+        data = pd.read_csv(folder / f"{name}.csv")
+        seconds, score = common.timed(lambda data=data: brier(data, train))
+        ratios.append(score / theirs.min())
+        common.line(name, f"{score:.4f}", *theirs, f"{ratios[-1]:.3f}", f"{seconds / 5:.0f}")
     print(f"\nGeometric mean against the best peer: {np.exp(np.log(ratios).mean()):.3f}")
+
+
+def against_coxph(args: Namespace) -> None:
+    """Without an association, the hazard ratios are those of a Cox model. It needs R."""
+    common.header("cohort", "term", "estimate (se)", "coxph's")
+    for name, (_, effects, _) in JM.items():
+        table = like_jm(args.data / "events", name, association=False).coefficients()
+        command = ["Rscript", "-e", COXPH, args.data / "events" / f"{name}.csv", effects]
+        theirs = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        rows = table.query("part == 'event'").itertuples()
+        for row, line in zip(rows, theirs.splitlines(), strict=True):
+            common.line(name, row.term, f"{row.estimate:.4f} ({row.se:.4f})", line)
 
 
 def scale(args: Namespace) -> None:
@@ -102,7 +91,9 @@ def scale(args: Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (against_jm, coverage, forecasts, scale)}
+    parts = {
+        part.__name__: part for part in (against_jm, against_coxph, coverage, forecasts, scale)
+    }
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 10_000, 100_000])

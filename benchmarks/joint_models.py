@@ -45,11 +45,15 @@ def simulate(size=200, seed=0, is_delayed=False):
     return rows.assign(Output=typical + level[ids] + slope[ids] * t + rng.normal(0, 0.6, len(t)))
 
 
-def like_jm(folder, name):
+def like_jm(folder, name, association=True):
     transform, effects, _ = JM[name]
     data = pd.read_csv(folder / f"{name}.csv")
     data["Output"] = transform(data["Output"])
     data["Event"] = data["Event"].isin([1, "death"])
     return mc.MagmaClust(
-        1, "constant", "trend", effects="Input", event=mc.Event(effects=effects)
+        1,
+        "constant",
+        "trend",
+        effects="Input",
+        event=mc.Event(effects=effects, association=association),
     ).fit(data)

@@ -38,11 +38,13 @@ def one_fit(size: int, length: int, days: int, device: str) -> list[str]:
 
 
 def main() -> None:
-    device = common.parser(__doc__).parse_args().device
+    parser = common.parser(__doc__)
+    parser.add_argument("--cases", type=int, default=len(CASES), help="run only the first few")
+    args = parser.parse_args()
     columns = "seconds", "MB", "ARI", "noise (4)", "inducing points", "seconds for the report"
     common.header("cohort", "days", *columns)
-    for size, length, days in CASES:
-        cells = common.isolated(one_fit, size, length, days, device)
+    for size, length, days in CASES[: args.cases]:
+        cells = common.isolated(one_fit, size, length, days, args.device)
         common.line(f"{size} x {length:,}", days, *cells)
 
 
