@@ -31,11 +31,13 @@ nav:
   - index.md
   - For analysts:
       - tutorial.md
+      - case-study.md
       - command-line.md
       - files.md
       - clusters.md
       - choosing.md
       - covariates.md
+      - events.md
       - outcomes.md
       - outputs.md
   - For PyTorch engineers:
@@ -47,6 +49,7 @@ nav:
       - model.md
       - accuracy.md
       - benchmarks.md
+      - lcmm.md
       - magmaclustr.md
   - Reference:
       - api.md
