@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import multiprocessing
 import pickle
@@ -110,6 +111,7 @@ def _may_fork() -> bool:
 def _become_worker(function: Callable[[Any], Any]) -> None:
     global _inherited
     _inherited = function
+    gc.freeze()  # A collection would touch, and so copy, all that it shares with its parent.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threads.keep_to_one()
     warn.forget_callers()

@@ -27,8 +27,8 @@ from .folds import Fold, cross_validate
 
 Options = dict[str, Any]
 
-ROUGH: Options = {"n_init": 1, "tol": 1e-3, "max_iter": 20}
-"""Settings of a fit whose forecasts no longer change."""
+ROUGH: Options = {"n_init": 1, "tol": 5e-3, "max_iter": 20}
+"""Settings of a fit whose forecasts would get no better."""
 
 _FAR_TAIL = 5e-4
 # The CRPS is summed over cells on either side of the target that widen geometrically, in units of a
