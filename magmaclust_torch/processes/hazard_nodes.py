@@ -47,10 +47,10 @@ class HazardNodes(NamedTuple):
     covariates: Any
 
     def of(self, positions: np.ndarray) -> HazardNodes:
-        return self._make([*(take(table, positions) for table in self[:5]), *self[5:]])
+        return HazardNodes._make([*(take(table, positions) for table in self[:5]), *self[5:]])
 
     def to(self, device: torch.device) -> HazardNodes:
-        return self._make([*(table.to(device) for table in self[:5]), *self[5:]])
+        return HazardNodes._make([*(table.to(device) for table in self[:5]), *self[5:]])
 
     def marks(self, length: int) -> Tensor:
         """Return (P, n) which rows are nodes."""
