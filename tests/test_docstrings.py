@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from functools import partialmethod
 
 import matplotlib.pyplot as plt
 import pytest
@@ -32,6 +33,10 @@ def test_a_docstring_is_complete_and_its_example_runs(value, tmp_path, monkeypat
     assert inspect.isclass(value) or signature.return_annotation == "None" or "Returns:" in text
 
     monkeypatch.chdir(tmp_path)
+    if value is not mc.MagmaClust.fit:  # The others only need some fit, and one start is quicker.
+        monkeypatch.setattr(
+            mc.MagmaClust, "fit", partialmethod(mc.MagmaClust.fit, n_init=1, tol=0.01)
+        )
     example = doctest.DocTestParser().get_doctest(text, {}, value.__name__, None, None)
     result = doctest.DocTestRunner().run(example)
     plt.close("all")

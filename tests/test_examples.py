@@ -4,6 +4,7 @@ import re
 import runpy
 import subprocess
 import sys
+from functools import partial
 
 import matplotlib.pyplot as plt
 import pytest
@@ -81,6 +82,9 @@ def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
 def test_the_code_of_a_page_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")
+    if page.name == "case-study.md":  # Its whole search takes a minute; `make pictures` runs that.
+        fixed = {"individual_kernel": "trend", "likelihood": None, "transform": None}
+        monkeypatch.setattr(mc, "select_n_clusters", partial(mc.select_n_clusters, **fixed))
     assert "mc" in pages.run(page)
 
 

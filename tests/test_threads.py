@@ -75,12 +75,12 @@ def test_one_long_series_does_not_make_the_means_exact():
 def test_the_number_of_workers_changes_no_search(parts, threads, monkeypatch, may_fork):
     threads(1)
     fixed = {"transform": None, "likelihood": None, "mean_kernel": "rbf"}
-    alone = mc.select_n_clusters(parts[0], [1, 2], **fixed)
+    alone = mc.select_n_clusters(parts[0], [1, 2, 3], **fixed)
     threads(2)
     monkeypatch.setattr(workers, "_may_fork", lambda: may_fork)
     monkeypatch.setattr(workers, "_START_UP", 0.0)
     monkeypatch.setattr(workers, "_warm_until", 0.0)
-    shared = mc.select_n_clusters(parts[0], [1, 2], **fixed)
+    shared = mc.select_n_clusters(parts[0], [1, 2, 3], **fixed)
     assert shared.table.equals(alone.table)
     assert shared.best.memberships().equals(alone.best.memberships())
 

@@ -54,7 +54,7 @@ class Outliers:
 
 def outliers(forecaster: Forecaster, state: State, level: float, seed: int) -> Outliers:
     """Test each individual of a cohort, and each observation."""
-    in_order = residuals(forecaster.roughly().classify(), in_order=True)
+    in_order = residuals(forecaster.classify(), in_order=True)
     cohort, squares = in_order.cohort, _squares(in_order.cohort, in_order.scores(seed))
     expected, scores = _left_out(forecaster, state, level, seed)
     individuals = {
@@ -122,9 +122,8 @@ def _left_out(
         if not len(rows := rows[(worst > limit) & (size < worst)]):
             break
         rest = cohort.rows(rows)
-        left_out = residuals(
-            Forecaster(forecaster.processes, state, rest, rest.ids).roughly(), in_order=False
-        )
+        again = Forecaster(forecaster.processes, state, rest, rest.ids)
+        left_out = residuals(again.roughly(forecaster.tolerance), in_order=False)
     return expected, scores
 
 

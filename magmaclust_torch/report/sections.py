@@ -12,6 +12,7 @@ from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import evenly, sample_individuals
 from ..diagnostics.classification import as_fitted, diagnose
+from ..diagnostics.outliers import outliers
 from ..metrics import inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -112,7 +113,9 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
 
     far = np.argsort(-to_numpy(forecaster.distances)[:-1] / cohort.lengths, kind="stable")
     far = far[: affordable(processes_of(model), model.state, cohort, _TESTED)]
-    tested = model.outliers(cohort.individuals(far), 0.05 * len(far) / len(cohort))
+    few = cohort.individuals(far)
+    again = Forecaster(processes_of(model), model.state, few, few.ids).roughly()
+    tested = outliers(again, model.state, 0.05 * len(far) / len(cohort), seed=0)
     individuals, values = (
         table[table["outlier"]].sort_values("p_value") for table in vars(tested).values()
     )
