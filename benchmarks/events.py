@@ -3,6 +3,7 @@
 import subprocess
 import warnings
 from argparse import Namespace
+from unittest.mock import patch
 
 import common
 import numpy as np
@@ -11,6 +12,7 @@ from joint_models import ASSOCIATION, END, JM, LOG_RATIO, like_jm, simulate, tru
 from peers.risk import brier
 
 import magmaclust_torch as mc
+from magmaclust_torch.model import standard_errors
 
 COXPH = """
 a <- commandArgs(TRUE); d <- read.csv(a[1]); d <- d[!duplicated(d$ID), ]
@@ -83,11 +85,20 @@ def against_coxph(args: Namespace) -> None:
 
 
 def scale(args: Namespace) -> None:
-    common.header("individuals", "seconds for the start and three iterations")
+    """The standard errors are most of the time, so the largest cohorts go without."""
+
+    def seconds(data: pd.DataFrame) -> str:
+        model = mc.MagmaClust(2, "trend", "trend", event=mc.Event(effects="arm"))
+        taken, _ = common.timed(lambda: model.fit(data))
+        assert model.converged
+        return f"{taken:.1f}"
+
+    common.header("individuals", "seconds to converge", "with standard errors")
     for size in args.sizes:
-        data, model = simulate(size), mc.MagmaClust(2, "trend", "trend", event=mc.Event())
-        seconds, _ = common.timed(lambda d=data, m=model: m.fit(d, max_iter=3, tol=0, n_init=1))
-        common.line(f"{size:,}", f"{seconds:.1f}")
+        data = simulate(size)
+        with patch.object(standard_errors, "finish"):
+            bare = seconds(data)
+        common.line(f"{size:,}", bare, seconds(data) if size <= 10_000 else "-")
 
 
 def main() -> None:

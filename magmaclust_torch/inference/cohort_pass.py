@@ -110,7 +110,8 @@ class CohortPass:
             )
             weights = memberships.T[:, chunk.members]
             marginals = Expectations(block, present, weights, terms, moments, posterior)
-            return [(chunk, factor.select(chunk).update(marginals, step)) for factor in factors]
+            selected = (factor.select(chunk) for factor in factors)
+            return [(chunk, own.update(marginals, step).changes_from(own)) for own in selected]
 
         parts = threads.each(update, range(len(chunks)), self.layout.is_threaded)
         return tuple(
@@ -139,8 +140,9 @@ class CohortPass:
             for index, terms in zip(lane, self._along(lane), strict=True):
                 with torch.no_grad():
                     if follows:
-                        terms = terms.update_latent_marginals(first, reduction)
-                        updated[index] = terms.chunk, terms.factors
+                        old, terms = terms.factors, terms.update_latent_marginals(first, reduction)
+                        pairs = zip(terms.factors, old, strict=True)
+                        updated[index] = terms.chunk, [new.changes_from(was) for new, was in pairs]
                     if assign is not None:
                         assign(terms)
                 if kept is not None:

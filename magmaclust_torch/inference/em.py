@@ -271,9 +271,12 @@ class EM:
 
         if not self.state.have_marginals:
             self.update_latent_marginals()
-        _, limits = self.sums, (max_sweeps, tolerance, _SETTLED * self.n_observations)
-        may_overshoot = self.state.have_marginals
-        self.state, _ = ascend(self.state, advance, lambda _: self.bound(), *limits, may_overshoot)
+        self._set(sums=self.sums)  # The first state is scored, and may be gone back to.
+        slack, may_overshoot = _SETTLED * self.n_observations, self.state.have_marginals
+        # Unpacked arguments would keep that state, and its sites, in memory to the end.
+        self.state, _ = ascend(
+            self.state, advance, lambda _: self.bound(), max_sweeps, tolerance, slack, may_overshoot
+        )
 
     def _membership_terms(self) -> list[membership.MembershipTerm]:
         arguments = self.cohort.traits, self.cohort.known, self.state.log_weights

@@ -81,3 +81,17 @@ def test_each_problem_of_a_batch_converges_whatever_the_others_do():
         closure, max_steps=100, tolerance=1e-16
     )
     close(position, [[1, 1], [1, 1], [1, 1], [0, 0]], 1e-4)
+
+
+def test_a_step_copies_only_the_tables_of_the_sites_that_it_changes(parts):
+    model = mc.MagmaClust(2, likelihood="student").fit(parts[0], n_init=1, tol=0.1)
+    state = model.state
+    em = EM(as_panel(parts[0]), model._processes, state.inducing, state.memberships, Ranks())
+    em.update_latent_marginals()
+    for step, changed in (
+        (lambda: em.update_factors(em.sums), {"shift", "ratio"}),
+        (em.update_latent_marginals, {"mean", "variance", "level", "inherited"}),
+    ):
+        before = vars(em.factors[0])
+        step()
+        assert {n for n, table in vars(em.factors[0]).items() if table is not before[n]} == changed

@@ -57,6 +57,10 @@ class LocalFactor(ABC):
     def assemble(self, parts: Sequence[tuple[Chunk, Self]]) -> Self:
         """Return a cohort's factor with these chunks' parts in their places."""
 
+    def changes_from(self, before: Self) -> Self:
+        """Return a chunk's part for `assemble`; it may leave out what it shares with `before`."""
+        return self
+
     @abstractmethod
     def apply(self, block: Block) -> Block:
         """Change the observations, the noise or the covariance."""

@@ -65,7 +65,15 @@ class Sites(LocalFactor):
         return Sites(*(table[:, chunk.rows] for table in self.tables))
 
     def assemble(self, parts: Sequence[tuple[Chunk, Sites]]) -> Sites:
-        return Sites(*put_rows([(c, part.tables) for c, part in parts], self.shift.shape[1]))
+        names = [name for name, table in vars(parts[0][1]).items() if table is not None]
+        tables = put_rows([(c, part.tables) for c, part in parts], self.shift.shape[1])
+        return replace(self, **dict(zip(names, tables, strict=True)))
+
+    def changes_from(self, before: Sites) -> Sites:
+        """The tables are most of a large fit's memory, so successive states share what they can."""
+        pairs = zip(vars(self).values(), vars(before).values(), strict=True)
+        changed: list[Any] = [None if new is old else new for new, old in pairs]
+        return Sites(*changed)
 
     def apply(self, block: Block) -> Block:
         centre, unit = block.observations.first_site
