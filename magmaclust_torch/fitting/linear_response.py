@@ -25,7 +25,7 @@ _RESPONSE = 1e-4  # Of a move's own cost in nats: the gain at which the rest has
 _STEP, _LONGEST = 0.1, 0.03  # In standard errors, and in free coordinates.
 _VAGUE = 0.01  # A prior precision, so that a parameter with no effect does no harm to the others.
 _RESTARTS, _STEPS, _LEAST_GAIN = 3, 40, 5e-4
-_ROUNDS, _NEWTON_SHARES = 4, (1.0, 0.3)
+_ROUNDS, _NEWTON_SHARES = 12, (1.0, 0.3)
 _AT_TOP = 0.2  # In standard errors: a coefficient's last step.
 
 
@@ -77,11 +77,12 @@ class LinearResponse:
         for _ in range(_ROUNDS):
             self._climb()
             self.anchor()
-            root = (response := self.measure()).root
+            before, root = self.em.score(), (response := self.measure()).root
             self._try_step(step := root @ root.T @ self._gradient())
             self.anchor()
-            # Parameters of the curves may drift along a flat ridge, which changes nothing else.
-            if not (step.abs() / root.norm(dim=1))[self._are_coefficients].gt(_AT_TOP).any():
+            # Parameters of the curves may drift along a ridge, which matters only if it climbs.
+            has_moved = (step.abs() / root.norm(dim=1))[self._are_coefficients].gt(_AT_TOP).any()
+            if not (has_moved or self.em.score() - before > _AT_TOP**2 / 2):
                 break
         return response
 

@@ -14,6 +14,7 @@ _HISTORY = 12  # Secant pairs.
 _LOCAL = 0.7  # The longest move over which a curvature holds.
 # Curvature where the data give none. The lengthscale of a term that has vanished must stay put.
 _RIDGE, _LOG_VARIANCE_RIDGE = 0.5, 0.01
+_LEAST_INFORMATION = 1e-12  # Keeps the step finite for a variance on which nothing bears.
 
 
 class FisherScoring:
@@ -56,10 +57,10 @@ class FisherScoring:
         for _ in range(max_steps + _SPARE_TRIALS if math.isfinite(loss) else 0):
             if np.abs(memory["drift"]).max() > _LOCAL:
                 memory.update(information=information(), drift=np.zeros_like(best))
-            hessian, ends = self._hessian(), np.outer([-radius, radius], self.longest)
-            step = _least_in_box(
-                hessian, gradient, *np.where(self.is_log_variance, np.expm1(ends), ends)
-            )
+            unit, ends = self._units(gradient), np.outer([-radius, radius], self.longest)
+            low, high = np.where(self.is_log_variance, np.expm1(ends), ends)
+            hessian = self._hessian(self.ridge / unit**2)
+            step = _least_in_box(hessian, gradient, low, high * unit)
             slope = gradient @ step
             if not -slope - step @ hessian @ step / 2 > tolerance:
                 break
@@ -69,6 +70,8 @@ class FisherScoring:
                 self._remember(move, new_gradient - gradient)
             if not new_loss < loss:  # Back to the least of a parabola.
                 share = np.clip(-slope / (2 * (new_loss - loss - slope)), 0.1, 0.5)
+                step = np.where(step > 0, step / unit, step)
+                move = np.log1p(step, out=step, where=self.is_log_variance)
                 radius = share * np.abs(move / self.longest).max()
                 continue
             gain, best, loss, gradient = loss - new_loss, best + move, new_loss, new_gradient
@@ -83,10 +86,18 @@ class FisherScoring:
             for name, newest in (("moves", move), ("changes", change)):
                 self.memory[name] = np.vstack([self.memory[name], newest])[-_HISTORY:]
 
-    def _hessian(self) -> np.ndarray:
+    def _units(self, gradient: np.ndarray) -> np.ndarray:
+        """Measure the rise of a variance by its standard error, if that is the larger of the two.
+
+        Or else one that had vanished could gain nothing in a step, and would never come back.
+        """
+        information = self.memory["information"].diagonal().clip(_LEAST_INFORMATION, 1)
+        return np.where(self.is_log_variance & (gradient < 0), information**-0.5, 1)
+
+    def _hessian(self, ridge: np.ndarray) -> np.ndarray:
         """Apply the updates of BFGS, with Powell's damping, to the information."""
         information = self.memory["information"]
-        hessian = information + np.diag(self.ridge + 1e-9 * information.diagonal())
+        hessian = information + np.diag(ridge + 1e-9 * information.diagonal())
         for move, change in zip(self.memory["moves"], self.memory["changes"], strict=True):
             expected = hessian @ move
             before, now = move @ expected, move @ change

@@ -154,3 +154,12 @@ def test_the_comparison_corrects_for_misclassification():
     noise = pd.Series(np.random.default_rng(0).normal(size=2990), index=range(1, 2991))
     with pytest.warns(UserWarning, match="missing for 10 of 3000.*2991"):
         assert fitted.compare(frame, noise)["p_value"].iloc[0] > 0.05
+
+
+def test_an_effect_of_time_takes_over_from_a_linear_mean(shared):
+    """The two share a long ridge. Only at its top is the model a plain mixed one, as lmer's is."""
+    frame = pd.read_csv(shared / "panels" / "infants.csv").query("Role == 'train'").dropna()
+    model = mc.MagmaClust(1, "linear", "trend", effects="sex + ga + bw + Input").fit(frame)
+    slope = rows(model, "effects").set_index("term").loc["Input"]
+    assert slope["estimate"] == pytest.approx(18.556, abs=0.005)
+    assert slope["se"] == pytest.approx(0.1757, rel=0.05)
