@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 
+import numpy as np
 import torch
 
 from ..inference.state import EMPTY
@@ -31,6 +32,7 @@ _ROUNDS = 12  # Of a climb: those that win need fewer.
 # In nats per observation: what fitting the parameters to a grouping may gain, and at the very most.
 _NEAR, _HOPELESS = 0.03, 0.3
 _LONG = 5.0  # In spreads of the input: a lengthscale under which a series is nearly a level.
+_FINE = 0.03  # Likewise, one that follows the turns of a single series.
 _WIDE = 3.0  # Times its first variance, a kernel has about that of all the data.
 
 
@@ -77,6 +79,9 @@ def finer_means(fit: Fit) -> bool:
     if not kernel_scaling.lengthscales(mean) or not fit.layout.all_resident:
         return False
     limits = missed_scales(fit, fit.scales)
+    if not fit.points.adaptive and ((fit.sums.counts - 1).abs() < EMPTY).any():
+        # A lone member has nobody to agree with, and its mean may follow its every turn.
+        limits = np.minimum(limits, _FINE * fit.scales.x_std)
     if not kernel_scaling.shorten(mean, limits):
         return False
     # Its variance withers while it explains nothing.
