@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,23 +65,6 @@ def put(table: Tensor, chunk: Chunk, values: Tensor) -> None:
     """Write a chunk's (K, P, n) into a cohort's (K, T + 1), and its padding to the last place."""
     assert chunk.rows is not None
     table[:, chunk.rows if chunk.mask is None else chunk.rows.where(chunk.mask, -1)] = values
-
-
-def put_rows(parts: Sequence[tuple[Chunk, Sequence[Tensor]]], width: int) -> list[Tensor]:
-    """Return a cohort's tables (K, T + 1) from its chunks' (K, P, n)."""
-    tables = [values.new_ones(len(values), width) for values in parts[0][1]]
-    for chunk, columns in parts:
-        for table, values in zip(tables, columns, strict=True):
-            put(table, chunk, values)
-    return tables
-
-
-def put_members(table: Tensor, parts: Iterable[tuple[Chunk, Tensor]]) -> Tensor:
-    """Return a cohort's table (M, ...) with these chunks' rows (P, ...), without gradient."""
-    table = table.detach().clone()
-    for chunk, values in parts:
-        table[chunk.members[:, 0]] = values.detach()
-    return table
 
 
 def make_chunks(

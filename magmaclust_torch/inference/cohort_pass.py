@@ -14,7 +14,7 @@ from ..runtime.linalg import identity_like
 from .chunk_terms import ChunkTerms
 from .expectations import Expectations
 from .layout import Layout
-from .local_factors.interface import STEP, Factors, have_latent_marginals
+from .local_factors.interface import STEP, Assembly, Factors, have_latent_marginals
 from .posterior import Posterior
 from .quadratic_terms import Gridded, QuadraticTerms
 from .streaming import pull_back, with_gradient
@@ -101,8 +101,9 @@ class CohortPass:
         """Return some of the pass's `factors` after a step, under the posterior of `sums`."""
         moments, posterior = self._moments(sums), Posterior(self.basis, sums)
         chunks, device = self.layout.chunks, self.layout.processes.device
+        assembly = Assembly(factors)
 
-        def update(index: int) -> list[Any]:
+        def update(index: int) -> None:
             chunk, kept = chunks[index].to(device), self.kept and self.kept[index]
             terms = (lambda: kept) if kept else partial(self.source.terms, chunk, self.factors)
             block, present = (
@@ -110,13 +111,11 @@ class CohortPass:
             )
             weights = memberships.T[:, chunk.members]
             marginals = Expectations(block, present, weights, terms, moments, posterior)
-            selected = (factor.select(chunk) for factor in factors)
-            return [(chunk, own.update(marginals, step).changes_from(own)) for own in selected]
+            selected = tuple(factor.select(chunk) for factor in factors)
+            assembly.add(chunk, selected, tuple(own.update(marginals, step) for own in selected))
 
-        parts = threads.each(update, range(len(chunks)), self.layout.is_threaded)
-        return tuple(
-            factor.assemble([part[j] for part in parts]) for j, factor in enumerate(factors)
-        )
+        threads.each(update, range(len(chunks)), self.layout.is_threaded)
+        return assembly.factors
 
     def _add_up(
         self,
@@ -132,7 +131,7 @@ class CohortPass:
         if moments is not None and follows:
             first, second = moments
             reduction = second - first[..., :, None] * first[..., None, :]
-        updated: list[Any] = [None] * len(layout.chunks)
+        assembly = Assembly(self.factors)
         kept = None if self.kept is None else list(self.kept)
 
         def add(lane: range) -> Sums:
@@ -141,8 +140,7 @@ class CohortPass:
                 with torch.no_grad():
                     if follows:
                         old, terms = terms.factors, terms.update_latent_marginals(first, reduction)
-                        pairs = zip(terms.factors, old, strict=True)
-                        updated[index] = terms.chunk, [new.changes_from(was) for new, was in pairs]
+                        assembly.add(terms.chunk, old, terms.factors)
                     if assign is not None:
                         assign(terms)
                 if kept is not None:
@@ -152,7 +150,7 @@ class CohortPass:
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and not layout.is_piecewise):
             total = reduce(Sums.plus, threads.each(add, layout.lanes, layout.is_threaded))
-        after = CohortPass(self.source, self._assembled(updated), kept) if follows else self
+        after = CohortPass(self.source, assembly.factors, kept) if follows else self
         if layout.is_piecewise:
             parameters = layout.processes.trainable()
             backward = partial(after.backward, table, parameters)
@@ -171,14 +169,6 @@ class CohortPass:
 
         by_lane = threads.each(pull, self.layout.lanes, self.layout.is_threaded)
         return [reduce(torch.add, column) for column in zip(*by_lane, strict=True)]
-
-    def _assembled(self, parts: list[tuple[Any, Factors]]) -> Factors:
-        return tuple(
-            factor.assemble([(chunk, factors[j]) for chunk, factors in parts])
-            if factor.has_latent_marginals
-            else factor
-            for j, factor in enumerate(self.factors)
-        )
 
     def _along(self, lane: range, anew: bool = False) -> Iterator[QuadraticTerms]:
         if self.kept is not None and not anew:

@@ -271,7 +271,7 @@ class EM:
 
         if not self.state.have_marginals:
             self.update_latent_marginals()
-        self._set(sums=self.sums)  # The first state is scored, and may be gone back to.
+        self._set(sums=self.sums)  # In the first state, which may be gone back to.
         slack, may_overshoot = _SETTLED * self.n_observations, self.state.have_marginals
         # Unpacked arguments would keep that state, and its sites, in memory to the end.
         self.state, _ = ascend(

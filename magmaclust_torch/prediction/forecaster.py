@@ -21,7 +21,7 @@ from ..inference.block import Block
 from ..inference.footprint import filtered_capacity, filtered_footprint, footprint
 from ..inference.layout import check_lengths
 from ..inference.local_factors.first import first_factors
-from ..inference.local_factors.interface import Factors, have_latent_marginals
+from ..inference.local_factors.interface import Assembly, Factors, have_latent_marginals
 from ..inference.local_factors.parameter_deltas import ParameterDeltas
 from ..inference.long_series import longest_dense
 from ..inference.membership import add_up, membership_terms
@@ -237,22 +237,19 @@ class Forecaster:
         if self.cohort is None:
             return
         cohort = self.cohort if is_measured else self._rows
-        first, estimates = self._first_factors(cohort), []
+        first = self._first_factors(cohort)
+        # Sites differ by cluster, and are not worth their memory.
+        count = sum(not factor.has_latent_marginals for factor in first)
+        assembly = Assembly(self.factors[:count])
         for chunk, kind in self._chunks(cohort, positions, share and not first, width, dense):
             prior, block = kind(self.posterior, chunk), Block(chunk, PersonalProcess(self.process))
             log_weights = self.log_prior[:, self._places[chunk.members]]
             context = Context(prior, block, log_weights, self.update_memberships)
-            conditional = context.settle(tuple(f.select(chunk) for f in first), self.tolerance)
-            estimates.append(
-                [(chunk, f) for f in conditional.factors if not f.has_latent_marginals]
-            )
+            selected = tuple(factor.select(chunk) for factor in first)
+            conditional = context.settle(selected, self.tolerance)
+            assembly.add(chunk, selected[:count], conditional.factors[:count])
             yield conditional
-        # Sites differ by cluster, and are not worth their memory.
-        personal = tuple(
-            f.assemble(parts)
-            for f, parts in zip(self.factors, zip(*estimates, strict=True), strict=False)
-        )
-        self.factors = personal + first[len(personal) :]
+        self.factors = assembly.factors + first[count:]
 
     def _chunks(
         self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool

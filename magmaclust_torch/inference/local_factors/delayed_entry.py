@@ -6,36 +6,29 @@ the sums can hold as a linear term, and which is exact once the mean has stopped
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...data.batching import Chunk, put_rows
+from ...data.batching import Chunk
 from ...processes.personal import PersonalProcess
 from ...runtime.solvers import Solver
 from ..block import Block
-from .interface import STEP, LocalFactor, Marginals
+from .interface import STEP, Marginals, ObservationFactor
 
 
 @dataclass(frozen=True, eq=False)
-class DelayedEntry(LocalFactor):
-    """The tangent's `slope`, and the mean process's `level`, in tables like those of `Sites`."""
+class DelayedEntry(ObservationFactor):
+    """The tangent's `slope`, and the mean process's `level` there."""
 
     slope: Tensor
     level: Any = None
 
-    has_latent_marginals = True
-
     def select(self, chunk: Chunk) -> DelayedEntry:
         slope = self.slope[:, chunk.rows] * (1 if chunk.mask is None else chunk.mask)
         return DelayedEntry(slope, None if self.level is None else self.level[:, chunk.rows])
-
-    def assemble(self, parts: Sequence[tuple[Chunk, DelayedEntry]]) -> DelayedEntry:
-        tables = [(chunk, (part.slope, part.level)) for chunk, part in parts]
-        return DelayedEntry(*put_rows(tables, self.slope.shape[1]))
 
     def apply(self, block: Block) -> Block:
         return block

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from ...data.batching import Chunk, put_members
+from ...data.batching import Chunk
 from ..block import Block
 from .interface import STEP, LocalFactor, Marginals
 
@@ -23,9 +22,6 @@ class IndividualScales(LocalFactor):
 
     def select(self, chunk: Chunk) -> IndividualScales:
         return IndividualScales(self.log_scale[chunk.members[:, 0]])
-
-    def assemble(self, parts: Sequence[tuple[Chunk, IndividualScales]]) -> IndividualScales:
-        return IndividualScales(put_members(self.log_scale, [(c, p.log_scale) for c, p in parts]))
 
     def apply(self, block: Block) -> Block:
         scale = self.log_scale.exp() / block.process.shared.scale.typical

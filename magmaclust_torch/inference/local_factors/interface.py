@@ -7,13 +7,14 @@ for a chunk. Training and forecasting use the same factors, and differ only in t
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from ...data.batching import Chunk
+from ...data.batching import Chunk, put
 from ...runtime.solvers import Solver
 from ..block import Block
 
@@ -53,13 +54,13 @@ class LocalFactor(ABC):
     def select(self, chunk: Chunk) -> Self:
         """Return a chunk's part of a cohort's factor."""
 
-    @abstractmethod
-    def assemble(self, parts: Sequence[tuple[Chunk, Self]]) -> Self:
-        """Return a cohort's factor with these chunks' parts in their places."""
+    def new_table(self, name: str, values: Tensor) -> Tensor:
+        """Return a cohort's table in which to `put` chunks' `values` of the field `name`."""
+        return getattr(self, name).detach().clone()
 
-    def changes_from(self, before: Self) -> Self:
-        """Return a chunk's part for `assemble`; it may leave out what it shares with `before`."""
-        return self
+    def put(self, table: Tensor, chunk: Chunk, values: Tensor) -> None:
+        """Write a chunk's values (P, ...) into a cohort's table (M, ...)."""
+        table[chunk.members[:, 0]] = values
 
     @abstractmethod
     def apply(self, block: Block) -> Block:
@@ -105,7 +106,45 @@ class LocalFactor(ABC):
         return self
 
 
+class ObservationFactor(LocalFactor):
+    """One with tables (1 or K, T + 1) for a cohort, with a spare last place, or (1 or K, P, n)."""
+
+    has_latent_marginals = True
+
+    def new_table(self, name: str, values: Tensor) -> Tensor:
+        first = next(iter(vars(self).values()))
+        return values.new_ones(len(values), first.shape[1])
+
+    def put(self, table: Tensor, chunk: Chunk, values: Tensor) -> None:
+        put(table, chunk, values)
+
+
 Factors = tuple[LocalFactor, ...]
+
+
+class Assembly:
+    """A cohort's factors while they are updated chunk by chunk, in any threads.
+
+    The tables are most of a large fit's memory. So each part is written at once, and tables that do
+    not change are shared with the former factors.
+    """
+
+    def __init__(self, factors: Factors) -> None:
+        self._former: tuple[Any, ...] = factors
+        self._tables: list[dict[str, Tensor]] = [{} for _ in factors]
+
+    def add(self, chunk: Chunk, before: Factors, after: Factors) -> None:
+        """Take what has changed in a chunk's parts, without gradient."""
+        for factor, tables, old, new in zip(self._former, self._tables, before, after, strict=True):
+            for name, values in vars(new).items():
+                if isinstance(values, Tensor) and values is not getattr(old, name):
+                    if name not in tables:
+                        tables.setdefault(name, factor.new_table(name, values))
+                    factor.put(tables[name], chunk, values.detach())
+
+    @property
+    def factors(self) -> Factors:
+        return tuple(replace(f, **new) for f, new in zip(self._former, self._tables, strict=True))
 
 
 def apply_all(factors: Iterable[LocalFactor], block: Block) -> Block:

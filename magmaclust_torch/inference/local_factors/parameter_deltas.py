@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...data.batching import Chunk, put_members
+from ...data.batching import Chunk
 from ...processes.individual import IndividualProcess
 from ...processes.processes import Processes
 from ...processes.sharing import INDIVIDUAL_STD
@@ -51,9 +50,6 @@ class ParameterDeltas(LocalFactor):
 
     def select(self, chunk: Chunk) -> ParameterDeltas:
         return replace(self, values=self.values[chunk.members[:, 0]])
-
-    def assemble(self, parts: Sequence[tuple[Chunk, ParameterDeltas]]) -> ParameterDeltas:
-        return replace(self, values=put_members(self.values, [(c, p.values) for c, p in parts]))
 
     def apply(self, block: Block) -> Block:
         return Block(block.chunk, block.process._replace(parameter_deltas=self.values))

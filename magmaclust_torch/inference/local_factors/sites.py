@@ -11,7 +11,6 @@ posterior, so the M-step may hold q(mu)'s part in it fixed and still has the bou
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,11 +19,11 @@ import torch
 from torch import Tensor
 
 from ...data.arrays import to_numpy
-from ...data.batching import Chunk, put_rows
+from ...data.batching import Chunk
 from ...likelihoods.family import log_normal
 from ...runtime.solvers import Solver
 from ..block import Block
-from .interface import STEP, LocalFactor, Marginals, ascend
+from .interface import STEP, Marginals, ObservationFactor, ascend
 
 # A wild or a long-censored value asks for no precision, or less. A site has at least this share of
 # its latent value's or its first site's, whichever is smaller, so that it never pins a parameter.
@@ -36,8 +35,8 @@ _DIFFERENTIATED_STEPS = 10  # Each takes the gradient most of the rest of its wa
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(LocalFactor):
-    """Tensors (1 or K, T + 1) for a cohort, with a spare last place, or (1 or K, P, n).
+class Sites(ObservationFactor):
+    """The sites of a cohort or of a chunk.
 
     A site is held as a `shift` and a `ratio` from the family's `first_site`, so that it follows the
     noise and the transform when the M-step changes them.
@@ -54,8 +53,6 @@ class Sites(LocalFactor):
     level: Any = None
     inherited: Any = None
 
-    has_latent_marginals = True
-
     @classmethod
     def first(cls, shift: Tensor) -> Sites:
         """Return the families' first sites, moved by `shift` (T + 1,) or (P, n)."""
@@ -63,17 +60,6 @@ class Sites(LocalFactor):
 
     def select(self, chunk: Chunk) -> Sites:
         return Sites(*(table[:, chunk.rows] for table in self.tables))
-
-    def assemble(self, parts: Sequence[tuple[Chunk, Sites]]) -> Sites:
-        names = [name for name, table in vars(parts[0][1]).items() if table is not None]
-        tables = put_rows([(c, part.tables) for c, part in parts], self.shift.shape[1])
-        return replace(self, **dict(zip(names, tables, strict=True)))
-
-    def changes_from(self, before: Sites) -> Sites:
-        """The tables are most of a large fit's memory, so successive states share what they can."""
-        pairs = zip(vars(self).values(), vars(before).values(), strict=True)
-        changed: list[Any] = [None if new is old else new for new, old in pairs]
-        return Sites(*changed)
 
     def apply(self, block: Block) -> Block:
         centre, unit = block.observations.first_site
