@@ -42,7 +42,7 @@ _RETREATS = (0.4, 0.4, 0.0)  # Shares of a move to keep, in turn, while it lower
 _STALLED = 0.01  # Nats per observation left in the gradient, past which no small gain converges.
 _LEAST_MARGIN = 0.01  # Nats that a move must gain under any tolerance, so that ties do not cycle.
 _SMALL = 150_000  # Covariance entries up to which a pass takes milliseconds, so search is cheap.
-_REGROUPING_LIMIT = 3000  # Individuals past which a subsample is enough to compare groupings.
+_LARGE = 50_000  # Observations past which passes are dear, and a subsample can compare groupings.
 
 
 class Setup(NamedTuple):
@@ -134,7 +134,7 @@ class Fit(EM):
     def may_regroup(self) -> bool:
         """Whether other groupings are to be tried; those with own parameters cannot be merged."""
         allowed = self.settings.n_starts > 1 and self.processes.n_clusters > 1 and not self.has_init
-        needless = self.is_warm and self.size > _REGROUPING_LIMIT
+        needless = self.is_warm and self.n_observations > _LARGE
         return allowed and not needless and not self.processes.have_unshared_parameters()
 
     def latent(self, trim: bool = True) -> Panel:
@@ -212,4 +212,4 @@ class Fit(EM):
     @property
     def _slack(self) -> float:
         """The least gain worth a step: well under the tolerance, less so if passes are dear."""
-        return self.tolerance / (10 if self.layout.all_resident else 3)
+        return self.tolerance / (10 if self.n_observations <= _LARGE else 3)

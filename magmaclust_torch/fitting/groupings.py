@@ -75,6 +75,7 @@ def regroup(fit: Fit, proposals: Proposals, allowance: float = 0.0, stream: int 
         ):
             best, floor = memberships, reached
     if best is not None:
+        fit.invalidate()  # A move that was undone may have left the graph stale.
         fit.set_memberships(best)
         if have_latent_marginals(cohort_pass.factors):
             fit.set_factors(cohort_pass.factors)

@@ -39,8 +39,10 @@ _WIDE = 3.0  # Times its first variance, a kernel has about that of all the data
 def escape(fit: Fit) -> bool:
     """Try the moves that are left, and return whether one raised the bound."""
     allowed = MOVES if fit.settings.moves is None else fit.settings.moves
-    for name in (name for name in allowed if name not in fit.tried):
-        score, restore, memberships = fit.score(), fit.save_point(), fit.memberships
+    if not (left := [name for name in allowed if name not in fit.tried]):
+        return False
+    score, restore, memberships = fit.score(), fit.save_point(), fit.memberships
+    for name in left:
         if not (won := MOVES[name](fit) and _climb(fit, score + fit.margin, memberships)):
             restore()
         # After a large gain the fit is so different that the same move may help again.
@@ -69,7 +71,7 @@ def smoother_individuals(fit: Fit) -> bool:
     if (fit.is_warm and not fit.is_small) or not _lengthen(fit):
         return False
     kernel_scaling.widen(fit.processes.individual, _WIDE, fit.first_values)
-    fit.e_step()
+    fit.e_step(_NEAR * fit.n_observations)
     return True
 
 
@@ -143,9 +145,10 @@ class Restart:
             kernel_scaling.shorten(mean, factor=1 / self.mean_length)
         kernel_scaling.shorten(individual, factor=1 / self.individual_length)
         kernel_scaling.scale(individual, self.individual_variance)
-        allowance = _NEAR * fit.n_observations * fit.is_small
-        stream = zlib.crc32(repr(astuple(self)[:4]).encode())
-        return _choose_points(fit) and regroup(fit, self.proposals, allowance, stream)
+        allowance, factors = _NEAR * fit.n_observations * fit.is_small, astuple(self)[:4]
+        if set(factors) != {1} and not _choose_points(fit):
+            return False
+        return regroup(fit, self.proposals, allowance, zlib.crc32(repr(factors).encode()))
 
 
 MOVES: dict[str, Move] = {

@@ -23,11 +23,12 @@ class Snapshot:
         self._roots = roots
         self.retake()
 
+    @torch.no_grad()
     def retake(self) -> None:
         modules = [module for root in self._roots for module in root.modules()]
         self._attributes = [(module, _copied(vars(module))) for module in modules]
         tensors = (vars(m)[name].values() for m in modules for name in ("_parameters", "_buffers"))
-        self._values = [(t, t.detach().clone()) for t in chain(*tensors) if t is not None]
+        self._values = [(t, t.clone()) for t in chain(*tensors) if t is not None]
 
     @torch.no_grad()
     def restore(self) -> None:
