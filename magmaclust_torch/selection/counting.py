@@ -14,11 +14,11 @@ from ..model.base import processes_of
 from .observation_models import ObservationModel
 from .stepwise import (
     COVARIANCE,
+    first_jobs,
     improve,
     improve_each,
     mean_kernels,
     scales,
-    simplifications,
     stochastic_terms,
     tails,
     wild_values,
@@ -29,16 +29,11 @@ from .trials import Job, Trial, Trials
 TIE = 1.0
 """Nats within which the data do not tell two candidates apart."""
 
-_ROUNDS = 3  # Of reviewing the structure and counting again; one is nearly always enough.
-_CLOSE = 12.0  # Nats: the penalty of the few parameters that one more cluster may make needless.
 _SHORTFALL = 4.0  # Nats by which a row of the table may miss what an empty cluster would give.
 _STEPWISE_FITS = 14  # About so many choose one structure; for the estimate of the time left alone.
 _WORTH_SAMPLING = 1.5  # Times the sample, below which a cohort is searched whole.
-_IN_REACH = 0.2  # Nats per observation that heavy tails may yet make up.
 _WORTH_SITES = 0.05  # Nats per observation that heavy tails must gain, or wait until the end.
-_QUICK = ("finer_means", "restart", "split_by_variance", "split_by_response", "follow_labels")
-_THOROUGH = (*_QUICK, "cut_in_detail", "restart_stiffly")
-_SPLIT = ("split_by_variance",)
+_MOVES = ("finer_means", "restart", "split_by_variance", "split_by_response", "follow_labels")
 _EXTENSION = 3  # Further numbers tried at a time, since one alone may fail to gain.
 # Individuals, and observations, that are enough to choose a structure; and the fewest that are.
 _SAMPLE, _SAMPLE_ROWS, _LEAST_SAMPLE = 400, 3000, 100
@@ -94,7 +89,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
             leader(sample),
         ]
         trials.fit(
-            Job(t.n_clusters, t.structure, t.start_for(cohort), _QUICK)
+            Job(t.n_clusters, t.structure, t.start_for(cohort), _MOVES)
             for t in dict.fromkeys(carried)
         )
         if not trials.ranked():  # Such as for a zero that the sample lacked.
@@ -110,15 +105,9 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
         _sweep(
             trials, counts, chosen, [count for count in counts.tried if not trials.ranked(count)]
         )
-        near = reversed(counts.near(chosen.n_clusters))
-        moves = {count: _THOROUGH if count >= chosen.n_clusters else _QUICK for count in near}
-        trials.fit((_regrouped(trials, chosen, *job) for job in moves.items()), "finalists")
-        rivals = map(trials.best, counts.tried[counts.tried.index(chosen.n_clusters) + 1 :])
-        close = [t for t in rivals if t.score > chosen.score - _CLOSE and t.is_separate]
-        improve_each(trials, close, simplifications)
+        trials.fit(_finalists(trials, counts, chosen), "finalists")
         _add_tails(trials, counts)
         trials.fit(_lagging(trials, counts), "lagging")
-        _converge(trials, counts)
     return chosen
 
 
@@ -172,34 +161,36 @@ def _explore(trials: Trials, counts: Counts) -> None:
     if leader(trials).n_clusters == fewest:
         _group_stiffly(trials, counts.tried[1:3], source)
 
-    reviewed = {fewest}
-    for _ in range(_ROUNDS):
-        rivals = (t for t in trials.ranked() if t.n_clusters > fewest and t.is_separate)
-        if (rival := next(rivals, None)) is None or rival.n_clusters in reviewed:
-            break
-        reviewed.add(rival.n_clusters)
-        trials.bar.stage("the best rivals", _STEPWISE_FITS + 2 * n_counts)
-        if (source := improve(trials, rival, *COVARIANCE)) is not rival:
-            _sweep(trials, counts, source, counts.near(rival.n_clusters))
+    trials.bar.stage("the best rivals", _STEPWISE_FITS + 2 * n_counts)
+    reviewed = {fewest, *_review_rival(trials, counts)}
+    source = leader(trials)
+    # The dearest fits go first, and the others keep the remaining cores busy.
+    trials.fit(
+        [*(split := _by_variance(counts, source)), *first_jobs(trials, source, mean_kernels)]
+    )
+    if source.structure != source.structure.gaussian():
+        fitted = (t for t in trials.fit(split) if t and t.score < source.score and t.is_separate)
+        own = source.structure._replace(individual_params="cluster")
+        trials.fit((Job(t.n_clusters, own, t.end, ()) for t in fitted), "seeded")
+    chosen = leader(trials)
+    improve(trials, chosen, *COVARIANCE * (chosen.n_clusters not in reviewed), mean_kernels)
 
-    _group_by_variance(trials, counts, leader(trials))
-    if (chosen := leader(trials)).n_clusters not in reviewed:
-        improve(trials, chosen, *COVARIANCE)
-    improve(trials, leader(trials), mean_kernels)
+
+def _review_rival(trials: Trials, counts: Counts) -> list[int]:
+    """Choose the structure again for the best separate split, and return its size, if any."""
+    rivals = (t for t in trials.ranked() if t.n_clusters > counts.tried[0] and t.is_separate)
+    if (rival := next(rivals, None)) is None:
+        return []
+    if (source := improve(trials, rival, *COVARIANCE)) is not rival:
+        _sweep(trials, counts, source, counts.near(rival.n_clusters))
+    return [rival.n_clusters]
 
 
 def _sweep(trials: Trials, counts: Counts, source: Trial, wanted: list[int]) -> None:
     """Fit the structure of `source` at these sizes, and at further ones while they gain."""
     done = {source.n_clusters}
     while wanted := [count for count in wanted if count not in done]:
-        # Past the next few sizes, a fit that cannot catch up is only a row of the table.
-        best = leader(trials)
-        trials.fit(
-            _regrouped(trials, source, count, _QUICK)._replace(
-                goal=best.vbic - _CLOSE if count >= best.n_clusters + _EXTENSION else -math.inf
-            )
-            for count in reversed(wanted)
-        )
+        trials.fit(_regrouped(trials, source, count) for count in reversed(wanted))
         done.update(wanted)
         chosen, last = leader(trials).n_clusters, counts.tried[-1]
         wanted = counts.near(chosen) if chosen in done else []
@@ -208,15 +199,19 @@ def _sweep(trials: Trials, counts: Counts, source: Trial, wanted: list[int]) -> 
             wanted += counts.extend()
 
 
-def _regrouped(trials: Trials, source: Trial, count: int, moves: tuple[str, ...]) -> Job:
+def _finalists(trials: Trials, counts: Counts, chosen: Trial) -> list[Job]:
+    return [_regrouped(trials, chosen, k) for k in reversed(counts.near(chosen.n_clusters))]
+
+
+def _regrouped(trials: Trials, source: Trial, count: int) -> Job:
     """Return the fit of the structure of `source` at any size, from the best clusters so far."""
     if source.structure.individual_params == "cluster" and count > source.n_clusters:
-        return _grown(source, count, moves)
+        return _grown(source, count, _MOVES)
     fitted = [trial for trial in trials.ranked(count) if trial.is_full]
     if alike := [trial for trial in fitted if trial.structure == source.structure]:
-        return Job(count, source.structure, alike[0].end, moves)
+        return Job(count, source.structure, alike[0].end, _MOVES)
     start = source.end.for_memberships(fitted[0].end.memberships if fitted else None)
-    return Job(count, source.structure, start, moves)
+    return Job(count, source.structure, start, _MOVES)
 
 
 def _grown(source: Trial, count: int, moves: tuple[str, ...]) -> Job:
@@ -245,18 +240,6 @@ def _add_tails(trials: Trials, counts: Counts) -> None:
     improve_each(trials, list(dict.fromkeys(trial for trial in rivals if trial.is_full)), tails)
 
 
-def _converge(trials: Trials, counts: Counts) -> None:
-    """Carry on the best of each size, unless an empty cluster will take its place."""
-    while unfinished := [
-        t for t in map(trials.best, counts.tried) if t.is_given_up and not _is_replaced(trials, t)
-    ]:
-        carried_on(trials, unfinished)
-
-
-def _is_replaced(trials: Trials, trial: Trial) -> bool:
-    return (source := _best_smaller(trials, trial.n_clusters)) is not None and _falls(trial, source)
-
-
 def _falls(trial: Trial, smaller: Trial) -> bool:
     """Whether a candidate trails what one with fewer clusters would score with empty ones."""
     return trial.score < _padded_score(smaller, trial.n_clusters) - _SHORTFALL
@@ -273,35 +256,28 @@ def _group_stiffly(trials: Trials, counts: list[int], source: Trial) -> None:
     structure, start = source.structure, source.end.for_memberships(None)
     stiff = structure._replace(trend=structure.trend or "constant", stochastic_term="")
     stiff = stiff if stiff != structure else stiff._replace(trend="constant")
-    fitted = trials.fit(Job(count, stiff, start, _QUICK) for count in reversed(counts))
+    fitted = trials.fit(Job(count, stiff, start, _MOVES) for count in reversed(counts))
     if stiff != structure:
         trials.fit(
             (_seeded(source, trial) for trial in fitted if trial and trial.is_full), "seeded"
         )
 
 
-def _group_by_variance(trials: Trials, counts: Counts, source: Trial) -> None:
+def _by_variance(counts: Counts, source: Trial) -> list[Job]:
     """Let clusters differ in spread; to a shared spread, they look like heavy tails."""
-    structure = source.structure._replace(individual_params="cluster")
-    is_heavy = structure != structure.gaussian()
-    wanted = _onward(counts, source.n_clusters)[: 1 + bool(is_heavy or source.kurtosis.max() > 0)]
-    jobs = [
-        Job(count, structure.gaussian(), source.end.padded(count), _SPLIT)
-        for count in reversed(wanted)
+    structure = source.structure.gaussian()._replace(individual_params="cluster")
+    is_heavy = source.structure != source.structure.gaussian() or source.kurtosis.max() > 0
+    sizes = [count for count in counts.near(source.n_clusters) if count >= source.n_clusters]
+    return [
+        Job(count, structure, source.end.padded(count), ("split_by_variance",))
+        for count in reversed(sizes[: 1 + bool(is_heavy)])
         if count > 1
     ]
-    floor = source.score - _IN_REACH * len(trials.cohort.y)
-    fitted = (t for t in trials.fit(jobs) if t and is_heavy and floor < t.score < source.score)
-    trials.fit((Job(t.n_clusters, structure, t.end, ()) for t in fitted if t.is_separate), "seeded")
 
 
 def _seeded(source: Trial, clusters: Trial) -> Job:
     start = source.end.for_memberships(clusters.end.memberships)
     return Job(clusters.n_clusters, source.structure, start, ())
-
-
-def _onward(counts: Counts, count: int) -> list[int]:
-    return [other for other in counts.near(count) if other >= count]
 
 
 def _plain(trials: Trials) -> Structure:

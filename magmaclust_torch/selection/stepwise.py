@@ -86,16 +86,6 @@ def mean_kernels(best: Trial, values: list[Values]) -> Iterator[Structure]:
             yield best.structure._replace(mean_kernel="warped(rbf)")
 
 
-def simplifications(best: Trial, values: list[Values]) -> Iterator[Structure]:
-    """Drop what fewer clusters needed only to stand in for one more."""
-    structure = best.structure
-    term = structure.stochastic_term.removeprefix("varying(").removesuffix(")")
-    yield structure._replace(stochastic_term=term, varying_noise=False)
-    yield structure._replace(stochastic_term="")
-    for trend in list(TRENDS)[: list(TRENDS).index(structure.trend)]:
-        yield structure._replace(trend=trend)
-
-
 COVARIANCE: tuple[Choice, ...] = (scales, amplitudes, trends, stochastic_terms, one_spread)
 """The choices of each output's scale, and of the covariance within a cluster."""
 
@@ -138,9 +128,14 @@ def _ascend(trials: Trials, best: Trial, choices: Sequence[Choice]) -> Trial:
 
 def improve_each(trials: Trials, starts: Sequence[Trial], choice: Choice) -> None:
     """Improve several candidates, whose first alternatives are fitted side by side."""
-    trials.fit(job for start in starts for job in _jobs(trials, start, [choice], set()))
+    trials.fit(job for start in starts for job in first_jobs(trials, start, choice))
     for start in starts:
         improve(trials, start, choice)
+
+
+def first_jobs(trials: Trials, start: Trial, choice: Choice) -> list[Job]:
+    """Return the fits with which `improve` would begin."""
+    return _jobs(trials, start, [choice], set())
 
 
 def _jobs(trials: Trials, best: Trial, choices: Sequence[Choice], lost: set[Hashable]) -> list[Job]:
