@@ -35,6 +35,7 @@ WITHOUT = {
     "heavy tails last": (counting, "_add_tails", nothing),
     "refitting rows that lag": (counting, "_lagging", nothing),
     "remembering changes that lost": (stepwise, "_may_win", lambda *_: True),
+    "giving up sizes that cannot catch up": (counting, "_CLOSE", math.inf),
     "putting off tails that gain little": (counting, "_WORTH_SITES", 0.0),
     "giving up other scales": (stepwise, "_FAR", math.inf),
 }
@@ -80,10 +81,7 @@ def main() -> None:
     args = parser.parse_args()
     names, folder = args.names or list(WITHOUT), args.data / "groups"
     real = [pd.read_csv(folder / f"{n}.csv") for n in pd.read_csv(folder / "peers.csv")["cohort"]]
-    simulated = [
-        *(scenarios.make(name, args.seed) for name in scenarios.ONE + scenarios.SEVERAL),
-        *(scenarios.make_more(n, args.seed) for n in scenarios.MORE_ONE + scenarios.MORE_SEVERAL),
-    ]
+    simulated = [scenarios.make(name, args.seed) for name in scenarios.ONE + scenarios.SEVERAL]
     frames = real + [frame.rename(columns={"Cluster": "Group"}) for frame in simulated]
     right, agreement, best, rows, seconds = common.over(searches, frames, names).T
     common.header(
@@ -93,6 +91,7 @@ def main() -> None:
         "answers over 2 nats worse",
         "tables over 2 nats a row worse",
         "work",
+        "at most",
     )
     for j, name in enumerate(["nothing", *names]):
         common.line(
@@ -102,6 +101,7 @@ def main() -> None:
             np.sum(best[j] < best[0] - 2),
             np.sum(rows[j] < rows[0] - 2),
             f"{seconds[j].sum() / seconds[0].sum():.2f}",
+            f"{(seconds[j] / seconds[0]).max():.2f}",
         )
 
 

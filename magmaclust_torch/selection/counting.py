@@ -29,6 +29,7 @@ from .trials import Job, Trial, Trials
 TIE = 1.0
 """Nats within which the data do not tell two candidates apart."""
 
+_CLOSE = 12.0  # Nats: the penalty of the few parameters that one more cluster may make needless.
 _SHORTFALL = 4.0  # Nats by which a row of the table may miss what an empty cluster would give.
 _STEPWISE_FITS = 14  # About so many choose one structure; for the estimate of the time left alone.
 _WORTH_SAMPLING = 1.5  # Times the sample, below which a cohort is searched whole.
@@ -190,7 +191,14 @@ def _sweep(trials: Trials, counts: Counts, source: Trial, wanted: list[int]) -> 
     """Fit the structure of `source` at these sizes, and at further ones while they gain."""
     done = {source.n_clusters}
     while wanted := [count for count in wanted if count not in done]:
-        trials.fit(_regrouped(trials, source, count) for count in reversed(wanted))
+        # Past the next few sizes, a fit that cannot catch up is only a row of the table.
+        best = leader(trials)
+        trials.fit(
+            _regrouped(trials, source, count)._replace(
+                goal=best.vbic - _CLOSE if count >= best.n_clusters + _EXTENSION else -math.inf
+            )
+            for count in reversed(wanted)
+        )
         done.update(wanted)
         chosen, last = leader(trials).n_clusters, counts.tried[-1]
         wanted = counts.near(chosen) if chosen in done else []
