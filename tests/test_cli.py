@@ -73,12 +73,8 @@ def test_choices_dates_and_several_outputs(run, parts):
         + pd.to_timedelta((9 * parts[0]["Input"]).round(), unit="D")
     )
     frame.assign(Other=np.cos(frame["Output"]), Error=0.01).to_csv("dates.csv")
-    assert (
-        run("fit", "dates.csv", "--clusters", "auto", "--out", "auto", "--noise-variance", "Error")[
-            0
-        ]
-        == 0
-    )
+    known = ["--noise-variance", "Error", "--transform", "none", "--mean-kernel", "rbf"]
+    assert run("fit", "dates.csv", "--clusters", "auto", "--out", "auto", *known)[0] == 0
     assert pd.read_csv("auto/selection.csv").query("best")["n_clusters"].item() == 2
     fixed = ["--clusters", "2", "--mean-kernel", "rbf", "--individual-params", "shared"]
     assert run("fit", "dates.csv", "--auto", *fixed, "--out", "searched")[0] == 0

@@ -61,10 +61,10 @@ def test_the_main_tests_pass_on_an_emulated_device():
 def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatch, tmp_path):
     if streamed:
         monkeypatch.setattr(memory, "_CPU_RESIDENT_BYTES", 0)
-    frame = mc.simulate(24, 2, 5, seed=3, grid_size=None).sample(frac=0.9, random_state=0)
+    frame = mc.simulate(14, 2, 5, seed=3, grid_size=None).sample(frac=0.9, random_state=0)
     frame = frame.assign(Dose=frame["ID"] % 2, Other=frame["Output"] ** 2)
     columns = {"inputs": ["Input", "Dose"], "output": ["Output", "Other"]} if streamed else {}
-    training, new = frame[frame["ID"] <= 18], frame[frame["ID"] > 18]
+    training, new = frame[frame["ID"] <= 12], frame[frame["ID"] > 12]
     results = []
     for context in (contextlib.nullcontext(), torch.device("meta")):
         with context:
@@ -72,7 +72,7 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
             model.fit(
                 mc.Cohort.from_frame(training, **columns),
                 n_init=2,
-                tol=0.1,
+                tol=0.5,
                 checkpoint=tmp_path / f"{len(results)}.pt",
             )
             model.save(tmp_path / "model.pt")

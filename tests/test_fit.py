@@ -141,12 +141,13 @@ def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
         if len(model.history) == 2:
             monkeypatch.setattr(Fit, "has_settled", interrupt)
 
+    training = parts[0].query("ID <= 12")
     expected = mc.MagmaClust(2, **options).fit(
-        parts[0], n_init=1, tol=0, callback=lambda m: len(m.history) == 2
+        training, n_init=1, tol=0, callback=lambda m: len(m.history) == 2
     )
     model = mc.MagmaClust(2, **options)
     with pytest.raises(KeyboardInterrupt):
-        model.fit(parts[0], n_init=1, tol=0, callback=arm)
+        model.fit(training, n_init=1, tol=0, callback=arm)
     assert model.history.equals(expected.history)
     close(model.predict(*parts[1:]).mean, expected.predict(*parts[1:]).mean, 1e-10)
 

@@ -1,6 +1,7 @@
 """Everything on the `device`, against the CPU; and, where that is emulated, its memory."""
 
 import gc
+from functools import partialmethod
 
 import gpytorch
 import numpy as np
@@ -66,7 +67,9 @@ def test_results_are_those_of_the_cpu(name, options, other, tmp_path):
 def test_a_search_and_its_diagnostics(other):
     frame = families.simulate("gaussian", 16, 4)
     fixed = {"individual_kernel": "constant", "mean_kernel": "rbf", "transform": None}
-    ours, theirs = (mc.select_n_clusters(frame, [2], device=d, **fixed) for d in (other, "cpu"))
+    ours, theirs = (
+        mc.select_n_clusters(frame, [2], device=d, tol=0.1, **fixed) for d in (other, "cpu")
+    )
     close(ours.table["vbic"], theirs.table["vbic"], 1e-4)
     close(*(own.best.diagnostics(frame, 1).clusters["jaccard"] for own in (ours, theirs)))
 
@@ -108,7 +111,8 @@ def test_priors_with_vector_parameters_move_with_the_model(other):
         close(model.elbo(cohort), model.to(other).elbo(cohort))
 
 
-def test_the_command_for_owners_of_a_gpu(other, capsys):
+def test_the_command_for_owners_of_a_gpu(other, capsys, monkeypatch):
+    monkeypatch.setattr(mc.MagmaClust, "fit", partialmethod(mc.MagmaClust.fit, n_init=1, tol=0.1))
     assert main(["check-device", "--device", other, "--individuals", "12"]) == 0
     assert "a speed-up of" in capsys.readouterr().out
 

@@ -33,7 +33,7 @@ def test_a_loaded_model_is_identical(parts, path, options, dtype):
         for part in parts
     )
     model = mc.MagmaClust(2, "SE + LIN", "varying(matern32)", prior_mean=20, **options).to(dtype)
-    model.fit(mc.Cohort.from_frame(training, "who", "when", "kg"), tol=1e-2).save(path)
+    model.fit(mc.Cohort.from_frame(training, "who", "when", "kg"), n_init=1, tol=0.1).save(path)
     loaded = mc.load(path)
     assert (
         loaded.predict(observed, targets)

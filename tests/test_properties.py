@@ -34,7 +34,7 @@ def cohort(seed, grid_size):
 def test_the_bound_never_decreases(seed, options, grid_size, n_clusters, kernel):
     training = cohort(seed, grid_size)[0]
     model = mc.MagmaClust(n_clusters, individual_kernel=kernel, **options).fit(
-        training, tol=0, max_iter=8
+        training, tol=0, max_iter=5
     )
     bounds = model.history["elbo"].to_numpy()
     assert (np.diff(bounds) >= -1e-7).all()

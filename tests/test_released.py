@@ -75,7 +75,7 @@ def test_a_stored_model_opens_whole(release, name, way):
         forecast(model, name), np.loadtxt(FIXTURES / release / f"{name}.txt"), rtol=1e-6, atol=1e-8
     )
     model.e_step(cohort(name))
-    assert model.fit(cohort(name), tol=1e-2).converged
+    assert model.fit(cohort(name), n_init=1, tol=1e-2).converged
 
 
 @pytest.mark.slow

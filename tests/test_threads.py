@@ -74,7 +74,7 @@ def test_one_long_series_does_not_make_the_means_exact():
 @pytest.mark.slow
 def test_the_number_of_workers_changes_no_search(parts, threads, monkeypatch, may_fork):
     threads(1)
-    fixed = {"transform": None, "likelihood": None, "mean_kernel": "rbf"}
+    fixed = {"transform": None, "likelihood": None, "mean_kernel": "rbf", "tol": 0.05}
     alone = mc.select_n_clusters(parts[0], [1, 2, 3], **fixed)
     threads(2)
     monkeypatch.setattr(workers, "_may_fork", lambda: may_fork)

@@ -17,7 +17,7 @@ def frame():
 
 
 def forecast(frame, at, **options):
-    model = mc.MagmaClust(2, **options).fit(frame)
+    model = mc.MagmaClust(2, **options).fit(frame, tol=1e-2)
     result = model.predict(frame[frame["ID"] == frame["ID"].iloc[0]], at).to_frame()
     assert np.isfinite(result[["Mean", "Var", "Lower", "Upper"]]).all().all()
     return result

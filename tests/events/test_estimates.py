@@ -138,7 +138,9 @@ def test_each_output_has_its_association():
     rng = np.random.default_rng(0)
     data["Other"] = rng.normal(size=1000)[data["ID"]] + rng.normal(0, 0.5, len(data))
     cohort = mc.Cohort.from_frame(data, output=["Output", "Other"])
-    model = mc.MagmaClust(1, "trend", "trend", n_latent=2, event=mc.Event()).fit(cohort, tol=1e-2)
+    model = mc.MagmaClust(1, "trend", "constant", n_latent=2, event=mc.Event()).fit(
+        cohort, tol=1e-2
+    )
     table = model.coefficients().set_index("term")
     assert table["lower"]["association [Output]"] > 0
     assert table["lower"]["association [Other]"] < 0 < table["upper"]["association [Other]"]

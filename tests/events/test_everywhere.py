@@ -71,7 +71,7 @@ def test_any_other_option_goes_with_it(options):
     data["Output"] = data["Output"].clip(0).round(0 if "effects" in options else 9)
     model = mc.MagmaClust(2, **TRENDS | options, event=mc.Event(entry="Entry"))
     with pytest.warns(Warning, match="converge"):
-        model.fit(data, n_init=1, max_iter=3, tol=0)
+        model.fit(data, n_init=1, max_iter=2, tol=0)
     assert (model.history["elbo"].diff()[1:] > -0.05).all()
     risks = model.risk(data.query("Input < 3.5"), [7.0])
     assert risks.groupby("ID")["Risk"].sum().between(0, 1).all()

@@ -81,7 +81,7 @@ def main(rank, port, folder):
 
     def attempt(name, frame, n_clusters=2, **options):
         try:
-            mc.MagmaClust(n_clusters).fit(frame, process_group=group, **options)
+            mc.MagmaClust(n_clusters).fit(frame, n_init=1, process_group=group, **options)
         except Exception as error:
             results[name] = str(error)
 
@@ -120,7 +120,9 @@ def main(rank, port, folder):
     )
     for size in (100, 1500):
         sent.clear()
-        mc.MagmaClust(2, inducing=10).fit(share(cohort(None, size), rank), process_group=group)
+        mc.MagmaClust(2, inducing=10).fit(
+            share(cohort(None, size), rank), tol=TOL, process_group=group
+        )
         results["largest message", size] = max(sent)
 
     own = share(cohort(30), rank)

@@ -4,6 +4,7 @@ import inspect
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
@@ -90,3 +91,10 @@ def test_the_manual_points_at_each_proposition():
         for part in function.split("."):
             found = getattr(found, part)
         assert inspect.getdoc(found).startswith(name)
+
+
+def test_the_mean_of_a_lone_member_follows_its_turns(shared):
+    training = pd.read_csv(shared / "co2.csv").query("Role == 'train'")
+    model = mc.MagmaClust(2).fit(training, n_init=1)
+    close(model.state.counts, [128, 1], 0.01)
+    assert bound(model) > -18_200  # Under a smooth mean it is -21,563.

@@ -74,7 +74,7 @@ def test_mini_batches_from_a_data_loader_reach_the_full_fit(options):
         model.partial_fit(batch, n_total=1200)
         scores = scores or [nlpd(model)]
         sizes.add(len(model.memberships()))
-    full = mc.MagmaClust(3, **options).fit(training)
+    full = mc.MagmaClust(3, **options).fit(training, tol=1e-3)
     assert sizes == {60}
     assert nlpd(model) < min(nlpd(full) + 0.02, scores[0])
     close(model.state.sums.counts.sum(), 1200)

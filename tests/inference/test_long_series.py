@@ -199,12 +199,13 @@ def test_forecasts_and_residuals_are_the_dense_ones(options, monkeypatch, device
     def answers():
         prediction = model.predict(data, at)
         separate = model.predict(data, data[::20].eval("Input = Input + 0.003"))
+        outliers = model.outliers(data)
         tables = (
             prediction.to_frame(by_cluster=True).select_dtypes("number"),
             separate.to_frame().select_dtypes("number"),
             model.memberships(data),
-            model.outliers(data).individuals.select_dtypes("number"),
-            model.outliers(data).observations.select_dtypes("number"),
+            outliers.individuals.select_dtypes("number"),
+            outliers.observations.select_dtypes("number"),
             model.mean_bands(data, at).select_dtypes("number"),
             model.log_prob(data).detach().cpu(),
             prediction.distribution(0).log_prob(torch.zeros(5, device=device)).detach().cpu(),

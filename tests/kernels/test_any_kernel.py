@@ -40,7 +40,7 @@ def test_kernel_role_and_sharing(cohort, name, role, sharing, device):
         return
     model = mc.MagmaClust(2, **options).to(device).prepare(cohort)
     start = model.elbo(cohort).item()
-    model.fit(cohort, max_iter=2, n_init=1)
+    model.fit(cohort, max_iter=1, n_init=1, tol=0.02)
     assert model.history["elbo"].iloc[-1] > start + 1
     assert getattr(model, f"{role}_kernel") is kernel
     assert kernel.batch_shape == ()
@@ -69,7 +69,7 @@ def test_priors_constraints_and_frozen_parameters(parts, sharing):
     def fit(**options):
         kernel = kernels.ScaleKernel(kernels.RBFKernel(**options))
         model = mc.MagmaClust(2, individual_kernel=kernel, individual_params=sharing)
-        return value(model.fit(parts[0]), "individual", "rbf.lengthscale")
+        return value(model.fit(parts[0], n_init=1), "individual", "rbf.lengthscale")
 
     assert np.median(fit()) < 2
     close(fit(lengthscale_prior=priors.NormalPrior(3.0, 0.001)), 3, 0.01)

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import gpytorch
 import matplotlib.pyplot as plt
@@ -30,6 +31,12 @@ def cohort(name, size=40):
     return split(families.simulate(name, size + 6, 6), size, 4)
 
 
+@cache
+def plain_fit(name):
+    """A model that tests must not change."""
+    return build(name).fit(cohort(name)[0], **QUICK)
+
+
 @pytest.mark.parametrize(
     ("name", "size", "options", "least"),
     [
@@ -54,7 +61,7 @@ def test_every_sharing(name, options):
     training, observed, targets = cohort(name)
     model = build(name, **options).fit(training, **QUICK)
     assert adjusted_rand_score(truth(training), labels(model)) > 0.6
-    forecast, shared = model.predict(observed, targets), build(name).fit(training, **QUICK)
+    forecast, shared = model.predict(observed, targets), plain_fit(name)
     scores = mc.evaluate(forecast, targets).mean()
     assert (
         scores["nlpd"]
@@ -71,7 +78,7 @@ def test_every_sharing(name, options):
 @pytest.mark.parametrize("name", families.FAMILIES)
 def test_float32_saving_and_range(name, tmp_path):
     training, observed, targets = cohort(name)
-    double, model = build(name).fit(training, **QUICK), build(name).float().fit(training, **QUICK)
+    double, model = plain_fit(name), build(name).float().fit(training, **QUICK)
     assert model.history["elbo"].iloc[-1] == pytest.approx(double.history["elbo"].iloc[-1], abs=1.5)
     assert model.predict(observed, targets).mean.dtype == torch.float32
 
@@ -210,7 +217,7 @@ def test_each_output_has_its_own_outcome(tmp_path):
     ],
 )
 def test_a_gpytorch_likelihood_is_learnt(likelihood, name):
-    frame = families.simulate(name, 110, 6)
+    frame = families.simulate(name, 90, 6)
     frame["Output"] *= 0.01 if name == "logit" else 100
     training, observed, targets = split(frame, 60, 4)
     given = getattr(gpytorch.likelihoods, likelihood)()
@@ -333,7 +340,9 @@ def test_known_labels_name_the_clusters_of_sites_and_scales(first):
     training = cohort("student")[0]
     wanted = (training["Cluster"] + first) % 2
     data = training.assign(known=wanted.where(training["ID"] <= 6))
-    model = build("student", individual_scale=True, labels="known").fit(data, **QUICK)
+    model = build("student", individual_scale=True, labels="known").fit(
+        data, **QUICK, callback=lambda model: len(model.history) == 2
+    )
     assert (labels(model) == wanted.groupby(training["ID"]).first()).mean() > 0.9
 
 

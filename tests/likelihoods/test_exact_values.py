@@ -157,7 +157,9 @@ def test_moments_quantiles_and_crps_agree_with_samples(name):
 def test_forecasts_agree_with_importance_sampling(name):
     frame = families.simulate(name, 100, 6)
     model = (
-        mc.MagmaClust(2, **families.FAMILIES[name][0]).fit(frame, n_init=1).requires_grad_(False)
+        mc.MagmaClust(2, **families.FAMILIES[name][0])
+        .fit(frame, n_init=1, tol=1e-2)
+        .requires_grad_(False)
     )
     noise = model.likelihood.noise.item() if name not in ("poisson", "bernoulli") else None
     log_prob = {
