@@ -31,7 +31,6 @@ if os.environ.get("EMULATE_DEVICE"):  # See `test_devices.py`.
 def pytest_collection_finish():
     """Spare the garbage collector the million objects that the imports made."""
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=DEVICES)

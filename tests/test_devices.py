@@ -79,7 +79,7 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
             model = mc.load(tmp_path / "model.pt")
             model.e_step(training).elbo(training).backward()
             prediction = model.predict(new, new)
-            prediction.distribution(20).sample((2,))
+            prediction.distribution(14).sample((2,))
             scores = mc.evaluate(prediction, new)["nlpd"].tolist()
             scores += prediction.most_probable().to_frame()["Upper"].tolist()
             scores += model.mean_processes(new[:3]).variance.flatten().tolist()

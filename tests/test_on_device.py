@@ -67,9 +67,7 @@ def test_results_are_those_of_the_cpu(name, options, other, tmp_path):
 def test_a_search_and_its_diagnostics(other):
     frame = families.simulate("gaussian", 16, 4)
     fixed = {"individual_kernel": "constant", "mean_kernel": "rbf", "transform": None}
-    ours, theirs = (
-        mc.select_n_clusters(frame, [2], device=d, tol=0.1, **fixed) for d in (other, "cpu")
-    )
+    ours, theirs = (mc.select_n_clusters(frame, [2], device=d, **fixed) for d in (other, "cpu"))
     close(ours.table["vbic"], theirs.table["vbic"], 1e-4)
     close(*(own.best.diagnostics(frame, 1).clusters["jaccard"] for own in (ours, theirs)))
 

@@ -217,7 +217,7 @@ def test_each_output_has_its_own_outcome(tmp_path):
     ],
 )
 def test_a_gpytorch_likelihood_is_learnt(likelihood, name):
-    frame = families.simulate(name, 90, 6)
+    frame = families.simulate(name, 110, 6)
     frame["Output"] *= 0.01 if name == "logit" else 100
     training, observed, targets = split(frame, 60, 4)
     given = getattr(gpytorch.likelihoods, likelihood)()
