@@ -28,7 +28,7 @@ def nothing(*_: object) -> tuple:
 WITHOUT = {
     "groups under stiffer individuals": (counting, "_group_stiffly", nothing),
     "reviewing the best split": (counting, "_review_rival", nothing),
-    "groups by variance": (counting, "_by_variance", nothing),
+    "groups by variance": (counting, "_group_by_variance", nothing),
     "other mean kernels": (counting, "mean_kernels", nothing),
     "fitting the finalists again": (counting, "_finalists", nothing),
     "wild values first": (counting, "wild_values", nothing),

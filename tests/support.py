@@ -1,7 +1,4 @@
 import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -63,21 +60,3 @@ def long_frame(x, y, **columns):
     ids = np.repeat(np.arange(1, len(y) + 1), y.shape[1])
     extra = {name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()}
     return pd.DataFrame({"ID": ids, "Input": x.ravel(), "Output": y.ravel(), **extra})
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def two_ranks(module, folder, statuses=(0, 0)):
-    """Run a module as two processes on loopback, and return what each saved."""
-    command, port = [sys.executable, "-m", module], str(free_port())
-    processes = [subprocess.Popen([*command, rank, port, folder], cwd=ROOT) for rank in "01"]
-    try:
-        assert [process.wait(300) for process in processes] == list(statuses)
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]

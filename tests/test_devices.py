@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import subprocess
 import sys
 from collections import Counter
 
@@ -14,7 +13,8 @@ import magmaclust_torch as mc
 from benchmarks import families
 from magmaclust_torch.runtime import memory
 
-from .support import INTEGRATED, ROOT, SHARINGS, close, sharing_name
+from . import children
+from .support import INTEGRATED, SHARINGS, close, sharing_name
 
 # Each of these makes the host wait for a CUDA device.
 SYNCHRONISING = {
@@ -42,16 +42,19 @@ class Count(TorchDispatchMode):
         return self.calls.total(), sum(self.calls[name] for name in SYNCHRONISING)
 
 
+def on_the_emulated_device(*arguments):
+    os.environ["EMULATE_DEVICE"] = "1"
+    sys.exit(pytest.main(list(arguments)))
+
+
 @pytest.mark.slow
 def test_the_main_tests_pass_on_an_emulated_device():
     """Every test that takes the `device` fixture can be run so; these are the quick ones."""
     chosen = "test_on_device or (emulated and dense_formulas and cluster-individual)"
-    files = ["test_on_device", "test_formulas"]
-    command = [sys.executable, "-m", "pytest", "-qk", chosen, *(f"tests/{f}.py" for f in files)]
-    environment = os.environ | {"EMULATE_DEVICE": "1"}
-    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout[-5000:]
-    assert "skipped" not in result.stdout
+    files = "tests/test_on_device.py", "tests/test_formulas.py"
+    output = children.run((on_the_emulated_device, "-qk", chosen, *files))
+    assert "passed" in output
+    assert "skipped" not in output
 
 
 @pytest.mark.filterwarnings("ignore:No cluster fits")

@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import subprocess
 import sys
 from functools import partial
 
@@ -12,7 +11,8 @@ import pytest
 import magmaclust_torch as mc
 from docs import pages
 
-from .support import ROOT, free_port
+from . import children
+from .support import ROOT
 
 PAGES = [
     path
@@ -50,9 +50,8 @@ def torchrun(name):
     *options, script = re.search(r"torchrun (.*)", (ROOT / "examples" / name).read_text())[
         1
     ].split()
-    command = [sys.executable, "-m", "torch.distributed.run", f"--master-port={free_port()}"]
-    settings = {"cwd": ROOT, "capture_output": True, "text": True, "timeout": 300}
-    return subprocess.run([*command, *options, script], check=True, **settings).stdout
+    port = f"--master-port={children.free_port()}"
+    return children.run((children.torchrun, port, *options, str(ROOT / script)))
 
 
 @pytest.mark.slow

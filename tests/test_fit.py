@@ -1,6 +1,4 @@
-import subprocess
-import sys
-import textwrap
+import os
 
 import gpytorch
 import numpy as np
@@ -13,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 from magmaclust_torch.fitting.fit_in_progress import Fit
 
+from . import children
 from .support import SHARINGS, close, labels, long_frame, sharing_name, truth, value
 
 
@@ -231,19 +230,22 @@ def test_the_summary_says_what_was_fitted(fitted):
     assert repr(fitted) == text
 
 
+def killed_fit(frame, sharing, path, n_threads):
+    torch.set_num_threads(n_threads)  # So that it rounds as the test's own process does.
+    mc.MagmaClust(3, individual_params=sharing).fit(
+        frame,
+        tol=1e-9,
+        checkpoint=path,
+        checkpoint_every=2,
+        callback=lambda model: len(model.history) == 3 and os._exit(9),
+    )
+
+
 @pytest.mark.parametrize("sharing", ["shared", "individual"])
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, sharing):
     frame, path = mc.simulate(40, n_points=10, seed=2, grid_size=None), tmp_path / "run.pt"
-    script = f"""
-        import os, torch, magmaclust_torch as mc
-        torch.set_num_threads({torch.get_num_threads()})  # So that it rounds as this process does.
-        mc.MagmaClust(3, individual_params={sharing!r}).fit(
-            mc.simulate(40, n_points=10, seed=2, grid_size=None), tol=1e-9,
-            checkpoint={str(path)!r}, checkpoint_every=2,
-            callback=lambda m: len(m.history) == 3 and os._exit(9))
-    """
-    assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)]).returncode == 9
+    children.run((killed_fit, frame, sharing, path, torch.get_num_threads()), statuses=(9,))
     whole = mc.MagmaClust(3, individual_params=sharing).fit(frame, tol=1e-9)
     seen = []
     resumed = mc.MagmaClust(3, individual_params=sharing)

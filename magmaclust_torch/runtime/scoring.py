@@ -64,14 +64,13 @@ class FisherScoring:
             slope = gradient @ step
             if not -slope - step @ hessian @ step / 2 > tolerance:
                 break
-            move = np.log1p(step, out=step.copy(), where=self.is_log_variance)
+            move = self._move(step)
             new_loss, new_gradient = evaluate(best + move)
             if math.isfinite(new_loss):
                 self._remember(move, new_gradient - gradient)
             if not new_loss < loss:  # Back to the least of a parabola.
                 share = np.clip(-slope / (2 * (new_loss - loss - slope)), 0.1, 0.5)
-                step = np.where(step > 0, step / unit, step)
-                move = np.log1p(step, out=step, where=self.is_log_variance)
+                move = self._move(np.where(step > 0, step / unit, step))
                 radius = share * np.abs(move / self.longest).max()
                 continue
             gain, best, loss, gradient = loss - new_loss, best + move, new_loss, new_gradient
@@ -80,6 +79,10 @@ class FisherScoring:
                 self.last_gain = gain
                 break
         return best
+
+    def _move(self, step: np.ndarray) -> np.ndarray:
+        """Turn a step, which for a variance is a share of it, into a move of the coordinates."""
+        return np.log1p(step, out=step.copy(), where=self.is_log_variance)
 
     def _remember(self, move: np.ndarray, change: np.ndarray) -> None:
         if move @ change > 0 and np.abs(move).max() < _LOCAL:

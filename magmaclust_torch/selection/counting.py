@@ -7,7 +7,7 @@ every chance first, and the structure is reviewed wherever more of them look pro
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from ..model.base import processes_of
@@ -165,14 +165,7 @@ def _explore(trials: Trials, counts: Counts) -> None:
     trials.bar.stage("the best rivals", _STEPWISE_FITS + 2 * n_counts)
     reviewed = {fewest, *_review_rival(trials, counts)}
     source = leader(trials)
-    # The dearest fits go first, and the others keep the remaining cores busy.
-    trials.fit(
-        [*(split := _by_variance(counts, source)), *first_jobs(trials, source, mean_kernels)]
-    )
-    if source.structure != source.structure.gaussian():
-        fitted = (t for t in trials.fit(split) if t and t.score < source.score and t.is_separate)
-        own = source.structure._replace(individual_params="cluster")
-        trials.fit((Job(t.n_clusters, own, t.end, ()) for t in fitted), "seeded")
+    _group_by_variance(trials, counts, source, first_jobs(trials, source, mean_kernels))
     chosen = leader(trials)
     improve(trials, chosen, *COVARIANCE * (chosen.n_clusters not in reviewed), mean_kernels)
 
@@ -271,16 +264,25 @@ def _group_stiffly(trials: Trials, counts: list[int], source: Trial) -> None:
         )
 
 
-def _by_variance(counts: Counts, source: Trial) -> list[Job]:
-    """Let clusters differ in spread; to a shared spread, they look like heavy tails."""
-    structure = source.structure.gaussian()._replace(individual_params="cluster")
-    is_heavy = source.structure != source.structure.gaussian() or source.kurtosis.max() > 0
+def _group_by_variance(
+    trials: Trials, counts: Counts, source: Trial, alongside: Iterable[Job]
+) -> None:
+    """Let clusters differ in spread; to a shared spread, they look like heavy tails.
+
+    These fits are dear, so the jobs `alongside` keep the remaining cores busy.
+    """
+    structure = source.structure._replace(individual_params="cluster")
+    has_tails = structure != structure.gaussian()
     sizes = [count for count in counts.near(source.n_clusters) if count >= source.n_clusters]
-    return [
-        Job(count, structure, source.end.padded(count), ("split_by_variance",))
-        for count in reversed(sizes[: 1 + bool(is_heavy)])
+    jobs = [
+        Job(count, structure.gaussian(), source.end.padded(count), ("split_by_variance",))
+        for count in reversed(sizes[: 1 + bool(has_tails or source.kurtosis.max() > 0)])
         if count > 1
     ]
+    splits = trials.fit([*jobs, *alongside])[: len(jobs)]
+    if has_tails:
+        behind = (t for t in splits if t and t.score < source.score and t.is_separate)
+        trials.fit((Job(t.n_clusters, structure, t.end, ()) for t in behind), "seeded")
 
 
 def _seeded(source: Trial, clusters: Trial) -> Job:

@@ -1,6 +1,5 @@
-"""One of two ranks under DistributedDataParallel: `python -m` this, with rank, port and folder."""
+"""One of two ranks under DistributedDataParallel."""
 
-import sys
 
 import torch
 import torch.distributed as dist
@@ -34,8 +33,7 @@ def train(options, n_total, rank=0, size=1, prepared=slice(None)):
     return torch.cat([*parameters, network.head.mean_processes([2.0, 7.0]).mean.flatten()])
 
 
-if __name__ == "__main__":
-    rank, port, folder = int(sys.argv[1]), *sys.argv[2:]
+def main(rank, port, folder):
     dist.init_process_group("gloo", f"tcp://127.0.0.1:{port}", world_size=2, rank=rank)
     results = {name: train(*case, rank, 2) for name, case in CASES.items()}
     results["own shares"] = train({}, 32, rank, 2, [slice(20), slice(20, None)][rank])

@@ -1,12 +1,13 @@
 import pytest
 
-from ..support import close, two_ranks
-from .rank import CASES, train
+from ..children import two_ranks
+from ..support import close
+from .rank import CASES, main, train
 
 
 @pytest.mark.slow
 def test_two_ranks_give_the_result_of_one_process(tmp_path):
-    first, second = two_ranks("tests.embedding.rank", tmp_path)
+    first, second = two_ranks(main, tmp_path)
     expected = {name: train(*case) for name, case in CASES.items()}
     expected["own shares"] = train({}, 32, prepared=slice(20))
     for name, values in expected.items():

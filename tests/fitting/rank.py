@@ -1,8 +1,7 @@
-"""One of two ranks in `test_distributed.py`: python -m tests.fitting.rank RANK PORT FOLDER."""
+"""One of two ranks in `test_distributed.py`."""
 
 import datetime
 import os
-import sys
 import warnings
 
 import numpy as np
@@ -131,7 +130,3 @@ def main(rank, port, folder):
     torch.save(results, f"{folder}/{rank}.pt")
     attempt("death", own, callback=lambda model: rank and os._exit(7))
     torch.save(results, f"{folder}/{rank}.pt")
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), *sys.argv[2:])

@@ -6,7 +6,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
 
-from ..support import close, truth, two_ranks
+from ..children import two_ranks
+from ..support import close, truth
+from . import rank as one_rank
 from .rank import CASES, COVARIATES, EVENT, OUTCOMES, TOL, cohort, describe, followed, scores, trial
 
 pytestmark = pytest.mark.slow
@@ -14,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return two_ranks("tests.fitting.rank", tmp_path_factory.mktemp("ranks"), [0, 7])
+    return two_ranks(one_rank.main, tmp_path_factory.mktemp("ranks"), (0, 7))
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))

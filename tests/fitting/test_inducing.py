@@ -1,5 +1,5 @@
-import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import magmaclust_torch as mc
 from magmaclust_torch.fitting import inducing
 
+from .. import children
 from ..support import close, long_frame
 
 
@@ -102,15 +103,18 @@ def test_the_limits_are_refused_with_the_memory_and_the_remedy():
         mc.MagmaClust(1).fit(mc.Cohort.from_tensors(x, np.sin(x), ["a"] * 12_000))
 
 
+def fit_under_a_memory_cap():
+    import resource
+
+    x, model = np.arange(8000.0), mc.MagmaClust(1, inducing=None)
+    cohort = mc.Cohort.from_tensors(x, np.sin(x), x // 10)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, -1))
+    model.fit(cohort)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS and /proc")
 @pytest.mark.slow
 def test_a_memory_cap_is_noticed_before_it_is_hit():
-    script = """
-import resource, numpy as np, magmaclust_torch as mc
-x, model = np.arange(8000.0), mc.MagmaClust(1, inducing=None)
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, -1))
-model.fit(mc.Cohort.from_tensors(x, np.sin(x), x // 10))
-"""
-    error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    error = children.run((fit_under_a_memory_cap,), statuses=(1,))
     assert "GB are available" in error.splitlines()[-1]

@@ -26,6 +26,10 @@ class DelayedEntry(ObservationFactor):
     slope: Tensor
     level: Any = None
 
+    @property
+    def n_places(self) -> int:
+        return self.slope.shape[1]
+
     def select(self, chunk: Chunk) -> DelayedEntry:
         slope = self.slope[:, chunk.rows] * (1 if chunk.mask is None else chunk.mask)
         return DelayedEntry(slope, None if self.level is None else self.level[:, chunk.rows])

@@ -111,9 +111,13 @@ class ObservationFactor(LocalFactor):
 
     has_latent_marginals = True
 
+    @property
+    @abstractmethod
+    def n_places(self) -> int:
+        """T + 1, of a cohort's factor."""
+
     def new_table(self, name: str, values: Tensor) -> Tensor:
-        first = next(iter(vars(self).values()))
-        return values.new_ones(len(values), first.shape[1])
+        return values.new_ones(len(values), self.n_places)
 
     def put(self, table: Tensor, chunk: Chunk, values: Tensor) -> None:
         put(table, chunk, values)

@@ -58,6 +58,10 @@ class Sites(ObservationFactor):
         """Return the families' first sites, moved by `shift` (T + 1,) or (P, n)."""
         return cls(shift[None], torch.ones_like(shift)[None])
 
+    @property
+    def n_places(self) -> int:
+        return self.shift.shape[1]
+
     def select(self, chunk: Chunk) -> Sites:
         return Sites(*(table[:, chunk.rows] for table in self.tables))
 
