@@ -38,6 +38,7 @@ def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_fits")
 def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["outcomes.py", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "outcomes.py"))
@@ -78,6 +79,7 @@ def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_fits")
 def test_the_code_of_a_page_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")

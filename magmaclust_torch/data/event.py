@@ -25,7 +25,7 @@ class Event:
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+        >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
         >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
         >>> model.coefficients().query("part == 'event'")["term"].tolist()
         ['association']

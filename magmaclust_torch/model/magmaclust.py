@@ -445,7 +445,7 @@ class MagmaClust(ModelBase):
 
         Examples:
             >>> import magmaclust_torch as mc
-            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
             >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
             >>> list(model.risk(data.head(3), at=[12.0]))
             ['ID', 'Input', 'Cause', 'Risk', 'Lower', 'Upper']
@@ -471,7 +471,7 @@ class MagmaClust(ModelBase):
 
         Examples:
             >>> import magmaclust_torch as mc
-            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
             >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
             >>> model.cumulative_incidence(data.head(3), [12.0]).sum().backward()
         """

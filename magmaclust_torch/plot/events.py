@@ -48,7 +48,7 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+        >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
         >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
         >>> ax = mc.plot.survival(model, data)
     """
@@ -123,7 +123,7 @@ def risk(
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+        >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
         >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
         >>> ax = mc.plot.risk(model, data.head(5), at=12)
     """
@@ -187,7 +187,7 @@ def risk_calibration(
 
     Examples:
         >>> import magmaclust_torch as mc
-        >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+        >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
         >>> model = mc.MagmaClust(1, event=mc.Event("Time", "Event")).fit(data)
         >>> ax = mc.plot.risk_calibration(model, data)
     """

@@ -110,7 +110,7 @@ class Selection:
 
         Examples:
             >>> import magmaclust_torch as mc
-            >>> data = mc.simulate().eval("Time = 10 + ID / 10").eval("Event = ID % 2")
+            >>> data = mc.simulate(30, 3, 6).eval("Time = 10 + ID / 10").eval("Event = ID % 2")
             >>> event = mc.Event("Time", "Event")
             >>> selection = mc.select_model(data, candidates={"n_clusters": [1]}, event=event)
             >>> len(selection.risk(data.head(3), at=[11.0, 12.0]))

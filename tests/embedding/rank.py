@@ -1,6 +1,5 @@
 """One of two ranks under DistributedDataParallel."""
 
-
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel

@@ -76,6 +76,7 @@ def test_every_sharing(name, options):
 
 @pytest.mark.filterwarnings("ignore:The forecast reaches")
 @pytest.mark.parametrize("name", families.FAMILIES)
+@pytest.mark.usefixtures("rough_forecasts")
 def test_float32_saving_and_range(name, tmp_path):
     training, observed, targets = cohort(name)
     double, model = plain_fit(name), build(name).float().fit(training, **QUICK)
@@ -110,12 +111,10 @@ def test_float32_saving_and_range(name, tmp_path):
 @pytest.mark.parametrize("name", ["poisson", "student"])
 def test_streamed_gridded_and_sparse_fits_agree(name, monkeypatch):
     frame = families.simulate(name, 60, 8).round({"Input": 0})
-    bounds = [
-        build(name, inducing=r).fit(frame, n_init=1, tol=1e-5).elbo(frame).item() for r in (None, 9)
-    ]
+    bounds = [build(name, inducing=r).fit(frame, n_init=1).elbo(frame).item() for r in (None, 9)]
     monkeypatch.setattr(memory, "resident_bytes", lambda device: 0)
     monkeypatch.setattr(memory, "chunk_capacity", lambda device: 4000)
-    bounds.append(build(name).fit(frame, n_init=1, tol=1e-5).elbo(frame).item())
+    bounds.append(build(name).fit(frame, n_init=1).elbo(frame).item())
     assert np.ptp(bounds) < 0.3
 
 
@@ -178,6 +177,7 @@ def test_a_checkpoint_resumes_without_sites(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("rough_forecasts")
 def test_each_output_has_its_own_outcome(tmp_path):
     frame = families.simulate("poisson", 46, 5)
     frame = frame.assign(
@@ -216,6 +216,7 @@ def test_each_output_has_its_own_outcome(tmp_path):
         ("BetaLikelihood", "logit"),
     ],
 )
+@pytest.mark.usefixtures("rough_forecasts")
 def test_a_gpytorch_likelihood_is_learnt(likelihood, name):
     frame = families.simulate(name, 110, 6)
     frame["Output"] *= 0.01 if name == "logit" else 100
@@ -307,6 +308,7 @@ def test_pictures_stay_in_the_outputs_range(name):
     plt.close("all")
 
 
+@pytest.mark.usefixtures("rough_fits")
 def test_both_searches_take_an_outcome():
     frame = cohort("poisson", 40)[0]
     counted = mc.select_n_clusters(frame, [1, 2, 3], likelihood="poisson", individual_kernel="rbf")
@@ -318,6 +320,7 @@ def test_both_searches_take_an_outcome():
     assert chosen.best.variance_scale < 3
 
 
+@pytest.mark.usefixtures("rough_fits")
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     frame = cohort("log")[0]
