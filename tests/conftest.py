@@ -1,7 +1,6 @@
 import gc
 import importlib
 import os
-from dataclasses import replace
 
 import pytest
 import torch
@@ -9,12 +8,10 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import magmaclust_torch as mc
-from magmaclust_torch.fitting import linear_response, loop
-from magmaclust_torch.fitting.settings import Settings
-from magmaclust_torch.likelihoods import family
-from magmaclust_torch.prediction.forecaster import Forecaster
 
 from .support import N_DRAWS, SHARED, split
+
+pytest_plugins = ["tests.rough"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=N_DRAWS, database=None
@@ -46,40 +43,6 @@ def pytest_collection_finish():
 @pytest.fixture(params=DEVICES)
 def device(request):
     return request.param
-
-
-@pytest.fixture
-def rough_forecasts(monkeypatch):
-    """Settle a new individual's sites to three digits, and take quantiles from fewer draws."""
-    monkeypatch.setattr(Forecaster, "tolerance", 1e-5)
-    monkeypatch.setattr(family, "_DRAWS", 800)
-
-
-@pytest.fixture
-def rough_standard_errors(monkeypatch):
-    """Take one short climb before the curvature is measured."""
-    for name, value in {"_ROUNDS": 1, "_RESTARTS": 1, "_STEPS": 3, "_SWEEPS": 3}.items():
-        monkeypatch.setattr(linear_response, name, value)
-
-
-@pytest.fixture
-def rough_starts(monkeypatch):
-    """Take few steps from the first guess, and on any simpler problem that a fit starts from."""
-    monkeypatch.setattr(loop, "COLD_STEPS", 3)
-    monkeypatch.setattr(loop, "_START_ITERATIONS", 2)
-
-
-@pytest.fixture
-def rough_fits(monkeypatch, rough_starts, rough_forecasts, rough_standard_errors):
-    """Stop all fits early and without moves, for tests of what is done with a fit."""
-    checked = Settings.checked
-
-    def loosened(*arguments, **options):
-        settings = checked(*arguments, **options)
-        return replace(settings, tol=max(settings.tol, 0.01))
-
-    monkeypatch.setattr(Settings, "checked", loosened)
-    monkeypatch.setattr(loop, "escape", lambda fit: False)
 
 
 @pytest.fixture(scope="session")

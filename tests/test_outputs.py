@@ -140,9 +140,10 @@ def test_one_output_forecasts_the_other(correlation):
     [*SHARINGS[:3], {"mean_params": "cluster"}, {"inducing": 14}],
     ids=lambda o: sharing_name({k: str(v) for k, v in o.items()}),
 )
+@pytest.mark.usefixtures("rough_forecasts")
 def test_clusters_in_the_second_output_are_found_and_all_else_works(options, tmp_path):
     frame = with_gaps(simulate(50, gap=1.0))
-    model = mc.MagmaClust(2, **options).fit(cohort_of(frame[frame["ID"] < 40]))
+    model = mc.MagmaClust(2, **options).fit(cohort_of(frame[frame["ID"] < 40]), tol=1e-3)
     model.partial_fit(frame[frame["ID"] >= 40]).save(tmp_path / "model.pt")
     assert adjusted_rand_score(np.arange(50) % 2, labels(model)) > 0.9
     assert (

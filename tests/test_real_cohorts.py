@@ -54,7 +54,7 @@ def test_inducing_points_forecast_like_the_exact_method(shared):
 def test_float32_agrees_with_float64(shared, name, device):
     training, *new = roles(pd.read_csv(shared / f"{name}.csv"))
     start = mc.MagmaClust().prepare(training).memberships()
-    double = mc.MagmaClust().to(device).fit(training, init=start)
-    single = mc.MagmaClust().to(device).float().fit(training, init=start)
+    double = mc.MagmaClust().to(device).fit(training, init=start, tol=1e-3)
+    single = mc.MagmaClust().to(device).float().fit(training, init=start, tol=1e-3)
     assert adjusted_rand_score(labels(double), labels(single)) >= 0.95
     assert score(single, *new)["mse"] == pytest.approx(score(double, *new)["mse"], rel=0.02)

@@ -119,8 +119,7 @@ def main(rank, port, folder):
     )
     for size in (100, 1500):
         sent.clear()
-        own = share(cohort(None, size), rank)
-        mc.MagmaClust(2, inducing=10).fit(own, tol=TOL, process_group=group)
+        mc.MagmaClust(2, inducing=10).fit(share(cohort(None, size), rank), process_group=group)
         results["largest message", size] = max(sent)
 
     own = share(cohort(30), rank)

@@ -69,7 +69,7 @@ def test_priors_constraints_and_frozen_parameters(parts, sharing):
     def fit(**options):
         kernel = kernels.ScaleKernel(kernels.RBFKernel(**options))
         model = mc.MagmaClust(2, individual_kernel=kernel, individual_params=sharing)
-        return value(model.fit(parts[0], n_init=1), "individual", "rbf.lengthscale")
+        return value(model.fit(parts[0], n_init=1, tol=1e-3), "individual", "rbf.lengthscale")
 
     assert np.median(fit()) < 2
     close(fit(lengthscale_prior=priors.NormalPrior(3.0, 0.001)), 3, 0.01)

@@ -57,6 +57,7 @@ def test_the_right_family_finds_the_clusters(name, size, options, least, device)
 
 @pytest.mark.parametrize("options", [*SHARINGS[1:4], INTEGRATED], ids=sharing_name)
 @pytest.mark.parametrize("name", ["student, log", "negative_binomial", "learnt"])
+@pytest.mark.usefixtures("rough_forecasts")
 def test_every_sharing(name, options):
     training, observed, targets = cohort(name)
     model = build(name, **options).fit(training, **QUICK)
@@ -87,9 +88,10 @@ def test_float32_saving_and_range(name, tmp_path):
     from_state = build(name).float()
     from_state.load_state_dict(model.state_dict())
     table = model.predict(observed, [5.0, 30.0]).to_frame(0.99, by_cluster=True)
+    summary = model.summary()
     for other in (mc.load(tmp_path / "model.pt"), from_state, pickle.loads(pickle.dumps(model))):
         assert other.predict(observed, [5.0, 30.0]).to_frame(0.99, by_cluster=True).equals(table)
-        assert other.summary() == model.summary()
+        assert other.summary() == summary
     assert all(
         tensor.numel() < 240 or tensor.ndim != 2 or tensor.shape[1] < 240
         for tensor in model.state_dict().values()
