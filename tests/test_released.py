@@ -60,7 +60,6 @@ def forecast(model, name):
 @pytest.mark.parametrize(
     ("release", "name"), [("0803308", "cluster"), *(("e912552", n) for n in MODELS)]
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_a_stored_model_opens_whole(release, name, way):
     path, options = FIXTURES / release / f"{name}.{way}.pt", MODELS[name]()
     if way == "saved":

@@ -8,15 +8,26 @@ import magmaclust_torch as mc
 
 from ..children import two_ranks
 from ..support import close, truth
-from . import rank as one_rank
-from .rank import CASES, COVARIATES, EVENT, OUTCOMES, TOL, cohort, describe, followed, scores, trial
+from .rank import (
+    CASES,
+    COVARIATES,
+    EVENT,
+    OUTCOMES,
+    TOL,
+    cohort,
+    describe,
+    followed,
+    main,
+    scores,
+    trial,
+)
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return two_ranks(one_rank.main, tmp_path_factory.mktemp("ranks"), (0, 7))
+    return two_ranks(main, tmp_path_factory.mktemp("ranks"), (0, 7))
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
