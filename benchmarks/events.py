@@ -61,7 +61,7 @@ def forecasts(args: Namespace) -> None:
         chosen = mc.select_model(rows[["ID", "Input", "Output", "Time", "Event"]], event=mc.Event())
         return lambda seen, start, end: chosen.risk(seen, [end], start).set_index("ID")["Risk"]
 
-    folder, ratios = args.data / "events", []
+    folder, ratios = args.data / args.folder, []
     peers = pd.read_csv(folder / "peers.csv", index_col=0)
     common.header("cohort", "ours", *peers.columns, "ratio", "seconds a search")
     for name, theirs in peers.iterrows():
@@ -108,6 +108,7 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 10_000, 100_000])
+    parser.add_argument("--folder", default="events", help="of the cohorts for `forecasts`")
     parser.add_argument("--only", choices=parts)
     args = parser.parse_args()
     warnings.simplefilter("ignore")

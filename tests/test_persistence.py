@@ -48,7 +48,7 @@ def test_a_loaded_model_is_identical(parts, path, options, dtype):
 
 def test_the_file_is_plain_and_holds_no_observations(fitted, parts, path):
     fitted.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 5
+    assert torch.load(path, weights_only=True)["version"] == 6
     raw = path.read_bytes()
     assert not any(y.tobytes() in raw for y in parts[0]["Output"].to_numpy())
 
@@ -102,7 +102,7 @@ def test_bad_files_get_clear_errors(fitted, path, tmp_path):
         with pytest.raises(ValueError, match=message):
             mc.load(path)
     for other, message in (
-        (content | {"version": 6}, "version 6.*Upgrade"),
+        (content | {"version": 7}, "version 7.*Upgrade"),
         (content | {"options": {}}, "damaged"),
         (fitted.state_dict(), "not a model"),
         (content | {"options": Payload(tmp_path / "ran")}, "not a model"),

@@ -128,6 +128,7 @@ def any_model(draw):
         "effects": [None, "dose", "arm * dose"],
         "cluster_effects": [None, None, "age"],
         "weights": [None, "weight"],
+        "event": [mc.Event(entry="Entry", effects="arm"), None, mc.Event()],
     }
     options |= {key: draw(st.sampled_from(values)) for key, values in choices.items()}
     is_additive = options.get("likelihood") in (None, "student")
@@ -145,7 +146,9 @@ def test_any_combination_of_options(tmp_path_factory, seed, drawn):
     (name, options), rng = drawn, np.random.default_rng(seed)
     data = families.simulate(name, 23, 5, seed=seed).assign(dose=rng.integers(0, 3, 115))
     data = data.eval("age = 40 + ID % 7").eval("arm = ID % 3 > 0").eval("weight = 1 + ID % 2")
-    training, observed, targets = split(data, 20, 3)
+    times = data.groupby("ID")["Input"]
+    data = data.assign(Entry=times.transform("min") - 0.1, Time=times.transform("max") + 0.5)
+    training, observed, targets = split(data.eval("Event = ID % 4 % 3"), 20, 3)
     model = mc.MagmaClust(**options).fit(training, n_init=1, max_iter=3)
 
     # The bound rises, is the one that `elbo` gives, and has gradients.
@@ -169,6 +172,10 @@ def test_any_combination_of_options(tmp_path_factory, seed, drawn):
     assert np.isfinite(mc.evaluate(prediction, targets)[["nlpd", "crps"]]).all(axis=None)
     alone = model.predict(observed.query("ID == 21"), targets.query("ID == 21"))
     close(alone.mean, prediction.mean[:2], 2e-3)
+
+    if options["event"]:
+        risks = model.risk(observed, targets)
+        assert risks.eval("0 <= Lower <= Risk <= Upper <= 1 + 1e-9").all()
 
     model.save(path := tmp_path_factory.mktemp("models") / "model.pt")
     close(mc.load(path).predict(observed, targets).mean, prediction.mean)

@@ -198,6 +198,13 @@ def _add_fit(commands: Any) -> None:
     ):
         event.add_argument(flag, metavar=kind, help=text)
     event.add_argument(
+        "--no-event",
+        metavar="VALUE",
+        nargs="+",
+        action="extend",
+        help="the statuses that mean no event (default: 0, none, no, censored, alive and the like)",
+    )
+    event.add_argument(
         "--no-association", action="store_true", help="let the hazard ignore the curve's value"
     )
     _add_shared(fit, "ID, Input and Output")

@@ -41,6 +41,6 @@ def demo(arguments: Namespace) -> None:
         lambda plot, ax: plot.mean_processes(model, training, ax=ax),
         lambda plot, ax: plot.forecast(curve, targets=targets, ax=ax),
     ]
-    with staged(path.parent) as scratch:
+    with staged(path.parent, arguments.force) as scratch:
         drawn = draw(scratch / path.name, panels)
     note(f"Wrote {path}", quiet=not drawn)

@@ -18,12 +18,13 @@ from ..data.event import Event
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..diagnostics.bands import band_frame
-from ..model import MagmaClust
-from ..model.base import options_of, processes_of
+from ..model import MagmaClust, standard_errors
+from ..model.base import options_of, parts_of, processes_of
 from ..model.coefficients import cluster_number
 from ..report import pictures
 from ..report.page import write_report
 from ..runtime.entry import entry
+from ..runtime.snapshot import grad_mode
 from ..runtime.warn import recorded, warn
 from ..selection.clusters import select_n_clusters
 from ..selection.result import Selection, as_selection, taking
@@ -77,7 +78,7 @@ def fit(arguments: Namespace) -> None:
         reference = _reference(arguments.reference, result.best)
     defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto and saved is None)
     cohort.notes = tuple(map(in_flags, cohort.notes))
-    with staged(folder) as scratch:
+    with staged(folder, arguments.force, _RESULTS) as scratch:
         _write(result, cohort, scratch, arguments, reference)
         command, notes = (
             shlex.join(["magmaclust", *arguments.words]),
@@ -93,8 +94,6 @@ def fit(arguments: Namespace) -> None:
             notes=notes,
         )
         written = [name for name in _RESULTS if (scratch / name).exists()]
-    for name in set(_RESULTS) - set(written):  # Left by an earlier fit, which --force replaces.
-        (folder / name).unlink(missing_ok=True)
     print(*filter(None, [result.explanation, result.best.summary(), *defaulted]), sep="\n\n")
     note(f"Wrote {', '.join(written)} to {folder}", arguments.quiet)
 
@@ -104,6 +103,9 @@ def _write(
     result: Selection, cohort: Panel, folder: Path, arguments: Namespace, reference: Any
 ) -> None:
     model = result.best
+    if processes_of(model).hazard is not None:  # A search has left them for later.
+        with grad_mode(True):
+            standard_errors.keep(parts_of(model), cohort)
     (result if result.explanation else model).save(folder / "model.pt")
     write_table(membership_frame(model.memberships()), folder / "memberships.csv")
     if result.descriptive is not None:
@@ -134,13 +136,15 @@ def _reference(text: str, model: MagmaClust) -> int:
 def _event(arguments: Namespace) -> Event | None:
     columns = arguments.event_time, arguments.event_status
     rest = arguments.event_entry, arguments.event_effects
-    if not (any(columns) or any(rest) or arguments.no_association):
+    if not (any(columns) or any(rest) or arguments.no_association or arguments.no_event):
         return None
     if not all(columns):
         raise ValueError(
             "An event needs both --event-time and --event-status. Name the two columns."
         )
-    return Event(*columns, *rest, association=not arguments.no_association)
+    return Event(
+        *columns, *rest, association=not arguments.no_association, no_event=arguments.no_event
+    )
 
 
 def _from_search(arguments: Namespace, device: torch.device) -> Selection | None:

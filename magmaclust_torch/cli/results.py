@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import errno
+import io
 import os
 import re
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
@@ -17,6 +17,7 @@ import pandas as pd
 
 from ..report.pictures import Drawing, figure, save
 from ..runtime.extras import require
+from ..runtime.writing import clear_abandoned, locked, replace_file, scratch_folder
 
 _NOT_TABLES = re.compile(
     r"\.(xls[bm]?|ods|dta|sav|sas7bdat|xpt|rds|rda(ta)?|json|html|pt|gz|zip|png|svg|pdf)"
@@ -59,15 +60,24 @@ def check_free(folder: Path, names: Sequence[str], force: bool, inputs: Sequence
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move to `folder` once all are written."""
-    with tempfile.TemporaryDirectory(
-        prefix=".magmaclust-", dir=_nearest_existing(folder)
-    ) as scratch:
-        yield Path(scratch)
+def staged(folder: Path, force: bool, results: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move to `folder` once all are written.
+
+    Any other of the `results` there is then an earlier run's, and is removed.
+    """
+    with scratch_folder(_nearest_existing(folder)) as scratch:
+        yield scratch
         folder.mkdir(parents=True, exist_ok=True)
-        for path in list(Path(scratch).iterdir()):
-            path.replace(folder / path.name)
+        with locked(folder):  # Another run may have finished since this one began.
+            names = [path.name for path in scratch.iterdir()]
+            check_free(folder, [*names, *results], force)
+            for name in names:
+                replace_file(scratch / name, folder / name)
+            for name in set(results) - set(names):
+                (folder / name).unlink(missing_ok=True)
+    if results:  # A run that was killed before it made the folder has left its scratch beside it.
+        with locked(parent := folder.absolute().parent):
+            clear_abandoned(parent)
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
@@ -83,7 +93,12 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     if suffix == ".xlsx":  # A workbook has no time zones.
         zoned = safe.select_dtypes("datetimetz")
         safe = safe.apply(lambda c: c.astype(str) if c.map(_is_too_long).any() else c)
-        safe.astype(dict.fromkeys(zoned, str)).to_excel(path, index=False, engine="openpyxl")
+        with pd.ExcelWriter(buffer := io.BytesIO(), engine="openpyxl") as writer:
+            safe.astype(dict.fromkeys(zoned, str)).to_excel(writer, index=False)
+            for cell in (cell for row in writer.book.active for cell in row):
+                if cell.data_type == "e":  # Text such as #N/A.
+                    cell.data_type = "s"
+        path.write_bytes(buffer.getvalue())
         return
     text = safe.to_csv(
         index=False, lineterminator="\n", sep="\t" if suffix in (".tsv", ".tab") else ","

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import metrics
 from ..data.cohort import as_panel
 from ..data.panel import Panel
-from ..model.base import options_of
+from ..model.base import options_of, processes_of
 from ..prediction.prediction import forecast_of
 from ..report import pictures
 from ..runtime.warn import warn
@@ -59,7 +59,7 @@ def predict(arguments: Namespace) -> None:
     frame = prediction.to_frame(arguments.level, arguments.by_cluster)
     if picture is not None:
         ids = prediction.ids[np.unique(forecast_of(prediction).owner)[:_DRAWN]]
-        with staged(picture.parent) as scratch:
+        with staged(picture.parent, arguments.force) as scratch:
             draw(
                 scratch / picture.name,
                 pictures.forecasts(prediction, ids, level=arguments.level),
@@ -100,10 +100,7 @@ def evaluate(arguments: Namespace) -> None:
         if not hidden.any():
             raise ValueError("Nobody in DATA has two observations. Give more, or pass --targets.")
         observed, targets = (observed.rows(np.flatnonzero(rows)) for rows in (~hidden, hidden))
-    if (event := options_of(result.best).get("event")) and observed.columns is not None:
-        # What happened after the observed part must not help to forecast the rest.
-        observed.columns = observed.columns.drop(columns=event["time"], errors="ignore")
-        observed.unmeasured = None
+    observed = processes_of(result.best).until_last_visit(observed)
     if known := int(targets.ids.isin(record.ids).sum()):
         warn(
             f"{known} of these IDs were in the training data. If they are the same "
@@ -142,7 +139,7 @@ def _open(arguments: Namespace) -> tuple[Selection, Panel, list[str]]:
 
 def _write(frame: pd.DataFrame, arguments: Namespace) -> None:
     path = Path(arguments.out)
-    with staged(path.parent) as scratch:
+    with staged(path.parent, arguments.force) as scratch:
         write_table(frame, scratch / path.name)
     note(f"Wrote {len(frame)} rows to {path}", arguments.quiet)
 

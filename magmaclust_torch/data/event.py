@@ -5,23 +5,28 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..runtime.checks import check_choice
+from .schema import names
 
 
 @dataclass(frozen=True)
 class Event:
     """An event, such as death or dropout, whose hazard is modelled jointly with the curves.
 
-    Each cluster has a smooth baseline hazard for each cause. All columns have one value for each
-    individual, and times are on the scale of the first input.
+    Each cluster has a smooth baseline hazard for each cause. Times are on the scale of the first
+    input. The columns have one value for each individual, or are in start-stop form, where each row
+    has its own end and the last has the event.
 
     Args:
         time: The column of the time at which follow-up ended.
-        status: The column that says why. 0, False, "none" and "censored" mean that there was no
-            event; every other value is a cause.
+        status: The column that says why. Every value that does not mean "no event" is a cause.
         entry: The column of the time at which follow-up began; by default the first measurement.
         effects: A formula, such as "age + drug", of columns that multiply the hazard.
         association: Whether the hazard also depends on the current value of the curve.
+        no_event: The value of `status`, or a list of them, that means no event. By default they
+            are 0, False and usual words, such as "none", "no", "censored" and "alive".
 
     Examples:
         >>> import magmaclust_torch as mc
@@ -36,8 +41,17 @@ class Event:
     entry: str | None = None
     effects: str | None = None
     association: bool = True
+    no_event: Any = None
 
     def __post_init__(self) -> None:
+        if self.no_event is not None:
+            values = [v.item() if isinstance(v, np.generic) else v for v in names(self.no_event)]
+            if not values or not all(isinstance(value, str | int | float) for value in values):
+                raise TypeError(
+                    f"The event's `no_event` must be a value of its `status`, or a list of them, "
+                    f"not {self.no_event!r}."
+                )
+            object.__setattr__(self, "no_event", tuple(values))
         check_choice("association", self.association, (True, False))
         for name in ("time", "status", "entry", "effects"):
             value = getattr(self, name)

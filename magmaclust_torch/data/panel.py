@@ -18,6 +18,7 @@ from .frames import other_columns, read_rows
 from .grid import pool
 from .ids import as_index, factorize
 from .schema import Schema
+from .screening import screen
 
 
 class Panel:
@@ -216,7 +217,13 @@ class Panel:
 def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
     """Read the columns that `names` lists."""
     with recorded() as notes:
-        rows = read_rows(frame, names)
+        screen(panel := _read_frame(frame, names))
+    panel.notes = tuple(notes)
+    return panel
+
+
+def _read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
+    rows = read_rows(frame, names)
     x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
     known, sides = (
         None if a is None else torch.from_numpy(a) for a in (rows.noise_variance, rows.censoring)
@@ -228,5 +235,4 @@ def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:
         idle := np.flatnonzero(np.bincount(source, None, len(frame)) == 0)
     ):
         panel.unmeasured = columns.iloc[idle].set_axis(as_index(frame[names.id].iloc[idle]))
-    panel.notes = tuple(notes)
     return panel

@@ -13,6 +13,8 @@ from .columns import NUMBER, decode_input, describe_kind
 from .ids import id_name
 
 OUTPUT_ID = "Output_ID"
+ORIGIN = "since_first origin"
+"""The column in which `since_first` leaves each individual's first input, for an event's times."""
 Names = Hashable | Sequence[Hashable]
 
 

@@ -16,6 +16,7 @@ from .frames import read_rows
 from .ids import as_index, factorize
 from .panel import Panel
 from .schema import OUTPUT_ID, Schema
+from .screening import screen
 
 _PADDED = "For a padded batch, with a row for each individual, use Cohort.from_padded(x, y, mask)."
 
@@ -63,7 +64,8 @@ def read_tensors(
     sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
     places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
     table = pd.DataFrame(others).iloc[places] if others else None
-    return Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster, table)
+    screen(panel := Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster, table))
+    return panel
 
 
 def read_padded(

@@ -12,7 +12,8 @@ from ..data.panel import Panel
 from ..inference.state import State
 from ..prediction.means import marginals, typical_curves
 from ..processes.processes import Processes
-from .information import ENOUGH, variance_of_means
+from ..runtime.warn import warn
+from .information import ENOUGH, check_memory, variance_of_means
 
 # The most variance that is added to a log rate or log odds. More arises where all counts are zero,
 # which leaves the curve in doubt downwards alone, so a symmetric band would explode.
@@ -37,13 +38,23 @@ def bands(
     posterior, x = state.posterior(processes.mean), x.to(state.inducing)
     at = typical_curves(posterior, x, state.fitted.schema)
     variance, outcomes = posterior.variance(at), processes.individual.outcomes
-    if cohort is not None:
+    if cohort is not None and _fit_in_memory(processes, state):
         wider = variance_of_means(processes, state, cohort.detached(), x)
         most = x.new_tensor(
             [_ON_A_LINK if family.is_discrete else np.inf for family, _ in outcomes]
         )
         variance = wider.minimum(variance + most[x[:, -1].long() * (len(outcomes) > 1)])
     return marginals(outcomes, at, variance, level)
+
+
+def _fit_in_memory(processes: Processes, state: State) -> bool:
+    """A picture, or the results of a long fit, should not be lost for the sake of their bands."""
+    try:
+        check_memory(processes, state)
+    except ValueError as error:
+        warn(f"These bands take memberships as known, and may be too narrow. {error}")
+        return False
+    return True
 
 
 def band_frame(

@@ -7,6 +7,7 @@ The unknowns are the whitened means, the log proportions, and the individual pro
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -24,6 +25,7 @@ from ..prediction.forecaster import Forecaster, affordable
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
 from ..processes.processes import Processes
+from ..runtime import memory
 from ..runtime.linalg import cholesky, identity_like, solve_lower
 from ..runtime.modules import copies
 from ..runtime.solvers import Solver
@@ -31,6 +33,7 @@ from ..runtime.solvers import Solver
 ENOUGH = 2000
 """Individuals from whom the share of information that is missing can be told."""
 
+_COPIES = 9  # Of the information matrix, with the workspace of its eigenvectors.
 _STEP = 1e-5  # Of a difference in a free coordinate, which is a logarithm or of order 1.
 _VAGUE = 0.1  # The prior precision of those, so that one which has no effect does no harm.
 _MOST_MISSING = 0.98  # Share of the information; past 1, the fit would not be at a maximum.
@@ -40,6 +43,19 @@ _WIDER = 4.0
 _SITE_NATS = 1e-4  # For each individual, which gives the bands three digits.
 _VAGUE_STD = 5.0  # Of a term of the inputs, in standard deviations of the output.
 _LEAST_VARIANCE = 1e-6  # The least variance of a membership that is worth adding up.
+
+
+def check_memory(processes: Processes, state: State) -> None:
+    """Refuse a model whose means have too many unknowns, all together, for `variance_of_means`."""
+    size, rank = processes.n_clusters, len(state.inducing)
+    memory.check_size(
+        size * (rank + 1),
+        sys.maxsize,
+        _COPIES,
+        processes.device,
+        f"The bands of {size} clusters on {rank:,} inducing points",
+        "Use `mean_processes`, which takes memberships as known, or fewer `inducing` points.",
+    )
 
 
 @torch.no_grad()
@@ -77,7 +93,8 @@ def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tens
     lost, axes = torch.linalg.eigh(root @ (scale * missing) @ root.T)
     factor = (root.T @ axes / (1 - lost.clamp(0, _MOST_MISSING)).sqrt())[: size * width]
     missed = basis.process.variance(x) - features[..., :rank].square().sum(-1)
-    return missed + (features @ factor.view(size, width, total)).square().sum(-1)
+    blocks = factor.view(size, width, total)
+    return missed + ((features @ (blocks @ blocks.mT)) * features).sum(-1)
 
 
 def _features(basis: Basis, features: Tensor, x: Tensor, schema: Schema) -> Tensor:

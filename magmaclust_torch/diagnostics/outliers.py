@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,10 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
-from ..inference.state import State
+from ..data.sampling import by_level
+from ..fitting.cross_fitting import CrossFit
+from ..fitting.model_parts import ModelParts
+from ..inference.state import State, checksums_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.quantile_residuals import residuals
 from ..runtime.warn import warn
@@ -23,6 +27,7 @@ _FALSE_ALARM = 1e-3  # The chance of a warning about a batch from the model, wha
 _LATITUDE = 3.0
 _MOST_WILD = 5  # Values of one individual that are set aside in turn.
 _NAMED = 5  # IDs in a warning.
+_FOLDS = 5  # Of a training cohort. Each takes a pass over it, and the means keep 80% of their data.
 
 
 @dataclass(frozen=True)
@@ -52,25 +57,60 @@ class Outliers:
         return "\n".join(parts).rstrip()
 
 
-def outliers(forecaster: Forecaster, state: State, level: float, seed: int) -> Outliers:
-    """Test each individual of a cohort, and each observation."""
-    in_order = residuals(forecaster.classify(), in_order=True)
-    cohort, squares = in_order.cohort, _squares(in_order.cohort, in_order.scores(seed))
-    expected, scores = _left_out(forecaster, state, level, seed)
+def outliers(
+    parts: ModelParts,
+    cohort: Panel,
+    level: float,
+    seed: int,
+    tested: np.ndarray | None = None,
+    tolerance: float = Forecaster.tolerance,
+) -> Outliers:
+    """Test a cohort's individuals, or those at the positions `tested`, and their observations."""
+    positions = np.arange(len(cohort)) if tested is None else np.sort(tested)
+    few = cohort if tested is None else cohort.individuals(positions)
+    limit = -ndtri(level / len(few.y) / 2)
+    clusters, squares = np.zeros(len(few), dtype=int), np.zeros(len(few))
+    expected, scores = np.zeros((2, len(few.y)))
+    for turn, (is_judged, state) in enumerate(_judges(parts, cohort)):
+        if not (chosen := is_judged[positions]).any():
+            continue
+        group, rows = few.individuals(np.flatnonzero(chosen)), chosen[few.owner]
+        forecaster = Forecaster(parts.processes, state, group, group.ids).roughly(tolerance)
+        in_order = residuals(forecaster.classify(), in_order=True)
+        clusters[chosen] = to_numpy(forecaster.log_memberships).argmax(1)
+        squares[chosen] = _squares(group, in_order.scores(seed + turn))
+        expected[rows], scores[rows] = _left_out(forecaster, state, limit, seed + turn)
     individuals = {
-        "cluster": to_numpy(forecaster.log_memberships).argmax(1),
-        "distance": np.sqrt(squares / cohort.lengths),
-        **_tested(chdtrc(cohort.lengths, squares), level),
+        "cluster": clusters,
+        "distance": np.sqrt(squares / few.lengths),
+        **_tested(chdtrc(few.lengths, squares), level),
     }
     observations = {
         "expected": expected,
         "residual": scores,
         **_tested(2 * ndtr(-np.abs(scores)), level),
     }
+    marked = parts.processes.read(few, training=False).to_frame()
     return Outliers(
-        pd.DataFrame(individuals, index=cohort.ids),
-        pd.concat([cohort.to_frame(), pd.DataFrame(observations)], axis=1),
+        pd.DataFrame(individuals, index=few.ids),
+        pd.concat([marked, pd.DataFrame(observations)], axis=1),
     )
+
+
+def _judges(parts: ModelParts, cohort: Panel) -> Iterator[tuple[np.ndarray, State]]:
+    """Yield (M,) marks on some individuals, with means that have not been pulled towards them."""
+    record = parts.state.fitted
+    is_whole = len(cohort) == parts.state.n_individuals > 1 and record.ids.equals(cohort.ids)
+    is_training = is_whole and np.allclose(record.checksums or np.nan, checksums_of(cohort), 1e-12)
+    if not is_training:
+        yield np.ones(len(cohort), dtype=bool), parts.state
+        return
+    cross_fit, folds = CrossFit(parts, cohort), np.empty(len(cohort), dtype=int)
+    order = by_level(cohort)
+    labels = to_numpy(parts.state.memberships).argmax(1)
+    folds[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(cohort)) % _FOLDS
+    for fold in np.unique(folds):
+        yield folds == fold, cross_fit.without(folds == fold)
 
 
 @torch.no_grad()
@@ -98,14 +138,14 @@ def warn_of_out_of_distribution(forecaster: Forecaster, state: State) -> None:
 
 
 def _left_out(
-    forecaster: Forecaster, state: State, level: float, seed: int
+    forecaster: Forecaster, state: State, limit: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (T,) forecasts from each individual's other observations, and the residuals.
 
-    A wild value would spoil its neighbours' forecasts, so those are made again without it.
+    A residual past the `limit` would spoil its neighbours', so those are found again without it.
     """
     left_out = residuals(forecaster, in_order=False)
-    cohort, limit = left_out.cohort, -ndtri(level / len(left_out.cohort.y) / 2)
+    cohort = left_out.cohort
     expected, scores, rows = *np.zeros((2, len(cohort.y))), np.arange(len(cohort.y))
     for _ in range(_MOST_WILD):
         expected[rows], scores[rows] = (

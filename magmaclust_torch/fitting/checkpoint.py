@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.archive import PathLike, digest, read_archive, write_archive
+from ..runtime.archive import digest, read_archive, write_archive
 from ..runtime.warn import warn
+from ..runtime.writing import PathLike
 from .fit_in_progress import Fit
 
 _PROGRESS = ("history", "converged", "is_warm", "tried")

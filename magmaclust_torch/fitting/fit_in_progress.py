@@ -40,6 +40,7 @@ _SITE_SWEEPS = 2  # Each of these factorises anew.
 _SITE_GAIN = 10  # Sites converge so fast that after this many tolerances, less than one is left.
 _RETREATS = (0.4, 0.4, 0.0)  # Shares of a move to keep, in turn, while it lowers the bound.
 _STALLED = 0.01  # Nats per observation left in the gradient, past which no small gain converges.
+_ABSURD = 1e9  # Nats per observation, as for errors of 40,000 standard deviations.
 _LEAST_MARGIN = 0.01  # Nats that a move must gain under any tolerance, so that ties do not cycle.
 _SMALL = 150_000  # Covariance entries up to which a pass takes milliseconds, so search is cheap.
 _LARGE = 50_000  # Observations past which passes are dear, and a subsample can compare groupings.
@@ -200,8 +201,14 @@ class Fit(EM):
             self.update_latent_marginals()
 
     def has_settled(self, gain: float) -> bool:
-        """Whether an iteration that gained this much has met the stopping rule."""
-        return gain < self.tolerance and self.optimiser.promise <= _STALLED * self.n_observations
+        """Whether an iteration that gained this much has met the stopping rule.
+
+        One that lost much has not, nor has a bound so large that rounding hides its gains.
+        """
+        slack = max(self.tolerance, _STALLED * self.n_observations)
+        is_sound = gain > -slack and abs(self.score()) < _ABSURD * self.n_observations
+        is_stationary = self.optimiser.promise <= _STALLED * self.n_observations
+        return is_sound and is_stationary and gain < self.tolerance
 
     @cached_property
     def _series_sample(self) -> SeriesSample:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
-from ..inference.state import span_of
 from ..inference.sums import Gaussian, Sums
 from ..runtime.ranks import Ranks
 from .blended_em import BlendedEM, step_size
@@ -96,10 +95,7 @@ def e_step(
         state.memberships[rows] = em.memberships
     elif not model.processes.individual.per_individual:  # Its own parameters go with its list.
         state.memberships, ids = em.memberships.contiguous(), batch.ids
-    seen, span = record.n_seen + em.size, span_of(batch, record.span)
-    state.record = replace(
-        record, ids=ids, n_seen=seen, span=span, is_blended=True, coefficients=None
-    )
+    state.record = replace(record.joined(batch, em.size, em.ranks), ids=ids)
 
 
 def elbo(model: ModelParts, batch: Panel, weights: Tensor | None, n_total: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..data.ids import factorize
 from ..data.panel import Panel
 from ..inference.posterior import Basis
-from ..inference.state import State, span_of
+from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_count
 from ..runtime.ranks import Ranks
@@ -91,10 +91,7 @@ def update(
         if old_deltas is not None:
             process.set_parameter_deltas(torch.cat([old_deltas, process.parameter_deltas])[order])
     state.normalise_weights(processes.covariates, size)
-    seen, span = record.n_seen + len(batch), span_of(batch, record.span)
-    state.record = replace(
-        record, ids=ids, n_seen=seen, span=span, is_blended=True, coefficients=None
-    )
+    state.record = replace(record.joined(batch, len(batch), Ranks()), ids=ids)
 
 
 def _step(em: BlendedEM, n_total: int, classify: bool) -> None:

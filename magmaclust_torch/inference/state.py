@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ..data.arrays import to_numpy
@@ -24,6 +25,9 @@ from .sums import TERMS, Sums
 EMPTY = 0.5  # A cluster with fewer expected members is empty.
 
 _NAMES = ("inducing", "factor", "prior", "memberships", *TERMS)
+
+
+_RARE = 10  # Individuals, past whom Student's law is near enough to the Gaussian.
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,32 @@ class Record:
     coefficients: list[list[Any]] | None = None
     """The rows of `MagmaClust.coefficients`, if they are known for these parameters. Likewise."""
     checksums: list[float] | None = None
-    """Those of a cohort without IDs, by which a shuffled one is told. Absent before format 5."""
+    """The cohort's, which tell it from another under the same IDs. Absent before format 5."""
     n_events: list[list[float]] | None = None
     """(K, C) the events that each cluster is expected to have had. Likewise."""
+    n_measured: list[int] | None = None
+    """(O,) the individuals in whom each of several outputs was measured. Absent before format 6."""
+
+    @property
+    def widening(self) -> np.ndarray:
+        """(O,) the factor on the forecast variance of an output that few individuals had.
+
+        Its mean's level and slope, and its variances, come from m of them, so a new one follows
+        Student's law with m - 2 degrees of freedom. This gives a Gaussian that law's 95% interval.
+        """
+        if self.n_measured is None:
+            return np.ones(self.schema.n_outputs)
+        counts = np.maximum(self.n_measured, 3)
+        factor = (stdtrit(counts - 2, 0.975) / ndtri(0.975)) ** 2 * counts / (counts - 2)
+        return np.where(np.less(self.n_measured, min(_RARE, self.n_seen / 3)), factor, 1.0)
+
+    def joined(self, batch: Panel, size: int, ranks: Ranks) -> Record:
+        """Return the record once the sums have also met a batch, of `size` over all ranks."""
+        counts = self.n_measured and np.add(self.n_measured, _n_measured(batch, ranks)).tolist()
+        seen, span = self.n_seen + size, span_of(batch, self.span)
+        return replace(
+            self, n_seen=seen, span=span, n_measured=counts, is_blended=True, coefficients=None
+        )
 
 
 class State(Mirrored):
@@ -120,11 +147,12 @@ class State(Mirrored):
         cohort, size = em.cohort, self.n_individuals
         if cohort.traits is not None:
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
-        if cohort.is_anonymous:
-            progress["checksums"] = checksums_of(cohort)
+        progress["checksums"] = checksums_of(cohort)
         if (nodes := em.rows.nodes) is not None:
             counts = to_numpy(em.memberships).T @ to_numpy(nodes.events)
             progress["n_events"] = em.ranks.add(counts).tolist()
+        if cohort.schema.n_outputs > 1:
+            progress["n_measured"] = _n_measured(cohort, em.ranks)
         self.record = Record(cohort.schema, cohort.ids, size, span_of(cohort), **progress)
 
     def mirror(self, other: State) -> None:
@@ -176,6 +204,12 @@ class State(Mirrored):
         constant = constant + ((shift[..., None] - pull / 2) * displacement).sum((1, 2))
         shift = (transform.mT @ (shift[..., None] - pull))[..., 0]
         return Sums(transform.mT @ precision @ transform, shift, constant, unexplained, counts)
+
+
+def _n_measured(cohort: Panel, ranks: Ranks) -> list[int]:
+    is_measured = np.zeros((len(cohort), cohort.schema.n_outputs), dtype=bool)
+    is_measured[cohort.owner, cohort.output_index()] = True
+    return ranks.add(is_measured.sum(0)).astype(int).tolist()
 
 
 def checksums_of(cohort: Panel) -> list[float]:

@@ -30,8 +30,20 @@ from .shared_modules import claim
 _PARTS = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood")
 
 
+class KeptCohort:
+    """Training data that wait for a call of `coefficients`. No copy, pickle or file has them."""
+
+    def __init__(self, cohort: Panel | None = None) -> None:
+        self.cohort = cohort
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptCohort, ()
+
+
 class ModelBase(gpytorch.Module):
     """Holds the two processes, and the state of inference."""
+
+    _kept = KeptCohort()
 
     # GPyTorch's own call admits only tensors and distributions as results, and skips hooks.
     __call__ = nn.Module.__call__
@@ -177,6 +189,10 @@ def options_of(model: ModelBase) -> dict[str, Any]:
 def adopt(model: ModelBase, cohort: Panel) -> Panel:
     """Shape a model for a cohort, as `fit` does first."""
     return model._adopt(cohort, None, Ranks())[0]  # noqa: SLF001
+
+
+def keep_cohort(model: ModelBase, cohort: Panel) -> None:
+    model._kept = KeptCohort(cohort)  # noqa: SLF001
 
 
 def parts_of(model: ModelBase) -> ModelParts:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.covariates.coding import SHIFTS
+from ..data.covariates.event_status import cause_label
 from ..data.ids import from_json
 from ..data.panel import Panel
 from ..fitting.model_parts import ModelParts
@@ -99,5 +100,5 @@ def with_causes(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with the cause in each term of an event, if there are several."""
     if "cause" not in table or table["cause"].nunique() < 2:
         return table
-    named = table["term"] + " (" + table["cause"].astype(str) + ")"
+    named = table["term"] + " (" + table["cause"].map(cause_label) + ")"
     return table.assign(term=named.where(table["part"] == "event", table["term"]))

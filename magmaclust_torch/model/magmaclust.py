@@ -23,7 +23,8 @@ from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
-from ..diagnostics.extrapolation import warn_of_unreliable
+from ..diagnostics.extrapolation import warn_of_far_data, warn_of_unreliable
+from ..diagnostics.information import check_memory
 from ..diagnostics.outliers import Outliers, outliers, warn_of_out_of_distribution
 from ..diagnostics.schedule import warn_of_schedule
 from ..diagnostics.stability import stability
@@ -35,6 +36,7 @@ from ..fitting.m_step import OptimizerFactory
 from ..fitting.settings import Settings
 from ..fitting.supervision import report, run
 from ..inference.posterior import Basis
+from ..inference.state import checksums_of
 from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
 from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
@@ -44,13 +46,14 @@ from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
 from ..prediction.risk import RiskRequest
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
-from ..runtime.archive import PathLike, write_archive
+from ..runtime.archive import write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
 from ..runtime.data_parallel import ranks_of
 from ..runtime.entry import entry
 from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
+from ..runtime.writing import PathLike
 from ..storage import saving
 from . import standard_errors
 from .base import ModelBase, options_of, processes_of
@@ -452,6 +455,7 @@ class MagmaClust(ModelBase):
         """
         check_level(level)
         request = RiskRequest.read(self._processes, self.state, observed, at, since)
+        warn_of_far_data(request.forecaster)
         return request.to_frame(*request.risks(level)[1:])
 
     @entry
@@ -511,6 +515,7 @@ class MagmaClust(ModelBase):
                 forecaster = self._forecaster(new, log_weights).classify()
                 ids, values = forecaster.ids, forecaster.log_memberships.exp()
                 warn_of_out_of_distribution(forecaster, self.state)
+                warn_of_far_data(forecaster)
         return pd.DataFrame(
             to_numpy(values), index=ids.rename(self.state.fitted.schema.id), copy=True
         )
@@ -607,6 +612,7 @@ class MagmaClust(ModelBase):
         check_level(level)
         x = read_queries(at, self.state.fitted.schema).x
         with grad_mode(False):
+            check_memory(self._processes, self.state)
             return band_frame(self._processes, self.state, self._read(data, None)[0], x, level)
 
     @entry
@@ -654,7 +660,8 @@ class MagmaClust(ModelBase):
         """Return a tail probability for each individual and each observation, and mark the least.
 
         Args:
-            data: The individuals.
+            data: The individuals. If they are the whole training cohort, each is judged by means
+                that have not seen it.
             level: Bounds the chance of any false mark in each table.
             seed: Draws the residuals of discrete and censored values, each of which stands for a
                 range.
@@ -671,9 +678,8 @@ class MagmaClust(ModelBase):
         """
         check_level(level)
         with grad_mode(False):
-            return outliers(
-                self._forecaster(data, None, everybody=False), self.state, level, read_seed(seed)
-            )
+            cohort = as_panel(data, self.state.fitted.schema).detached()
+            return outliers(self._parts, cohort, level, read_seed(seed))
 
     @entry
     def coefficients(
@@ -701,7 +707,11 @@ class MagmaClust(ModelBase):
             ['age']
         """
         cohort = None if data is None else self._read(data, None)[0].detached()
+        record, kept = self.state.fitted, self._kept.cohort
         with grad_mode(True):
+            is_current = kept is not None and record.checksums == checksums_of(kept)
+            if cohort is None and kept is not None and is_current and not record.is_blended:
+                standard_errors.keep(self._parts, kept)
             return coefficient_table(self._parts, cohort, reference, exponentiate)
 
     @entry

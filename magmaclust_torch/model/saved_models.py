@@ -10,7 +10,8 @@ from gpytorch.means import Mean
 
 from ..likelihoods.options import LikelihoodOption, TransformOption
 from ..likelihoods.transforms import copyable
-from ..runtime.archive import PathLike, read_archive
+from ..runtime.archive import read_archive
+from ..runtime.writing import PathLike
 from ..storage import saving
 from .magmaclust import MagmaClust
 

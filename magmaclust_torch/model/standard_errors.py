@@ -69,6 +69,13 @@ def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:
     initial.remember(processes)
 
 
+def keep(model: ModelParts, cohort: Panel) -> None:
+    """Let a model that holds no estimates hold those that its training `cohort` gives."""
+    if (record := model.state.fitted).coefficients is None:
+        rows = [list(row) for row in from_data(model, cohort)]
+        model.state.record = replace(record, coefficients=rows)
+
+
 def from_data(model: ModelParts, cohort: Panel) -> list[Estimate]:
     """Return the estimates of a model as it is, given its training `cohort`."""
     state = model.state

@@ -13,9 +13,19 @@ from matplotlib.ticker import PercentFormatter
 from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input
+from ..data.covariates.event_status import cause_label
+from ..data.covariates.follow_up import FollowUp
 from ..data.covariates.lookup import all_rows
-from ..data.ids import from_json
-from ..diagnostics.survival import Landmark, aalen_johansen, follow_up_of, usual_window
+from ..data.schema import Schema
+from ..diagnostics.survival import (
+    Landmark,
+    aalen_johansen,
+    follow_up_of,
+    number_at_risk,
+    sampling_weights,
+    survival_band,
+    usual_window,
+)
 from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -36,7 +46,8 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
     """Draw each cluster's survival over its members' Kaplan-Meier curve.
 
     With several causes, each has a panel of cumulative incidence over the Aalen-Johansen curve.
-    Individuals count by their probability of the cluster.
+    Individuals count by their probability of the cluster, and by any sampling weight. The shading
+    is the 95% band of the steps, and the numbers at risk stand below the axis.
 
     Args:
         model: A model fitted with an `event`.
@@ -63,8 +74,9 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
         columns=[schema.inputs[0], processes.covariates.options.get("event_entry")], errors="ignore"
     )
     ax, panels = style.panels(ax, len(causes))
-    for cluster in np.flatnonzero(shares.sum(0) >= EMPTY).tolist():
-        weights = shares[:, cluster]
+    sampled, clusters = sampling_weights(processes, cohort), np.flatnonzero(shares.sum(0) >= EMPTY)
+    for cluster in clusters.tolist():
+        weights = shares[:, cluster] * sampled
         drawn = np.searchsorted(
             weights.cumsum(), (np.arange(_AVERAGED) + 0.5) * weights.sum() / _AVERAGED
         )
@@ -75,12 +87,17 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
             risks = RiskRequest.read(processes, model.state, None, at, None).risks()
         curves = to_numpy(risks.by_cluster[cluster]).reshape(_AVERAGED, _POINTS, -1).mean(0)
         steps, seen = aalen_johansen(follow_up, len(causes), weights)
-        steps, seen = np.r_[times[0], steps], np.r_[np.zeros((1, len(causes))), seen]
+        seen = np.stack([seen, *survival_band(follow_up, len(causes), weights)])
+        steps, seen = np.r_[times[0], steps], np.pad(seen, ((0, 0), (1, 0), (0, 0)))
+        # The steps end with the cluster's members, and not where the last of the others leave.
+        is_held = number_at_risk(follow_up, steps, shares[:, cluster])[::-1].cumsum()[::-1] >= 1
+        steps, seen = style.position(steps[is_held], schema), seen[:, is_held]
         curves, seen = (1 - curves, 1 - seen) if len(causes) == 1 else (curves, seen)
         for place, panel in enumerate(panels):
             colour = style.colour(cluster)
-            panel.step(
-                style.position(steps, schema), seen[:, place], c=colour, lw=0.9, where="post"
+            panel.step(steps, seen[0, :, place], c=colour, lw=0.9, where="post")
+            panel.fill_between(
+                steps, *seen[1:, :, place], color=colour, alpha=0.13, lw=0, step="post"
             )
             x = style.position(times, schema)
             panel.plot(x, curves[:, place], c=colour, lw=2.4, alpha=0.7, label=f"Cluster {cluster}")
@@ -91,10 +108,29 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
             ylim=(0, 1.02),
         )
         panel.yaxis.set_major_formatter(PercentFormatter(1))
-        panel.set_title(str(from_json(cause)) * (len(causes) > 1), parse_math=False)
+        panel.set_title(cause_label(cause) * (len(causes) > 1), parse_math=False)
+        _write_at_risk(panel, follow_up, {k: shares[:, k] for k in clusters}, times, schema)
     style.legend(panels[0], "Thick: model; steps: data")
     style.label_left(panels)
     return ax
+
+
+def _write_at_risk(
+    ax: Axes, follow_up: FollowUp, shares: dict[int, np.ndarray], times: np.ndarray, schema: Schema
+) -> None:
+    """Write each cluster's number at risk under the ticks of the axis."""
+    offset = style.position(np.zeros(1), schema)[0]
+    ticks = ax.get_xticks()
+    ticks = ticks[
+        (ticks - offset >= times[0] - 0.02 * np.ptp(times)) & (ticks - offset <= times[-1])
+    ]
+    look: Any = {"textcoords": "offset points", "fontsize": "x-small", "annotation_clip": False}
+    ax.annotate("At risk", (0, 0), (0, -36), "axes fraction", color=style.INK, **look)
+    for line, (cluster, weights) in enumerate(shares.items()):
+        counts = number_at_risk(follow_up, ticks - offset, weights)
+        for tick, count in zip(ticks, counts, strict=True):
+            place = (tick, 0), (0, -46 - 9 * line), ax.get_xaxis_transform()
+            ax.annotate(f"{count:.0f}", *place, color=style.colour(cluster), ha="center", **look)
 
 
 def risk(
@@ -140,12 +176,7 @@ def risk(
     )
     window = np.linspace(last, max(end, last), _POINTS)
     frame = model.risk(one, decode_input(window, schema.kinds[0]), level=level)
-    # The picture is of what was known at the last measurement, and not of what happened later.
-    if one.columns is not None:
-        one.columns = one.columns.drop(
-            columns=processes.covariates.options["event_time"], errors="ignore"
-        )
-    one.unmeasured = None
+    one = processes.until_last_visit(one)
     ax = style.axes(ax, (9, 3.6))
     ax.set_axis_off()
     left, right = (style.axes(ax.inset_axes((x, 0, 0.43, 1))) for x in (0, 0.57))
@@ -155,7 +186,13 @@ def risk(
     for place, (cause, rows) in enumerate(frame.groupby("Cause", sort=False)):
         x = style.position(window, schema)
         right.fill_between(x, rows["Lower"], rows["Upper"], color=style.GREY, alpha=0.25, lw=0)
-        right.plot(x, rows["Risk"], _LINES[place % 4], color=style.INK, label=f"Risk of {cause}")
+        right.plot(
+            x,
+            rows["Risk"],
+            _LINES[place % 4],
+            color=style.INK,
+            label=f"Risk of {cause_label(cause)}",
+        )
     style.label_input(right.xaxis, schema)
     right.set(ylabel="Risk since the last measurement", ylim=(0, 1.02))
     right.yaxis.set_major_formatter(PercentFormatter(1))
@@ -198,7 +235,8 @@ def risk_calibration(
         usual if given is None else float(read_queries(given, schema).x[0, 0])
         for given, usual in zip((since, at), usual_window(follow_up), strict=True)
     )
-    landmark = Landmark.of(cohort, follow_up, start, end)
+    weights = sampling_weights(processes_of(best), cohort)
+    landmark = Landmark.of(cohort, follow_up, start, end, weights)
     risks = window_risks(model, landmark.observed, landmark).to_numpy()
     return draw_calibration(landmark, risks, style.axes(ax, (5, 5)))
 
@@ -207,7 +245,9 @@ def draw_calibration(landmark: Landmark, risks: np.ndarray, ax: Axes) -> Axes:
     groups = np.array_split(np.argsort(risks, kind="stable"), int(np.clip(len(risks) // 30, 1, 10)))
     shares = [landmark.incidence(np.bincount(group, minlength=len(risks))) for group in groups]
     style.axes(ax).plot([0, 1], [0, 1], color=style.GREY, lw=1, label="Ideal")
-    means = [risks[group].mean() for group in groups]
+    means = [
+        np.average(risks[g], weights=(landmark.weights * np.ones(len(risks)))[g]) for g in groups
+    ]
     ax.plot(means, shares, "o-", color=style.INK, label="Groups by risk")
     ax.set(xlabel="Risk foretold", ylabel="Share with an event", xlim=(0, 1), ylim=(0, 1))
     ax.legend(loc="upper left", fontsize="small", edgecolor="none")

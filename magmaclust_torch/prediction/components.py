@@ -116,7 +116,7 @@ class Components:
         vars(other)["moments"] = self.moments
         return other
 
-    def widened(self, scale: float, variance_uncertainty: float = 0.0) -> Components:
+    def widened(self, scale: float | Tensor, variance_uncertainty: float = 0.0) -> Components:
         """Return these mixtures with `scale` times their variances.
 
         A `variance_uncertainty` makes the tails heavier: it adds to 1 / degrees of freedom.

@@ -57,7 +57,7 @@ class Forecast:
             latent.noise * noise,
             Tails.of(degrees, forecaster.processes, output),
         )
-        mixture = Mixture([components.widened(scale)])
+        mixture = Mixture([components.widened(scale * _widening(forecaster, output))])
         return Forecast(forecaster, queries, noise, log_probabilities, mixture, scale)
 
     def checked(self) -> Forecast:
@@ -91,6 +91,8 @@ class Forecast:
         with grad_mode(torch.is_grad_enabled() and components.latent_means.requires_grad):
             chosen, x = components.rows(rows), take(self.queries.x, self.query[rows])
             _, covariance, noise = self.forecaster.joint(position, x)
+            roots = _widening(self.forecaster, x[:, -1].detach()).sqrt()
+            covariance, noise = covariance * roots * roots[:, None], noise * roots.square()
             if not chosen.outcomes.is_plain or chosen.tails is not None:
                 return Observed(chosen, self.scale * covariance, self.dtype)
             covariance = covariance + noise.diag_embed() * self.noise
@@ -127,3 +129,9 @@ class Forecast:
         """The covariates that shift the forecasts."""
         covariates = self.forecaster.processes.covariates
         return [] if covariates is None else list(covariates.coding.shift_columns)
+
+
+def _widening(forecaster: Forecaster, output: Tensor) -> Tensor:
+    """Return (R,) the factors on the variances of rows whose last input is `output` (R,)."""
+    factors = torch.from_numpy(forecaster.state.fitted.widening).to(forecaster.device)
+    return factors[output.long().to(forecaster.device)] if len(factors) > 1 else factors

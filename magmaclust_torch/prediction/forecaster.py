@@ -62,8 +62,7 @@ class Forecaster:
         ids: The M individuals, which include the cohort's.
         log_weights: (M, K), in place of the log proportions.
         update_memberships: False keeps the memberships at those weights (step 3ter).
-        others: Covariates beside the cohort's, indexed by ID.
-        knows_events: False ignores the cohort's record of an event, as in a backtest.
+        others: Covariates beside the cohort's, indexed by ID. They say nothing of its events.
     """
 
     tolerance = TOLERANCE
@@ -78,7 +77,6 @@ class Forecaster:
         log_weights: Tensor | None = None,
         update_memberships: bool = True,
         others: pd.DataFrame | None = None,
-        knows_events: bool = True,
     ) -> None:
         self.processes, self.process, self.device = (
             processes,
@@ -87,6 +85,8 @@ class Forecaster:
         )
         self.state = copy.copy(state)  # As it is now, whatever the model learns later.
         self.cohort, self.ids, self.update_memberships = cohort, ids, update_memberships
+        if others is not None and processes.event is not None:
+            others = processes.event.of_unobserved(others, cohort)
         self.tables = [] if processes.covariates is None else all_rows(cohort, others)
         """All that is known of the individuals' covariates."""
         self.observed, more_points = np.zeros(0, dtype=int), None
@@ -98,8 +98,8 @@ class Forecaster:
             self.observed = ids.get_indexer(cohort.ids)
             whole = copy.copy(cohort)
             if others is not None and processes.hazard is not None:
-                whole.unmeasured = pd.concat(self.tables[1:])
-            self._rows = processes.with_time_at_risk(whole, False, knows_events)
+                whole.unmeasured = pd.concat(all_rows(cohort, others)[1:])
+            self._rows = processes.with_time_at_risk(whole, training=False)
             self.factors = self._first_factors(self._rows)
             self._longest = longest_dense(self._rows, self.process, len(state.inducing))
             if self._longest < cohort.lengths.max():
@@ -134,6 +134,12 @@ class Forecaster:
         conditioned on their measurements alone, and on no event.
         """
         return self._conditionals(np.arange(len(self.observed)), False, width, dense, True)
+
+    @property
+    def follow_up_ends(self) -> np.ndarray | None:
+        """(M,) for the cohort, if the model has an event."""
+        nodes = None if self.cohort is None else self._rows.nodes
+        return None if nodes is None else to_numpy(nodes.times[:, -1])
 
     @property
     def parameter_deltas(self) -> Tensor:

@@ -19,7 +19,6 @@ from torch import Tensor
 from ..data.arrays import take, to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input, first_true
-from ..data.covariates.follow_up import entries, survival_so_far
 from ..data.covariates.lookup import whose, with_inputs
 from ..data.ids import from_json
 from ..data.tables import read_log_weights
@@ -29,7 +28,7 @@ from ..processes.hazard_nodes import (
     N_BEFORE_ENTRY,
     N_NODES,
     draw,
-    log_mean,
+    log_survival,
     node_inputs,
     quadrature,
 )
@@ -80,22 +79,20 @@ class RiskRequest:
             raise ValueError(
                 'This model has no event. Fit one with event=mc.Event("Time", "Status").'
             )
-        seen, options = processes.hazard.seen, processes.covariates.options
+        seen, event = processes.hazard.seen, processes.event
         lone = replace(schema, outputs=schema.outputs[:1])  # A time serves all the outputs.
-        cohort = None if observed is None else as_panel(observed, schema)
+        cohort = None if observed is None else event.without_outcome(as_panel(observed, schema))
         queries = read_queries(at, lone)
         ids = individuals(observed, cohort, queries, log_weights, schema)
         weights = read_log_weights(log_weights, ids, processes.n_clusters, processes.device)
         others = pd.DataFrame() if (table := queries.covariates(ids)) is None else table
-        forecaster = Forecaster(processes, state, cohort, ids, weights, True, others, False)
-
-        first, last = np.full((2, len(ids)), np.nan)
+        forecaster = Forecaster(processes, state, cohort, ids, weights, True, others)
+        entry = event.entries([event.of_unobserved(others, cohort)], ids, schema.kinds[0])
+        known = entry.copy()
         if cohort is not None:
-            first[forecaster.observed], last[forecaster.observed], _ = survival_so_far(
-                options, cohort
+            entry[forecaster.observed], known[forecaster.observed], _ = event.survival_so_far(
+                cohort
             )
-        entry = entries(options, forecaster.tables, ids, schema.kinds[0], first)
-        known = np.fmax(last, entry)
         start = np.where(np.isnan(known), seen.origin, known)
         start = start if since is None else _read_since(since, ids, lone)
         if (row := first_true(start < known)) is not None:
@@ -104,7 +101,9 @@ class RiskRequest:
                 "Drop the later rows from `observed`, or leave `since` out."
             )
         owner, query = queries.rows(ids)
-        if (row := first_true(to_numpy(queries.x)[query, 0] > seen.end)) is not None:
+        stop = to_numpy(queries.x)[query, 0]
+        _warn_of_empty_windows(start[owner], stop, ids[owner], owner, schema.kinds[0])
+        if (row := first_true(stop > seen.end)) is not None:
             (end,) = decode_input(np.array([seen.end]), schema.kinds[0])
             warn(
                 f"A time in `at`, such as one for {whose(ids, owner[row])}, is past all follow-up, "
@@ -134,7 +133,20 @@ class RiskRequest:
                 f"The risk of {whose(ids, self.owner[row])} cannot be computed. Check its values, "
                 "and that the kernels are defined at the times in `at`."
             )
-        return result
+        return self._never_falling(result)
+
+    def _never_falling(self, risks: Risks) -> Risks:
+        """Each window has its own quadrature, whose error can outweigh a small rise in risk."""
+        x = to_numpy(self.queries.x)[self.query]
+        curve = np.unique(np.c_[self.owner, x[:, 1:]], axis=0, return_inverse=True)[1].ravel()
+        order, counts = np.lexsort((x[:, 0], curve)), np.bincount(curve)
+        starts, steps = counts.cumsum() - counts, np.arange(counts.max())
+        rows = order[starts[:, None] + np.minimum(steps, counts[:, None] - 1)]
+        back = curve * len(steps) + np.argsort(order) - starts[curve]
+        by_cluster, mean, lower, upper = (part[..., rows, :] for part in risks)
+        by_cluster, mean = _rising(by_cluster), _rising(mean)
+        limits = lower.cummax(-2)[0].minimum(mean), upper.cummax(-2)[0].maximum(mean)
+        return Risks(*(t.flatten(-3, -2)[..., back, :] for t in (by_cluster, mean, *limits)))
 
     def to_frame(self, mean: Tensor, lower: Tensor, upper: Tensor) -> pd.DataFrame:
         """Return a row for each window and cause."""
@@ -180,13 +192,13 @@ class RiskRequest:
     ) -> Risks:
         times, exposure = self._nodes(rows)
         cells, curves = self._hazards(times, exposure, traits, mean, covariance)
-        log_survival, future = -cells[..., :N_NODES, :].sum((-2, -1)), cells[..., N_NODES:, :]
+        log_alive, future = -cells[..., :N_NODES, :].sum((-2, -1)), cells[..., N_NODES:, :]
         log_weights = log_density + take(self.forecaster.log_prior.T, self.owner[rows]).T
         if self.forecaster.processes.hazard.seen.is_delayed:
             log_weights = log_weights - self._log_reaching_entry(rows, traits)
         incidence = _incidence(future)
-        by_cluster = (log_survival.softmax(0)[..., None] * incidence).sum(0)
-        weights = (log_survival + log_weights).flatten(0, 1).softmax(0)[..., None]
+        by_cluster = (log_alive.softmax(0)[..., None] * incidence).sum(0)
+        weights = (log_alive + log_weights).flatten(0, 1).softmax(0)[..., None]
         total = (weights * incidence.flatten(0, 1)).sum(0)
         if level is None:
             return Risks(by_cluster, total, total, total)
@@ -212,8 +224,11 @@ class RiskRequest:
         nodes = quadrature(np.minimum(entry, origin), entry, N_BEFORE_ENTRY)
         times, exposure = (torch.from_numpy(part).to(traits.device) for part in nodes)
         at = self._marginal(rows, times)
-        cells, _ = self._hazards(times, exposure, traits, at.mean, self._prior(at))
-        return log_mean(-cells.sum((-2, -1)))
+        covariates, mean = (
+            self.forecaster.processes.covariates,
+            at.mean.unflatten(-1, (N_BEFORE_ENTRY, -1)),
+        )
+        return log_survival(covariates, times, exposure, traits, mean, self._prior(at))
 
     def _errors(self, times: Tensor, traits: Tensor, curves: Tensor) -> Tensor:
         """Return draws (S, K, P, 1, C) of the error in a window's log hazard.
@@ -271,6 +286,29 @@ def _incidence(cells: Tensor) -> Tensor:
     """Map hazards (..., Q, C), taken as constant within Q cells in turn, to the risks (..., C)."""
     total = cells.sum(-1, keepdim=True) + 1e-300
     return ((total - total.cumsum(-2)).exp() * -torch.expm1(-total) * (cells / total)).sum(-2)
+
+
+def _rising(risks: Tensor) -> Tensor:
+    """Share each rise in the total of risks (..., times, C) among the causes that rose."""
+    zero = torch.zeros_like(risks[..., :1, :])
+    total = risks.sum(-1, keepdim=True).cummax(-2)[0].diff(dim=-2, prepend=zero[..., :1])
+    rises = risks.diff(dim=-2, prepend=zero).relu()
+    return (total * rises / rises.sum(-1, keepdim=True).clamp_min(1e-100)).cumsum(-2)
+
+
+def _warn_of_empty_windows(
+    start: np.ndarray, stop: np.ndarray, ids: pd.Index, owner: np.ndarray, kind: str
+) -> None:
+    """A curve of risks may begin at `since`; a time before it, or that one alone, is a slip."""
+    is_empty = (stop < start) | (np.bincount(owner, stop > start)[owner] == 0)
+    if (row := first_true(is_empty)) is not None:
+        asked, known = decode_input(np.array([stop[row], start[row]]), kind)
+        warn(
+            f"The risk of {whose(ids, row)} by {asked} is 0, since they are known to be free of "
+            f"events until {known}. `at` holds times, and not durations. For a risk within 2 of "
+            'the last visit, pass at=observed.groupby("ID")["Input"].max() + 2; on the command '
+            "line, a file of IDs and times."
+        )
 
 
 def _read_since(since: Any, ids: pd.Index, schema: Any) -> np.ndarray:

@@ -18,13 +18,13 @@ from torch import Tensor
 from ..data.arrays import take
 from ..data.covariates.follow_up import FollowUp
 from ..data.panel import Panel
-from ..runtime.linalg import cholesky
+from ..runtime.linalg import cholesky, eigh
 from ..runtime.quasi_random import standard_nodes
+from .expected_survival import log_expected_survival
 
 N_NODES, N_BEFORE_ENTRY = 7, 3
-_PAIRS = 16  # Of draws, for the chance of reaching the entry.
 _WEAK = 30.0  # The variance of a node's first site, in variances of the latent values.
-_JITTER, _RAISES = 1e-7, 5  # A trend's covariance is singular, or by rounding indefinite.
+_JITTER = 1e-7  # A trend's covariance is singular.
 
 
 class HazardNodes(NamedTuple):
@@ -77,13 +77,15 @@ class HazardNodes(NamedTuple):
         first = self.places[None, :, 0, :1].expand(len(total), -1, -1)
         return measured.expand(len(total), -1, -1).scatter(2, first, total[..., None])
 
-    def log_reaching_entry(self, process: Any, x: Tensor, level: Tensor) -> Tensor:
-        """Return (K, P) that chance, for a mean `level` (K, P, n) at the rows x (P, n, d)."""
-        count = self.n_before
-        x = x.take_along_dim(self.places[:, :count].flatten(1)[..., None], 1)
-        curves = draw(self._at_nodes(level)[:, :, :count], process.covariance(x, x), _PAIRS)
-        rates = self.covariates.log_hazard(self.times[:, :count], self.traits, curves).exp()
-        return log_mean(-(rates.sum(-1) * self.exposure[:, :count]).sum(-1))
+    def inputs_before_entry(self, x: Tensor) -> Tensor:
+        """Pick those nodes' inputs (P, Q O, d) from all the rows' (P, n, d)."""
+        return x.take_along_dim(self.places[:, : self.n_before].flatten(1)[..., None], 1)
+
+    def log_reaching_entry(self, level: Tensor, covariance: Tensor) -> Tensor:
+        """Return (K, P) that chance, for a mean `level` (K, P, n) and a covariance at the nodes."""
+        times, exposure = self.times[:, : self.n_before], self.exposure[:, : self.n_before]
+        curves = self._at_nodes(level)[:, :, : self.n_before]
+        return log_survival(self.covariates, times, exposure, self.traits, curves, covariance)
 
     def _at_nodes(self, values: Tensor) -> Tensor:
         index = self.places.flatten(1).expand(len(values), -1, -1)
@@ -156,19 +158,32 @@ def draw(mean: Tensor, covariance: Tensor, pairs: int) -> Tensor:
     """Return fixed draws (S, K, P, Q, O) of curves with covariances (1 or K, P, Q O, Q O)."""
     covariance = covariance.double()
     jitter = _JITTER * covariance.detach().diagonal(dim1=-2, dim2=-1).abs() + 1e-300
-    for _ in range(_RAISES):
-        factor = cholesky(covariance + jitter.diag_embed())
-        if not (failed := factor.isnan().any(-1).any(-1, keepdim=True)).any():
-            break
-        jitter = jitter.where(~failed, 30 * jitter)
+    factor = cholesky(covariance + jitter.diag_embed())
+    if (failed := factor.isnan().any(-1).any(-1, keepdim=True)).any():
+        # Where data leave next to nothing of a large prior, rounding makes the rest indefinite.
+        values = eigh(covariance.detach().nan_to_num())[0]
+        repair = 2 * values[..., :1].abs() + _JITTER * values[..., -1:].abs()
+        factor = cholesky(covariance + (jitter + repair * failed).diag_embed())
     z = standard_nodes(covariance.shape[-1], pairs).to(mean.device)
     departures = (factor @ z.T).movedim(-1, 0)
     return mean + departures.unflatten(-1, mean.shape[-2:])
 
 
-def log_mean(log_values: Tensor) -> Tensor:
-    """Average over the first axis."""
-    return log_values.logsumexp(0) - np.log(len(log_values))
+def log_survival(
+    covariates: Any,
+    times: Tensor,
+    exposure: Tensor,
+    traits: Tensor,
+    mean: Tensor,
+    covariance: Tensor,
+) -> Tensor:
+    """Return (K, P) the log chance of no event over nodes (P, Q), for curves that are Gaussian.
+
+    Their `mean` is (K, P, Q, O), and their `covariance` (1 or K, P, Q O, Q O).
+    """
+    log_weights = exposure.clamp_min(1e-100).log()[..., None]
+    log_rates = (covariates.log_hazard(times, traits, mean) + log_weights).flatten(-2)
+    return log_expected_survival(log_rates, covariates.hazard.covariance(covariance.double()))
 
 
 @cache

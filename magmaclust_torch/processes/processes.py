@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..data.covariates.follow_up import read_follow_up, survival_so_far
 from ..data.panel import Panel
 from ..kernels.dense import dense
 from ..runtime.modules import MODULE_LOCK, copies, eval_mode, mode_dependent
@@ -60,19 +59,20 @@ class Processes(NamedTuple):
         """The `Hazard` of the model's event, or None."""
         return None if self.covariates is None else self.covariates.hazard
 
-    def with_time_at_risk(self, cohort: Panel, training: bool, knows_events: bool = True) -> Panel:
-        """Return a cohort that has been `read`, with all the rows that inference is to see.
+    @property
+    def event(self) -> Any:
+        """The `EventColumns` of the model's event, or None."""
+        return None if self.covariates is None else self.covariates.coding.event
 
-        Unless it `knows_events`, only survival until the last measurement is taken from it.
-        """
-        if self.hazard is None:
+    def with_time_at_risk(self, cohort: Panel, training: bool) -> Panel:
+        """Return a cohort that has been `read`, with all the rows that inference is to see."""
+        if self.event is None:
             return cohort
-        options, causes = self.covariates.options, self.covariates.coding.causes
-        if knows_events:
-            follow_up = read_follow_up(options, causes, cohort, training)
-        else:
-            follow_up = survival_so_far(options, cohort)
-        return self.covariates.with_time_at_risk(cohort, follow_up)
+        return self.covariates.with_time_at_risk(cohort, self.event.follow_up(cohort, training))
+
+    def until_last_visit(self, cohort: Panel) -> Panel:
+        """Return the cohort as it was known at each individual's last row, for a backtest."""
+        return cohort if self.event is None else self.event.until_last_visit(cohort)
 
     @contextmanager
     def tied(self) -> Iterator[None]:

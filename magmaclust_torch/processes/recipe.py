@@ -212,8 +212,8 @@ def describe_module(module: nn.Module) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, nn.Module):
         return {"module": describe_module(value)}
-    if isinstance(value, Event):
-        return asdict(value)
+    if isinstance(value, Event):  # Without the default, older checkpoints stay valid.
+        return {k: v for k, v in asdict(value).items() if k != "no_event" or v is not None}
     if isinstance(value, Transform):
         return {"module": repr(value)}
     if isinstance(value, list | tuple):

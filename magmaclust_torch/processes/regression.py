@@ -16,7 +16,7 @@ from ..data.columns import first_true
 from ..data.covariates.categories import codes_in
 from ..data.covariates.coding import Coding, coding_for
 from ..data.covariates.design import check
-from ..data.covariates.follow_up import FollowUp, read_follow_up
+from ..data.covariates.follow_up import FollowUp
 from ..data.covariates.lookup import all_rows, baseline_column, centres_of, whose, with_inputs
 from ..data.ids import from_json
 from ..data.panel import Panel
@@ -79,7 +79,9 @@ class Covariates(nn.Module):
     def labels(self) -> list[Any]:
         """The known label of each cluster, in order."""
         seen, numbers = self.coding.labels, list(range(self.n_clusters))
-        are_numbers = "labels" in self.options and all(label in numbers for label in seen)
+        are_numbers = "labels" in self.options and all(
+            label in numbers and not isinstance(label, bool) for label in seen
+        )
         return numbers if are_numbers else seen
 
     def coefficients(self, part: str) -> Tensor:
@@ -114,7 +116,7 @@ class Covariates(nn.Module):
                 (len(causes), len(self.coding.event_basis or ())),
                 ranks.gather(own).max(0),
             )
-            follow_up = read_follow_up(self.options, causes, cohort, training=True)
+            follow_up = self.coding.event.follow_up(cohort, training=True)
             self.hazard.start(follow_up, *sizes, usual.tolist(), scales, ranks)
 
     def with_time_at_risk(self, cohort: Panel, follow_up: FollowUp) -> Panel:
@@ -130,9 +132,7 @@ class Covariates(nn.Module):
     def normalise_weights(self, cohort: Panel, ranks: Ranks) -> None:
         """Let any sampling weights have a mean of 1 in this cohort."""
         if "weights" in self.options:
-            total, size = ranks.add(
-                [self._weights(all_rows(cohort), cohort.ids).sum(), len(cohort)]
-            )
+            total, size = ranks.add([self.weights_of(cohort).sum(), len(cohort)])
             self.mean_weight = float(total / size)
 
     def read(self, cohort: Panel, training: bool) -> Panel:
@@ -145,7 +145,7 @@ class Covariates(nn.Module):
             cohort.traits = self.traits(tables, cohort.ids)
             cohort.known = self.known(tables, cohort.ids)
         if training and "weights" in self.options:
-            cohort.weights = torch.from_numpy(self._weights(tables, cohort.ids) / self.mean_weight)
+            cohort.weights = torch.from_numpy(self.weights_of(cohort) / self.mean_weight)
         return cohort
 
     def design(self, rows: pd.DataFrame, x: Tensor, schema: Schema) -> Tensor | None:
@@ -280,7 +280,9 @@ class Covariates(nn.Module):
         units = torch.from_numpy(np.diag(self.units)[output]).to(x.device)
         return (matrix[:, :, None] * units[:, None]).flatten(1)
 
-    def _weights(self, tables: Sequence[pd.DataFrame], ids: pd.Index) -> np.ndarray:
+    def weights_of(self, cohort: Panel) -> np.ndarray:
+        """Return (M,) the sampling weights, as they are given."""
+        tables, ids = all_rows(cohort), cohort.ids
         column = baseline_column(tables, name := self.options["weights"], ids, "weights")
         values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         if (row := first_true(~((values > 0) & np.isfinite(values)))) is not None:

@@ -15,10 +15,10 @@ from ..model import MagmaClust
 from ..model.base import options_of, processes_of
 from ..model.plain_language import assumptions, cautions, listed, overview
 from ..model.summary import describe, details
-from ..runtime.archive import PathLike, atomic_write
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
 from ..runtime.warn import held_back
+from ..runtime.writing import PathLike, atomic_write
 from ..selection.folds import Holdout
 from ..selection.result import Selection, as_selection
 from . import sections

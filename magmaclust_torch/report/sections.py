@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ import torch
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import evenly, sample_individuals
+from ..diagnostics.bands import bands
 from ..diagnostics.classification import as_fitted, diagnose
 from ..diagnostics.outliers import outliers
 from ..metrics import inside, match
 from ..model import MagmaClust
-from ..model.base import processes_of
+from ..model.base import parts_of, processes_of
 from ..model.plain_language import CLEAR, cluster_table, listed, number, percent
 from ..model.summary import known_labels
 from ..prediction.baselines import plain_forecasts
@@ -33,6 +35,7 @@ _DOUBTFUL, _UNUSUAL = 15, 15  # Rows of those two tables.
 _TESTED = 3000  # Of a larger cohort, the individuals furthest from any cluster are tested.
 _SCORED = 600  # Individuals enough for a figure of accuracy.
 _EXAMPLES = 4
+_POINTS, _BEYOND = 200, 0.05  # Of a curve; the share of the data's range by which it may leave it.
 
 
 def data(cohort: Panel) -> Section:
@@ -82,6 +85,7 @@ def clusters(result: Selection, cohort: Panel) -> Section:
         "choices": choices,
         "table": cluster_table(state, known_labels(processes_of(model))),
         "pictures": pictures.members(model, cohort),
+        "beyond": list(_curves_beyond_the_data(model, cohort)),
         "has_covariates": processes_of(model).covariates is not None,
     }
 
@@ -113,9 +117,7 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
 
     far = np.argsort(-to_numpy(forecaster.distances)[:-1] / cohort.lengths, kind="stable")
     far = far[: affordable(processes_of(model), model.state, cohort, _TESTED)]
-    few = cohort.individuals(far)
-    again = Forecaster(processes_of(model), model.state, few, few.ids).roughly()
-    tested = outliers(again, model.state, 0.05 * len(far) / len(cohort), seed=0)
+    tested = outliers(parts_of(model), cohort, 0.05 * len(far) / len(cohort), 0, far, 1e-2)
     individuals, values = (
         table[table["outlier"]].sort_values("p_value") for table in vars(tested).values()
     )
@@ -176,6 +178,29 @@ def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | N
     }
 
 
+@torch.no_grad()
+def _curves_beyond_the_data(model: MagmaClust, cohort: Panel) -> Iterator[str]:
+    """Name the typical curves that reach values which nobody had."""
+    x = cohort.grid[evenly(np.arange(len(cohort.grid)), _POINTS * cohort.schema.n_outputs)]
+    curves = bands(processes_of(model), model.state, None, torch.from_numpy(x), 0.95)[0]
+    outputs = x[:, -1] * (cohort.schema.n_outputs > 1)
+    for place in np.unique(outputs).astype(int):
+        y, own = to_numpy(cohort.y)[cohort.output_index() == place], curves[:, outputs == place]
+        excess = np.maximum(y.min() - own, own - y.max())
+        excess[model.state.empty_clusters] = 0
+        if excess.max() > _BEYOND * np.ptp(y):
+            cluster, point = np.unravel_index(excess.argmax(), excess.shape)
+            reason = " The model carries it on after its members have left." * (
+                processes_of(model).hazard is not None
+            )
+            yield (
+                f"The typical curve of cluster {cluster} reaches {number(own[cluster, point], 3)}, "
+                f"but {cohort.schema.outputs[place]} was only seen from {_span(y.min(), y.max())}. "
+                f"That part of it is extrapolation, and should not be read.{reason} If the scale "
+                "has a floor or a ceiling, fit again with limits."
+            )
+
+
 def _span(low: Any, high: Any) -> str:
     if isinstance(low, float) and abs(low) < 1e-4 < 1 < high:  # Spare the reader an exponent.
         low = round(low, 4) + 0.0
@@ -191,6 +216,7 @@ def _examples(result: Selection, sample: Panel, fold: Any) -> str | None:
         panel.individuals(panel.ids.get_indexer(ids))
         for panel in (fold.observed, fold.targets, sample)
     )
+    observed = processes_of(result.best).until_last_visit(observed)
     with held_back():  # Of unusual individuals, which the report lists anyway.
         prediction = result.predict(observed, pictures.along(result.best, whole))
     return pictures.embedded(pictures.forecasts(prediction, ids, targets=targets), (4.5, 3), 2)

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import hashlib
-import os
-import uuid
+import io
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import Enum
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import torch
 
 from . import unpickling
+from .writing import PathLike, atomic_write
 
-PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write tensors and plain values, atomically."""
+    # In memory first, since `torch.save` turns a full disk into a RuntimeError.
+    whole = {"format": _tag(kind), "version": FORMAT_VERSION, **_plain(content)}
+    torch.save(whole, buffer := io.BytesIO())
     with atomic_write(path) as file:
-        torch.save({"format": _tag(kind), "version": FORMAT_VERSION, **_plain(content)}, file)
+        file.write(buffer.getbuffer())
 
 
 def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
@@ -63,23 +62,6 @@ def digest(*parts: Any) -> str:
         array = part.detach().cpu().numpy() if isinstance(part, torch.Tensor) else part
         total.update(array.tobytes() if isinstance(array, np.ndarray) else repr(part).encode())
     return total.hexdigest()
-
-
-@contextmanager
-def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` only once it is completely written."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _plain(value: Any) -> Any:

@@ -15,6 +15,7 @@ from torch import nn
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from ..data.screening import is_wild
 from ..metrics import Matched, inside, match
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -52,6 +53,8 @@ class Candidate:
     seconds: float = 0.0
     optimism: float = 0.0
     """The nats per target by which hyper-parameters, which saw the targets, flatter it."""
+    end: Any = None
+    """The `WarmStart` at which its fit ended."""
 
     @property
     def measure(self) -> tuple[Any, ...]:
@@ -132,7 +135,8 @@ class CrossValidator:
         return candidate
 
     def _scored(self, options: Options) -> Candidate:
-        warned, _ = self.fitter.fit(model := self.fitter.build(options), self.cohort, **ROUGH)
+        model = self.fitter.build(options | self.fitter.deferred)
+        warned, end = self.fitter.fit(model, self.cohort, **ROUGH)
         made = zip(cross_validate(model, self.cohort, self.folds), self.folds, strict=True)
         forecasts = [match(prediction, fold.targets) for prediction, fold in made]
         with torch.no_grad():
@@ -145,7 +149,7 @@ class CrossValidator:
             raise FloatingPointError("a held-out density is not finite")
         optimism = sum(process.n_learnt(1) for process in processes_of(model)) / len(self.cohort.y)
         return Candidate(
-            options, "complete", model, warned, forecasts, errors, log_density, 0.0, optimism
+            options, "complete", model, warned, forecasts, errors, log_density, 0.0, optimism, end
         )
 
     def _errors(self, fold: Matched) -> np.ndarray:
@@ -161,6 +165,7 @@ class CrossValidator:
     def _units(self) -> np.ndarray:
         """(O,) the mean change from one observation to the next."""
         y, output = pd.Series(to_numpy(self.cohort.y)), self.cohort.output_index()
+        y = y.mask(y.groupby(output).transform(lambda v: is_wild(v.to_numpy())).astype(bool))
         steps = y.groupby([self.cohort.owner, output]).diff().abs().groupby(output).mean()
         return (
             steps.where(steps > 0, y.groupby(output).std()).where(lambda s: s > 0, 1.0).to_numpy()

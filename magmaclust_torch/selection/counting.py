@@ -76,6 +76,8 @@ def by_vbic(trials: Trials, counts: Counts) -> Trial:
 
 def with_structure(trials: Trials, counts: Counts) -> Trial:
     """Return the best number of clusters with its structure; of a large cohort, a sample's."""
+    if trials.fitter.deferred:
+        return _with_deferred(trials, counts)
     cohort = trials.cohort
     size = max(min(_SAMPLE, _SAMPLE_ROWS * len(cohort) // len(cohort.y)), _LEAST_SAMPLE)
     if len(cohort) <= _WORTH_SAMPLING * size or counts.tried[-1] > size / 4:
@@ -110,6 +112,29 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
         _add_tails(trials, counts)
         trials.fit(_lagging(trials, counts), "lagging")
     return chosen
+
+
+def _with_deferred(trials: Trials, counts: Counts) -> Trial:
+    """Choose each size's structure for the curves alone, and then the size with the event."""
+    cohort = trials.cohort
+    curves = Trials(cohort, trials.fitter.without_deferred(), trials.bar, trials.by_probability)
+    with curves.workers:
+        chosen = with_structure(curves, counts)
+    sources = dict.fromkeys([chosen, *(curves.best(k) for k in counts.tried if curves.ranked(k))])
+    trials.bar.stage("with the event", len(sources))
+    for sizes in (counts.near(chosen.n_clusters), counts.tried):
+        goal = leader(trials).vbic - _CLOSE if trials.ranked() else -math.inf
+        trials.fit(
+            Job(t.n_clusters, t.structure, t.start_for(cohort), _MOVES * (goal == -math.inf), goal)
+            for t in reversed(sources)
+            if t.n_clusters in sizes
+        )
+        if not trials.ranked():
+            raise trials.errors[-1]
+    # Groups that differ mostly in their hazard need not be those that the curves suggested.
+    start, sizes = (best := leader(trials)).end.for_memberships(None), counts.near(best.n_clusters)
+    trials.fit((Job(k, best.structure, start, _MOVES) for k in reversed(sizes) if k > 1), "anew")
+    return leader(trials)
 
 
 def table_rows(trials: Trials, counts: Counts, chosen: Trial) -> list[Trial]:

@@ -10,7 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
+from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
@@ -21,7 +23,8 @@ from ..fitting.warm_start import WarmStart, begin
 from ..inference.layout import check_lengths
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
-from ..model.base import adopt, parts_of
+from ..model.base import adopt, keep_cohort, parts_of, processes_of
+from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_count, read_seed
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import grad_mode
@@ -29,6 +32,7 @@ from ..runtime.warn import held_back, warn
 from ..runtime.workers import Workers
 
 FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
+SITE_NATS = 0.1  # For each individual's sites, which converge so fast that far less is left.
 _MAX_ITERATIONS = 100  # As in `fit`.
 _MOST_ROWS = 100_000  # Past this, a fit in each process would multiply the memory.
 
@@ -49,12 +53,23 @@ class Fitter:
         """Return the cohort, with its covariates coded once for all its samples and folds."""
         cohort = as_panel(data).detached()
         check_lengths(cohort, 1, torch.device(self.device or "cpu"))
-        for candidate in candidates:
+        for candidate in [*candidates, *(c | self.deferred for c in candidates if self.deferred)]:
             # A fault in a candidate's own covariates fails that candidate alone, when it is fitted.
             with suppress(*(ValueError, TypeError) * bool(candidate.keys() & set(ARGUMENTS))):
                 if options := options_in(self.fixed | candidate):
                     cohort = with_coding(cohort, coding_for(options, cohort, Ranks()))
         return cohort
+
+    @property
+    def deferred(self) -> dict[str, Any]:
+        """The fixed options without which kernels and likelihoods are compared.
+
+        A hazard makes a fit many times dearer, and hardly changes what describes the curves best.
+        """
+        return {} if self.fixed.get("event") is None else {"event": None}
+
+    def without_deferred(self) -> Fitter:
+        return Fitter(self.fixed | self.settings | self.deferred, self.seed, self.device)
 
     def open(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return those of `options` that the user has not fixed."""
@@ -111,11 +126,28 @@ class Fitter:
         return Settings.checked(**options, seed=self.seed), max_iter
 
 
+@torch.no_grad()
+def start_for(model: MagmaClust, end: WarmStart, cohort: Panel) -> WarmStart:
+    """Return the `end` of a model's fit, with the memberships that it gives another cohort."""
+    forecaster = Forecaster(processes_of(model), model.state, cohort, cohort.ids)
+    memberships = forecaster.roughly(SITE_NATS).classify().log_memberships.exp()
+    assert end.memberships is not None
+    # The model's clusters have been renumbered since.
+    order = linear_sum_assignment(to_numpy(-end.memberships.T @ model.state.memberships))[1]
+    return end.for_memberships(memberships[:, order.tolist()])
+
+
 def announce(
     model: MagmaClust, cohort: Panel, warned: list[Warning], with_errors: bool = True
 ) -> None:
-    """Work out the chosen model's standard errors, and release its warnings."""
-    if model.converged and with_errors:
+    """Work out the chosen model's standard errors, and release its warnings.
+
+    Under delayed entry they can take longer than the search, and wait until they are asked for.
+    """
+    event = processes_of(model).event
+    if event is not None and event.entry is not None:
+        keep_cohort(model, cohort)
+    elif model.converged and with_errors:
         with grad_mode(True):
             standard_errors.finish(parts_of(model), cohort, Ranks())
     for warning in warned:

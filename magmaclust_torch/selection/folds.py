@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,21 +9,19 @@ import torch
 
 from ..data.panel import Panel
 from ..data.sampling import by_level, centre_numbers
+from ..fitting.cross_fitting import CrossFit
 from ..fitting.model_parts import ModelParts
-from ..inference.em import EM
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster
 from ..prediction.prediction import Prediction
 from ..prediction.queries import read_queries
-from ..runtime.ranks import Ranks
 
 Holdout = Literal["last", "random"]
 
 _HELD_OUT = 0.4  # As in the paper's experiments.
 _FOLDS = 4  # The means then rest on most of the cohort, in few passes.
-_SETTLED = 3e-4  # Nats per observation, for the sites and scales beneath a fold's sums.
 
 
 class Fold(NamedTuple):
@@ -38,22 +35,14 @@ class Fold(NamedTuple):
 def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[Prediction]:
     """Forecast each fold's targets with means and proportions from the other folds alone.
 
-    The sums are additive, so that takes no fit. The few hyper-parameters stay those of the model.
+    The few hyper-parameters stay those of the model.
     """
     # The model may yet be refitted.
     parts = ModelParts(processes_of(model).copy(), model.state, None)
-    if (rows := parts.rows_of(cohort)) is not None:
-        memberships = model.state.memberships[rows]
-    else:
-        memberships = Forecaster(*parts[:2], cohort, cohort.ids).classify().log_memberships.exp()
-    processes = parts.for_batch(cohort, None).processes
-    em = EM(cohort, processes, model.state.inducing, memberships, Ranks())
-    em.settle_factors(_SETTLED)
-    matched, state = [], copy.copy(model.state)
+    cross_fit, matched = CrossFit(parts, cohort), []
     for held_out, observed, targets in folds:
-        kept = memberships * torch.from_numpy(~held_out).to(memberships)[:, None]
-        state.store(em.cohort_pass.basis, em.cohort_pass.sums(kept))
-        forecaster = Forecaster(parts.processes, state, observed, observed.ids, knows_events=False)
+        state, known = cross_fit.without(held_out), parts.processes.until_last_visit(observed)
+        forecaster = Forecaster(parts.processes, state, known, known.ids)
         made = Forecast.make(forecaster.roughly(), read_queries(targets, cohort.schema), True, 1.0)
         matched.append(Prediction(made))
     return matched

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from ..data.screening import is_wild
 from ..likelihoods.options import FAMILIES, Limits
 
 _FEW_LEVELS = 12  # Past this, a threshold for each level costs more than a smooth scale loses.
@@ -48,10 +49,14 @@ class Values:
     Attributes:
         step: The step to which they are rounded, or 0 if that is too fine to matter.
         piles: The ends of their range at which they pile up, if any.
+        errors: "student" if some are wild. A Gaussian mean would absorb those, and hide them.
         is_pinned: Whether everybody has one value at some input, as for a change from baseline.
     """
 
     def __init__(self, y: np.ndarray, visits: np.ndarray) -> None:
+        is_usual = ~is_wild(y)
+        self.errors = None if is_usual.all() else "student"
+        y, visits = y[is_usual], visits[is_usual]
         levels, counts = np.unique(y, return_counts=True)
         self.levels, self.step = levels, _step(levels, counts, float(y.std()))
         low, high = (
@@ -71,6 +76,8 @@ class Values:
         """Return the plainest model. Exact ties at an end can only be a limit."""
         if len(self.levels) == 2:
             return ObservationModel("bernoulli" if self.levels.tolist() == [0, 1] else "ordinal")
+        if self.errors:  # A wild value may lie beyond any limit.
+            return ObservationModel(self.errors)
         return ObservationModel(limits=self._floored(None if self.step else self.piles))
 
     def others(self) -> list[ObservationModel]:
@@ -81,8 +88,9 @@ class Values:
         observation_models = [
             self.first(),
             ObservationModel(limits=self._floored(piles)),
-            ObservationModel(None, "learnt", self._floored(piles)),
         ]
+        if not self.errors:  # A wild value would choose the power.
+            observation_models.append(ObservationModel(None, "learnt", self._floored(piles)))
         if (low > 0 and high > _WIDE_RATIO * low) or (piles is not None and piles[0] == 0):
             observation_models.append(ObservationModel(None, "log", piles))
         whole = next((w for w in _WHOLES if low >= 0 and _FULL * w < high <= w), None)
@@ -107,9 +115,11 @@ class Values:
         ends = zip(self.piles or (None, None), self._end_shares, strict=True)
         low, high = (end if share >= _LARGE_PILE else None for end, share in ends)
         low = 0.0 if low is None and self._is_amount else low
+        if self.errors:
+            return self.first()
         return ObservationModel(None, transform, None if low is high is None else (low, high))
 
-    def for_forecasts(self, is_wild: bool) -> list[ObservationModel]:
+    def for_forecasts(self, has_tails: bool) -> list[ObservationModel]:
         """Return the models that neither the usual one nor another of them includes."""
         if len(self.levels) <= 2:
             return []
@@ -121,7 +131,7 @@ class Values:
             *["negative_binomial"] * (0 in self.levels),
         }
         others = [other for other in self.others() if apart & {other.likelihood, other.transform}]
-        return [usual._replace(likelihood="student")] * is_wild + others
+        return [usual._replace(likelihood="student")] * (has_tails and not self.errors) + others
 
     def _floored(self, limits: Limits | None) -> Limits | None:
         """Keep forecasts of an amount from going negative, where that makes no fit dearer."""

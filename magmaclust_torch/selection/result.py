@@ -15,9 +15,10 @@ from ..model.magmaclust import MagmaClust, contents, forecast
 from ..model.saved_models import restore
 from ..prediction.average import Average
 from ..prediction.prediction import Prediction
-from ..runtime.archive import PathLike, read_archive, write_archive
+from ..runtime.archive import read_archive, write_archive
 from ..runtime.entry import entry
 from ..runtime.warn import held_back
+from ..runtime.writing import PathLike
 
 _SHOWN = [
     "n_clusters",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import textwrap
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
@@ -27,7 +28,7 @@ from ..runtime.workers import Workers
 from .calibration import calibrate, variance_scale
 from .candidate_grid import CandidateGrid
 from .candidates import Candidate, CrossValidator, Options
-from .fitter import Fitter, announce
+from .fitter import Fitter, announce, start_for
 from .folds import Holdout, make_folds
 from .observation_models import values_of
 from .result import Selection
@@ -36,6 +37,8 @@ from .stacking import ranking, stack
 # Beyond these sizes a comparison gets slower, but hardly surer.
 _ROWS, _FEWEST, _LONGEST = 3000, 60, 40
 _WORTH_SAMPLING = 1.25
+# Enough to add a hazard. Curves that have not settled are climbing on tied values, without limit.
+_BRIEF: dict[str, Any] = {"max_iter": 4}
 _TOLERANCE = 1e-3  # Of the last fit, which starts near its end.
 
 
@@ -127,18 +130,25 @@ def _finished(tried: list[Candidate], workers: Workers) -> tuple[Candidate, dict
         weights = stack(group)
         if not (wanted := [c for c in dict.fromkeys([group[0], *weights]) if c not in done]):
             return group[0], weights
-        fits = workers.map([(c.model, c.warned) for c in wanted])
+        fits = workers.map([replace(c, forecasts=[]) for c in wanted])
         for candidate, result in zip(wanted, fits, strict=True):
             candidate.model, candidate.warned, candidate.status = result
         done.update(wanted)
 
 
 def _finish(
-    fitter: Fitter, cohort: Panel, is_whole: bool, fit: tuple[MagmaClust, list[Warning]]
+    fitter: Fitter, cohort: Panel, is_whole: bool, candidate: Candidate
 ) -> tuple[MagmaClust, list[Warning], str]:
-    model, warned = fit
+    model, warned = candidate.model, candidate.warned
     try:
-        if not (is_whole and model.converged):
+        if fitter.deferred:
+            start, limit = (
+                start_for(model, candidate.end, cohort),
+                {} if model.converged else _BRIEF,
+            )
+            model = fitter.build(candidate.options)
+            warned, _ = fitter.fit(model, cohort, start, moves=(), tol=_TOLERANCE, **limit)
+        elif not (is_whole and model.converged):
             warned = fitter.refit(model, cohort, _TOLERANCE)
     except Exception as error:  # As for any candidate.
         return model, [], f"failed on all the data: {type(error).__name__}: {error}"

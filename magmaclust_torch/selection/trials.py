@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..diagnostics.separation import separation
@@ -24,13 +22,12 @@ from ..model.base import processes_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.quantile_residuals import Residuals, residuals
 from ..runtime.progress import ProgressBar
-from .fitter import Fitter
+from .fitter import SITE_NATS, Fitter, start_for
 from .observation_models import values_of
 from .rounding import rounding_correction
 from .structure import Structure
 
 _ROUGH_NATS = 1.0  # A rough fit stops at gains that could not change a choice.
-_SITE_NATS = 0.1  # For each individual's sites, which converge so fast that far less is left.
 _CLEAR_EXCESS = 1.5  # In standard errors; Student's errors need about 2.3 to pay their way.
 _JUDGES = 2000  # Individuals enough to show whether there is a dip between two clusters.
 
@@ -88,16 +85,9 @@ class Trial:
     def is_separate(self) -> bool:
         return self.separation > 0
 
-    @torch.no_grad()
     def start_for(self, cohort: Panel) -> WarmStart:
         """Return where its fit ended, with the memberships that it gives another cohort."""
-        forecaster = self._forecaster(cohort).classify()
-        assert self.end.memberships is not None
-        # The model's clusters have been renumbered since.
-        order = linear_sum_assignment(
-            to_numpy(-self.end.memberships.T @ self.model.state.memberships)
-        )[1]
-        return self.end.for_memberships(forecaster.log_memberships.exp()[:, order.tolist()])
+        return start_for(self.model, self.end, cohort)
 
     @cached_property
     def kurtosis(self) -> np.ndarray:
@@ -113,7 +103,7 @@ class Trial:
     @torch.no_grad()
     def _forecaster(self, cohort: Panel) -> Forecaster:
         forecaster = Forecaster(processes_of(self.model), self.model.state, cohort, cohort.ids)
-        return forecaster.roughly(_SITE_NATS)
+        return forecaster.roughly(SITE_NATS)
 
 
 class Job(NamedTuple):

@@ -9,8 +9,8 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import nn
 
 from ..processes.recipe import describe_module
-from ..runtime.archive import PathLike
 from ..runtime.snapshot import all_or_nothing
+from ..runtime.writing import PathLike
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 

@@ -20,7 +20,8 @@ TRENDS = {"mean_kernel": "trend", "individual_kernel": "trend"}
 def test_risks_follow_the_measurements_and_not_the_call(dropout):
     data, model = dropout
     early = data.query("Input <= 2 and Time > 2")[MEASURED]
-    risks = model.risk(early, [1.0, 4.0, 6.0]).pivot(index="ID", columns="Input", values="Risk")
+    with pytest.warns(UserWarning, match="by 1.0 is 0"):
+        risks = model.risk(early, [1.0, 4.0, 6.0]).pivot(index="ID", columns="Input", values="Risk")
     assert (risks[1.0] == 0).all()
     assert (risks[4.0] < risks[6.0]).all()
     one = early[early["ID"] == risks.index[3]]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.ranks import Ranks
+from ...runtime.warn import warn
 from ..columns import NUMBER, describe_kind, encode_input, first_true
 from ..ids import factorize, from_json, to_json
 from .lookup import whose
@@ -30,6 +31,14 @@ def distinct(column: pd.Series, ranks: Ranks, most: int | None = _MOST_LEVELS + 
     values = factorize([from_json(value) for part in shared for value in part])[1].tolist()
     if isinstance(column.dtype, pd.CategoricalDtype) and set(values) <= set(column.cat.categories):
         values = column.cat.categories[column.cat.categories.isin(values)].tolist()
+    seen: dict[str, str] = {}
+    for text in (value for value in values if isinstance(value, str)):
+        if (other := seen.setdefault("".join(text.casefold().split()), text)) != text:
+            warn(
+                f"Column {column.name!r} has both {other!r} and {text!r}, which were read as "
+                "different categories. If they are the same, spell them alike."
+            )
+            break
     return [to_json(value) for value in values]
 
 

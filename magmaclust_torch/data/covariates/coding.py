@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,9 +16,10 @@ from ...runtime.warn import warn
 from ..columns import first_true
 from ..event import read_event
 from ..panel import Panel
-from .categories import distinct
+from .categories import as_numbers, distinct
 from .design import Design, check
-from .follow_up import learn_causes
+from .event_training import learn_event
+from .follow_up import EventColumns
 from .lookup import all_rows, baseline_column, by_individual, column_of, fill_baseline, whose
 from .orthogonal import between_individuals, orthonormal_basis, triangular_factor
 from .parsing import CovariateFormula, read_formula
@@ -53,6 +55,8 @@ class Coding:
         between: (p,) the share of each orthonormal column's variance that is between individuals.
         causes: Those of any event.
         event_basis: As `logit_basis`, for the columns that multiply its hazard.
+        is_elapsed: As in `EventColumns`. Up to format 5, times were never shifted.
+        ranges: The least and the greatest value, and the kind, of each numeric covariate.
     """
 
     options: dict[str, str]
@@ -65,6 +69,17 @@ class Coding:
     between: Any = None
     causes: list[Any] = field(default_factory=list)
     event_basis: Any = None
+    is_elapsed: bool = True
+    ranges: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def event(self) -> Any:
+        """The `EventColumns` of the model's event, or None."""
+        if "event_time" not in self.options:
+            return None
+        time, status, entry = map(self.options.get, EVENT_COLUMNS)
+        no_event = json.loads(self.options.get("event_no_event", "null"))
+        return EventColumns(str(time), str(status), entry, no_event, self.causes, self.is_elapsed)
 
     @property
     def formulas(self) -> dict[str, CovariateFormula]:
@@ -98,14 +113,13 @@ class Coding:
     @classmethod
     def learn(cls, options: dict[str, str], cohort: Panel, ranks: Ranks) -> Coding:
         coding = cls(options, baseline=_baseline(cls(options), cohort, ranks))
+        if coding.event is not None:
+            event = learn_event(coding.event, cohort, ranks)
+            coding = replace(coding, causes=list(event.causes), is_elapsed=event.is_elapsed)
         tables, ids = all_rows(coding.filled(cohort)), cohort.ids
         if "labels" in options:
             labels = distinct(baseline_column(tables, options["labels"], ids, "labels"), ranks)
             coding = replace(coding, labels=labels)
-        if "event_time" in options:
-            if "event_entry" in options:  # New individuals may lack it.
-                column_of(tables, options["event_entry"], "event")
-            coding = replace(coding, causes=learn_causes(options, cohort, ranks))
         inputs = dict(zip(map(str, cohort.schema.inputs), cohort.schema.kinds, strict=True))
         for part, formula in coding.formulas.items():
             if part in TRAITS:
@@ -115,7 +129,15 @@ class Coding:
                 coding = replace(coding, **{_BASES[part]: basis.tolist()})
             else:
                 design = Design.learn(formula, coding.columns_for(tables[0], part), inputs, ranks)
-            coding = replace(coding, designs=coding.designs | {part: design})
+                table = tables[0]
+            ranges = {
+                name: [*_range(table[name], ranks), kind]
+                for name, kind in design.kinds.items()
+                if name not in inputs
+            }
+            coding = replace(
+                coding, designs=coding.designs | {part: design}, ranges=coding.ranges | ranges
+            )
         return (
             coding.with_shift_basis(tables[0], cohort.lengths, ranks) if coding.shifts else coding
         )
@@ -142,11 +164,11 @@ class Coding:
 
     def filled(self, cohort: Panel) -> Panel:
         """Return a copy of the cohort that has each baseline value on all its owner's rows."""
-        named = [self.options[name] for name in (*COLUMNS, *EVENT_COLUMNS) if name in self.options]
+        named = [self.options[name] for name in COLUMNS if name in self.options]
         traits = [name for p in TRAITS if p in self.options for name in self.formulas[p].columns]
         cohort = fill_baseline(cohort, dict.fromkeys([*self.baseline, *traits, *named]))
         cohort.nested_in = self.options.get("nested_in")
-        return cohort
+        return cohort if self.event is None else self.event.collapsed(cohort)
 
     def people(
         self, tables: Sequence[pd.DataFrame], ids: pd.Index, part: str = "membership"
@@ -218,6 +240,7 @@ def options_in(arguments: Mapping[str, Any]) -> dict[str, str]:
     if (event := read_event(given.pop("event"))) is not None:
         given |= zip(EVENT_COLUMNS, (event.time, event.status, event.entry), strict=True)
         given |= {"event": event.effects, "event_association": "yes" if event.association else None}
+        given["event_no_event"] = event.no_event and json.dumps(event.no_event)
     options = {name: value for name, value in given.items() if value is not None}
     for name in (name for name in COLUMNS if not isinstance(options.get(name, ""), str)):
         raise TypeError(
@@ -241,6 +264,12 @@ def coding_for(options: dict[str, str], cohort: Panel, ranks: Ranks) -> Coding:
     """Return the coding that a cohort carries for these options, or else learn one."""
     carried = (coding for coding in cohort.codings if coding.options == options)
     return next(carried, None) or Coding.learn(options, cohort, ranks)
+
+
+def _range(column: pd.Series, ranks: Ranks) -> tuple[float, float]:
+    values = as_numbers(column)[0]
+    ends = ranks.gather([values.min(), values.max()])
+    return float(ends.min()), float(ends.max())
 
 
 def _baseline(coding: Coding, cohort: Panel, ranks: Ranks) -> list[str]:

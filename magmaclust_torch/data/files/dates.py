@@ -22,7 +22,7 @@ _NAMED = re.compile(rf"(?=.*{_MONTH})(?=.*\d{{4}}).*", re.I)
 _NAMED_SHORT = re.compile(rf"(?P<head>\d\d?[- ]{_MONTH}[a-z]*[- ])(?P<y>\d\d)", re.I)
 _DURATION = re.compile(r"-?\d+ days?,?( \+?\d+:\d\d:\d\d(\.\d+)?)?")
 _CLOCK = re.compile(
-    r"(?P<h>\d+)[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?"
+    r"(?P<sign>[-+]?)(?P<h>\d+)[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap])?(?(half)\.?m\.?)",
     re.IGNORECASE,
 )
@@ -95,7 +95,8 @@ def _elapsed(cell: Any) -> pd.Timedelta:
     if clock["half"]:
         hours = hours % 12 + 12 * (clock["half"].lower() == "p")
     seconds = float((clock["s"] or "0").replace(",", "."))
-    return pd.Timedelta(hours=hours, minutes=int(clock["m"]), seconds=seconds)
+    length = pd.Timedelta(hours=hours, minutes=int(clock["m"]), seconds=seconds)
+    return -length if clock["sign"] == "-" else length
 
 
 def _parse(cell: Any, dayfirst: bool) -> pd.Timestamp | None:

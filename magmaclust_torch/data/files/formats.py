@@ -48,7 +48,7 @@ def read_sheet(
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(raw, wanted, sheet)
     if match := _R.match(raw):
-        return read_r_data(raw, match[1] is not None, wanted, sheet)
+        return read_r_data(raw, match[1] is not None, wanted, sheet, encoding)
     for start, (kind, maker) in _STATISTICAL.items():
         if re.match(start, raw, re.DOTALL):
             return _statistical(raw, kind, maker, encoding)

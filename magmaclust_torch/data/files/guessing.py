@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from ...runtime.warn import held_back
 from .dates import is_temporal
 from .numbers import Column, tidy
-from .sheets import Sheet, as_text
+from .sheets import Sheet, as_text, key
 from .validation import TIME_NAME
 from .visits import parse_visit, stem_of
 from .wide import find_series
@@ -30,7 +31,7 @@ class UnnamedColumns(ValueError):
 
 def missing_column(sheet: Sheet, name: Any) -> ValueError:
     """Return the error for a column that the sheet lacks."""
-    if _lacks_header(sheet):
+    if _lacks_header(sheet, name):
         error = UnnamedColumns(
             "It seems to have no header: its first line holds numbers. Add a line of column names, "
             "or pass header=False, which numbers the columns from 1 and takes the first three as "
@@ -51,7 +52,7 @@ def missing_column(sheet: Sheet, name: Any) -> ValueError:
     return error
 
 
-def _lacks_header(sheet: Sheet) -> bool:
+def _lacks_header(sheet: Sheet, name: Any) -> bool:
     def kinds(row: Any) -> list[bool]:
         columns = (Column("", pd.Series([cell], dtype=object)) for cell in row)
         return [bool(column.marks) or is_temporal(column) for column in columns]
@@ -61,9 +62,14 @@ def _lacks_header(sheet: Sheet) -> bool:
     is_named = bool(
         _ID_NAME.search(stem_of(sheet.header[0])) or TIME_NAME.search(stem_of(sheet.header[0]))
     )
+    times = pd.to_numeric(pd.Series(sheet.header[1:], dtype=object), errors="coerce").dropna()
+    is_wide = not first[0] and (
+        sum(first) > 2 > len(times) or (times.diff() > 0).sum() >= max(len(times) - 1, 2)
+    )
+    is_misspelt = difflib.get_close_matches(key(name), list(map(key, sheet.header)))
     return (
         sum(first) >= 2
-        and not is_named
+        and not (is_named or is_wide or is_misspelt)
         and (sheet.cells.empty or first == kinds(sheet.cells.iloc[0]))
     )
 

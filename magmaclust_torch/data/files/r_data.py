@@ -17,6 +17,7 @@ from ...runtime.extras import require
 from .sheets import Sheet, choose, damaged, from_frame, header_matches
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_LONGEST = 9e12  # Seconds whose microseconds fit in 64 bits.
 _NOT_NUMBERS = {"Period", "Interval"}  # Their numbers are only a part of their values.
 
 
@@ -54,12 +55,47 @@ class _Vector:
         return np.ma.filled(np.ma.asarray(self.node.value, dtype=float), np.nan)
 
 
-def read_r_data(raw: bytes, is_workspace: bool, wanted: Sequence[Any], name: str | None) -> Sheet:
+class _Text:
+    """Decodes R's strings. Format 2 does not say how those without a mark are spelt."""
+
+    def __init__(self, flags: Any, encoding: str | None, native: str | None) -> None:
+        self.marks = {flags.UTF8: "utf-8", flags.LATIN1: "latin-1"}
+        self.encoding, self.native, self.guess = encoding, native, None
+
+    def __call__(self, node: Any) -> str | None:
+        while node.info.type.name in ("REF", "SYM"):
+            node = node.referenced_object or node.value
+        if node.value is None:
+            return None
+        marked = (name for flag, name in self.marks.items() if node.info.gp & flag)
+        try:
+            return node.value.decode(next(marked, self.encoding or self.native or "utf-8"))
+        except (UnicodeError, LookupError):
+            self.guess = "cp1252"  # type: ignore[assignment]
+            return node.value.decode("cp1252", "replace")
+
+
+def _as_character(expand: Callable[[Any], Any], state: Any) -> Any:
+    """Expand the numbers that `as.character` has left for later, and keep their gaps."""
+    numbers = np.ma.masked_invalid(state.value[0].value)
+    filled = replace(state.value[0], value=numbers.filled(0))
+    info, texts = expand(replace(state, value=(filled, state.value[1])))
+    gaps = np.ma.getmaskarray(numbers)
+    return info, [replace(t, value=None) if gap else t for t, gap in zip(texts, gaps, strict=True)]
+
+
+def read_r_data(
+    raw: bytes, is_workspace: bool, wanted: Sequence[Any], name: str | None, encoding: str | None
+) -> Sheet:
     """Read the data frame of this `name`, or the one with the most of the `wanted` columns."""
     rdata = require("rdata", "stats", "Reading R's files")
     with damaged("not a readable R file"):
-        parsed = rdata.parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
-        convert = partial(rdata.conversion.convert, default_encoding=parsed.extra.encoding)
+        expanders = dict(rdata.parser.DEFAULT_ALTREP_MAP)
+        expanders[b"deferred_string"] = partial(_as_character, expanders[b"deferred_string"])
+        parsed = rdata.parser.parse_data(
+            raw, extension=".rda" if is_workspace else ".rds", altrep_constructor_dict=expanders
+        )
+        convert = _Text(rdata.parser.CharFlags, encoding, parsed.extra.encoding)
         top = _Vector(parsed.object, convert)
         if is_workspace:
             objects = {title: _Vector(node, convert) for title, node in top.pairs(top.node)}
@@ -71,7 +107,7 @@ def read_r_data(raw: bytes, is_workspace: bool, wanted: Sequence[Any], name: str
         fits = {t: header_matches([(1, frame.get("names"))], wanted) for t, frame in frames.items()}
     chosen = frames[choose(fits, name)]
     with damaged("not a readable R file"):
-        return _sheet(chosen)
+        return replace(_sheet(chosen), guessed_encoding=convert.guess)
 
 
 def _sheet(frame: _Vector) -> Sheet:
@@ -93,6 +129,16 @@ def _sheet(frame: _Vector) -> Sheet:
     )
 
 
+def _elapsed(seconds: pd.Series) -> pd.Series:
+    """Microseconds reach the year 9999, which stands for "never"; R's Inf becomes a gap."""
+    ticks = (seconds.where(seconds.abs() < _LONGEST) * 1e6).round()
+    return pd.Series(ticks.fillna(0).to_numpy(np.int64).astype("m8[us]")).where(ticks.notna())
+
+
+def _since_1970(seconds: pd.Series) -> pd.Series:
+    return _elapsed(seconds) + np.datetime64(0, "us")
+
+
 def _column(vector: _Vector) -> Any:
     """Return a column's values, or None unless it has one plain value in each row."""
     values, classes = vector.values(), vector.classes
@@ -111,9 +157,9 @@ def _column(vector: _Vector) -> Any:
     if len(ends := vector.get("na_range")) == 2:
         column = column.mask(column.between(*ends))
     if "Date" in classes:
-        return pd.to_datetime(column, unit="D")
+        return _since_1970(column * _SECONDS["days"])
     if "POSIXct" in classes:
-        return pd.to_datetime(column, unit="s", utc=True)
+        return _since_1970(column).dt.tz_localize("UTC")
     if "difftime" in classes:
-        return pd.to_timedelta(column * _SECONDS[vector.get("units")[0]], unit="s")
+        return _elapsed(column * _SECONDS[vector.get("units")[0]])
     return column.astype({"LGL": "boolean", "INT": "Int64"}.get(vector.kind, column.dtype))

@@ -11,15 +11,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...runtime.archive import PathLike
 from ...runtime.checks import check_choice
 from ...runtime.entry import entry
 from ...runtime.warn import recorded, warn
+from ...runtime.writing import PathLike
 from ..cohort import Cohort
-from ..frames import has_levels, unmeasured_note
+from ..frames import has_levels, other_columns, unmeasured_note
 from ..ids import id_parts, possible_parts, with_id
 from ..panel import read_frame
-from ..schema import Names, Schema, names
+from ..schema import ORIGIN, Names, Schema, names
+from ..screening import UNIT_NAME
 from . import validation, values, wide
 from .formats import read_sheet
 from .guessing import missing_column
@@ -86,7 +87,7 @@ def read_cohort(
             passes this function of the cell's text.
         na_values: Further numbers or words that stand for a missing value.
         since_first: Measure the first input from each individual's first observation; dates
-            become days.
+            become days. The times of an `Event` follow it.
 
     Returns:
         The cohort.
@@ -150,11 +151,19 @@ class Reader:
             sheet = self._long(sheet, schema, layout, covariates or (), notes)
             labels = [*id_columns(sheet, schema.id), *names(schema.output_id)]
             frame, sides = self.frame(
-                sheet, [*labels, *schema.censored], schema.inputs, numbers, covariates
+                sheet,
+                [*labels, *schema.censored],
+                schema.inputs,
+                numbers,
+                covariates,
+                schema.output_id,
             )
             frame, schema = _with_censoring(with_id(frame, schema.id), schema, sides)
             measured = frame[list(schema.values)].notna().any(axis=1).to_numpy()
-            keys = frame.loc[measured, [schema.id, *schema.inputs, *names(schema.output_id)]]
+            keys = frame.loc[measured, [schema.id, *schema.inputs]]
+            if schema.output_id is not None:  # Each measure is a series of its own.
+                series = frame.loc[measured].groupby([schema.id, schema.output_id], sort=False)
+                keys[schema.id] = series.ngroup().to_numpy()
             if not layout:
                 validation.refuse_summaries(frame[schema.id], "row")
                 used = [sheet.find(name) for name in (*labels, *schema.inputs, *numbers)]
@@ -184,6 +193,7 @@ class Reader:
         inputs: Sequence[Hashable],
         numbers: Sequence[Hashable],
         covariates: Sequence[Hashable] | None,
+        output_id: Hashable | None = None,
     ) -> tuple[pd.DataFrame, dict[Hashable, pd.Series]]:
         """Return these columns, indexed by line, and the sides of any values written like "<5"."""
         places = {name: position_of(sheet, name) for name in (*labels, *inputs, *numbers)}
@@ -218,7 +228,9 @@ class Reader:
             cells[name] = values.as_covariate(name, column, self.decimal, evident, self.dayfirst)
             places.update({} if covariates is None else {name: position})
         for name in (name for name in places if name in cells):
-            validation.check_codes(name, cells[name], sheet.value_labels.get(places[name], {}))
+            measures = frame[output_id] if output_id is not None and name in numbers else None
+            codes = sheet.value_labels.get(places[name], {})
+            validation.check_codes(name, cells[name], codes, measures)
         arrays = {name: column.array for name, column in (cells | frame).items()}
         return pd.DataFrame(arrays, index=sheet.cells.index), sides
 
@@ -367,7 +379,8 @@ def _spare(
             if j not in used.values() and j not in sheet.unreadable and name not in used
         }
     present = (name for name in wanted if name not in used and sheet.find(name) is not None)
-    return {name: position_of(sheet, name) for name in present}
+    units = {n: j for n, j in _spare(sheet, None, used).items() if UNIT_NAME.search(str(n))}
+    return units | {name: position_of(sheet, name) for name in present}
 
 
 def _with_censoring(
@@ -389,7 +402,10 @@ def _with_censoring(
 def _since_first(frame: pd.DataFrame, schema: Schema, measured: np.ndarray) -> pd.DataFrame:
     times = frame[schema.inputs[0]].reset_index(drop=True)
     owner = pd.factorize(frame[schema.id])[0]
-    elapsed = times - times.where(measured).groupby(owner).transform("min")
+    origins = times.where(measured).groupby(owner).transform("min")
+    if other_columns(frame, schema) is not None:  # Which may hold the times of an event.
+        frame[ORIGIN] = origins.array
+    elapsed = times - origins
     days = elapsed / pd.Timedelta(days=1) if elapsed.dtype.kind == "m" else elapsed
     frame[schema.inputs[0]] = days.to_numpy()
     return frame

@@ -194,7 +194,13 @@ def from_rows(rows: list[Row], wanted: Sequence[Any]) -> Sheet:
         raise ValueError("It is empty. It needs a header and a row for each observation.")
     position = _header(rows, wanted)[1]
     header = rows[position][1]
-    body = [row for row in rows[position + 1 :] if row[1] != header or not _matches(header, wanted)]
+    # A header comes again on each page, and in each row over which its cells are merged.
+    named = [j for j, cell in enumerate(header) if _matches([cell], wanted)]
+    body = [
+        (line, cells)
+        for line, cells in rows[position + 1 :]
+        if not named or any(cells[j : j + 1] != [header[j]] for j in named)
+    ]
     body, width = _without_footnotes(body, len(header)), len(header)
     overlong = [
         row for row in body if len(row[1]) > width and not all(map(_is_blank, row[1][width:]))

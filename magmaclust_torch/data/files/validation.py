@@ -70,10 +70,23 @@ def check_ids(name: Hashable, ids: pd.Series, encoding: str | None) -> None:
             return
 
 
-def check_codes(name: Hashable, values: pd.Series, labels: dict[Any, str]) -> None:
-    """Warn of numbers such as -999 that stand apart from the rest, or are labelled as missing."""
+def check_codes(
+    name: Hashable, values: pd.Series, labels: dict[Any, str], measures: pd.Series | None = None
+) -> None:
+    """Warn of numbers such as -999 that stand apart from the rest, or are labelled as missing.
+
+    In a column of several `measures`, each is judged by itself.
+    """
     if values.dtype.kind not in "iuf":
         return
+    if measures is None:
+        _check_codes(f"Column {name!r}", values, labels)
+    else:
+        for measure, own in values.groupby(measures.to_numpy(), sort=False):
+            _check_codes(f"For {measure!r}, column {name!r}", own, labels)
+
+
+def _check_codes(subject: str, values: pd.Series, labels: dict[Any, str]) -> None:
     levels, counts = np.unique(values.dropna().to_numpy(dtype=float), return_counts=True)
     ends = {*range(min(len(levels), 3)), *range(max(len(levels) - 3, 0), len(levels))}
     codes = [j for j in sorted(ends) if _CODE.fullmatch(f"{levels[j]:.10g}")]
@@ -92,7 +105,7 @@ def check_codes(name: Hashable, values: pd.Series, labels: dict[Any, str]) -> No
     if suspects:
         listed = ", ".join(f"{value:.10g}" for value in dict.fromkeys(suspects))
         warn(
-            f"Column {name!r} holds {listed}, which was read as a number but looks like a code "
+            f"{subject} holds {listed}, which was read as a number but looks like a code "
             "for a missing value. If it is one, list it in `na_values`."
         )
 

@@ -18,7 +18,12 @@ from .sheets import as_text, key
 from .visits import parse_visit, times_of
 
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_BEYOND = re.compile(r"(?P<sign>[<>]=?|[≤≥\uff1c\uff1e])\s*(?P<limit>.*\d.*)")
+_BEYOND = re.compile(
+    r"(?:(?P<below>[<≤\uff1c]|(?:less|lower)\s+than|below|under|lt)"
+    r"|[>≥\uff1e]|(?:greater|more|higher)\s+than|above|over|gt)"
+    r"(?:\s*(?:or\s*)?=|\s+or\s+equal(?:\s+to)?)?\s*(?P<limit>.*\d.*)",
+    re.IGNORECASE,
+)
 _FRACTION = r"\d+(?:[.,]\d+)?"
 _TIMES = [
     re.compile(pattern, re.IGNORECASE)
@@ -76,7 +81,7 @@ def split_censoring(cells: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     if not any(matches):
         return cells, None
     limits = [m["limit"] if m else cell for m, cell in zip(matches, distinct, strict=True)]
-    sides = [m and ("below" if m["sign"][0] in "<≤\uff1c" else "above") for m in matches]
+    sides = [m and ("below" if m["below"] else "above") for m in matches]
     both = pd.DataFrame([*zip(limits, sides, strict=True), (None, None)], dtype=object)
     both = both.iloc[codes].set_axis(cells.index)
     return both[0], both[1]

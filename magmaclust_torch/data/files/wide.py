@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,8 +13,10 @@ from ...runtime.warn import held_back, warn
 from ..schema import Schema
 from .dates import looks_like_date, looks_like_time
 from .numbers import MARKS, parse_number, tidy
-from .sheets import Sheet, as_text
+from .sheets import Sheet, as_text, key
 from .visits import Visit, parse_visit, stem_of, times_of
+
+_LONGER_NAME = re.compile(r"[^\W\d_]+[\W_]")  # The "d_1" of ldld_1, but not the "d1" of ldld1.
 
 Series = dict[int, Any]
 """The time of each of a variable's columns, by position."""
@@ -35,7 +38,10 @@ def by_rows(
         if {stem_of(name) for name in (schema.inputs[0], *names)} <= set(waves):
             series, expected = waves, [schema.inputs[0], *expected]
     if len(series) == len(names) == 1:
-        series = {names[0]: next(iter(series.values()))}
+        ((stem, only),) = series.items()
+        if stem not in ("", stem_of(names[0])) and names[0] != Schema().values[0]:
+            warn(f"No column is named after {names[0]!r}, so those of {stem!r} were read as it.")
+        series = {names[0]: only}
     series = {
         next((n for n in (*names, *expected) if stem_of(n) == stem), stem): times_by_place
         for stem, times_by_place in series.items()
@@ -80,9 +86,9 @@ def by_rows(
         place: sheet.value_labels[j] for place, j in enumerate(rest) if j in sheet.value_labels
     }
     unreadable = frozenset(place for place, j in enumerate(rest) if j in sheet.unreadable)
-    return Sheet(
-        header, pd.concat(blocks), sheet.delimiter, sheet.guessed_encoding, labels, (), unreadable
-    )
+    titles = [sheet.titles[j] if j < len(sheet.titles) else None for j in rest]
+    cells = pd.concat(blocks)
+    return Sheet(header, cells, sheet.delimiter, sheet.guessed_encoding, labels, titles, unreadable)
 
 
 def by_columns(sheet: Sheet, schema: Schema, inputs: Sequence[int]) -> Sheet:
@@ -138,7 +144,7 @@ def find_series(headers: dict[int, Any], wanted: Sequence[Hashable] = ()) -> dic
         are_numbers = not any(looks_like_date(c) or looks_like_time(c) for c in plain.values())
         return {"": dict.fromkeys(baselines if are_numbers else (), 0) | plain}
     groups: dict[str, dict[int, Visit]] = {}
-    for j, visit in visits.items():
+    for j, visit in _told_apart(visits, headers).items():
         groups.setdefault(visit.stem, {})[j] = visit
     stems = set(map(stem_of, wanted))
     groups = {
@@ -156,17 +162,27 @@ def find_series(headers: dict[int, Any], wanted: Sequence[Hashable] = ()) -> dic
     }
 
 
+def _told_apart(visits: dict[int, Visit], headers: dict[int, Any]) -> dict[int, Visit]:
+    """Beside ldl_1, the v of ldl_v1 or vldl_1 stands for no visit, but for another variable."""
+    forms = {j: stem_of(re.sub(r"[-\d.,]+(?=\D*$)", " ", key(headers[j]))) for j in visits}
+    owners: dict[Visit, str] = {}
+    longer = set()
+    for j in sorted(visits, key=lambda j: len(forms[j])):
+        is_named = visits[j].stem and not visits[j].is_baseline
+        if is_named and owners.setdefault(visits[j], forms[j]) != forms[j]:
+            longer.add(forms[j])
+    return {j: v._replace(stem=forms[j]) if forms[j] in longer else v for j, v in visits.items()}
+
+
 def _visit(cell: Any, wanted: Sequence[Hashable]) -> Visit | None:
     """Take a wanted name off first, since it may hold digits of its own, as "cd4" does."""
     text = str(cell).casefold()
     if stem_of(cell) in map(stem_of, wanted):
         return None
-    for name in sorted(map(str, wanted), key=len, reverse=True):
-        visit = (
-            parse_visit(text.replace(name.casefold(), " ", 1).strip(" _."))
-            if name.casefold() in text
-            else None
-        )
-        if visit is not None and not visit.stem:
+    for name in sorted((str(name).casefold() for name in wanted), key=len, reverse=True):
+        rest = text.removeprefix(name) if text.startswith(name) else text.removesuffix(name)
+        if rest == text or (text.startswith(name) and _LONGER_NAME.match(rest)):
+            continue
+        if (visit := parse_visit(rest.strip(" _."))) is not None and not visit.stem:
             return visit._replace(stem=stem_of(name))
     return parse_visit(cell)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ...data.batching import Chunk
-from ...processes.personal import PersonalProcess
 from ...runtime.solvers import Solver
 from ..block import Block
 from .interface import STEP, Marginals, ObservationFactor
@@ -52,6 +51,15 @@ class DelayedEntry(ObservationFactor):
             return 0.0
         return _correction(block, self.level)[..., None] - (self.slope * self.level).sum(-1, True)
 
+    def excess_squares(self, block: Block) -> Tensor | float:
+        """A more variable individual is likelier to reach its entry, which says nothing of it."""
+        if self.level is None:
+            return 0.0
+        with torch.enable_grad():
+            factor = torch.ones_like(self.level[..., :1], requires_grad=True)
+            total = _correction(block, self.level, factor[..., None]).sum()
+            return 2 * torch.autograd.grad(total, factor)[0]
+
     def update_latent_marginals(
         self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | float
     ) -> DelayedEntry:
@@ -68,6 +76,8 @@ class DelayedEntry(ObservationFactor):
         return DelayedEntry(torch.zeros_like(self.slope[:1]))
 
 
-def _correction(block: Block, level: Tensor) -> Tensor:
-    typical = PersonalProcess(block.process.shared)
-    return -block.chunk.nodes.log_reaching_entry(typical, block.chunk.x, level)
+def _correction(block: Block, level: Tensor, factor: Tensor | float = 1.0) -> Tensor:
+    """The process is the individual's own, as in its likelihood, or their ratio has no bound."""
+    nodes = block.chunk.nodes
+    x = nodes.inputs_before_entry(block.chunk.x)
+    return -nodes.log_reaching_entry(level, factor * block.process.covariance(x, x))
