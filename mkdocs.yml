@@ -43,6 +43,7 @@ nav:
   - For PyTorch engineers:
       - pytorch.md
       - kernels.md
+      - gpytorch.md
       - large-cohorts.md
       - saving.md
   - Method and evidence:

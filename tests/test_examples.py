@@ -30,6 +30,14 @@ def test_an_example_shows_its_gain(name, capsys):
     assert with_it < without - 0.1
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_fitted_model_is_a_prior_for_gpytorch_and_botorch(capsys):
+    runpy.run_path(str(ROOT / "examples" / "prior_for_gpytorch.py"), run_name="__main__")
+    gap, chosen, best = map(float, re.findall(r"\d[\d.]*\d|\de-\d+", capsys.readouterr().out))
+    assert gap < 1e-6
+    assert abs(chosen - best) < 1
+
+
 def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys):
     mc.simulate(100, n_points=15).to_csv(tmp_path / "swimmers.csv")
     monkeypatch.setattr(sys, "argv", ["swimmers.py", str(tmp_path / "swimmers.csv")])

@@ -28,8 +28,11 @@ class Scales:
     y_mean: np.ndarray
     y_std: np.ndarray
     """(O,) likewise."""
-    period: Callable[[int], float]
-    """The strongest period along an input; computed only if a kernel asks."""
+    periods: Callable[[int], tuple[float, float]]
+    """Along an input, the strongest period that is seen twice, and the strongest longer one.
+
+    They are computed only if a kernel asks.
+    """
     core: Callable[[int], np.ndarray]
     """The median of an input and its median deviation; likewise."""
     quantiles: Callable[[int], np.ndarray]
@@ -50,11 +53,12 @@ def measure(cohort: Panel, ranks: Ranks) -> Scales:
     x_std, y_std = _nonzero(x_std, x_mean), _nonzero(y_std, y_mean)
 
     @cache
-    def period(axis: int) -> float:
+    def periods(axis: int) -> tuple[float, float]:
         position = (x[:, axis] - x_mean[axis]) / x_std[axis]
         standard = (y - y_mean[output]) / y_std[output]
         series = cohort.owner * len(outputs) + output
-        return x_std[axis] * _strongest_period(position, standard, series, ranks)
+        usual, longer = _strongest_periods(position, standard, series, ranks)
+        return x_std[axis] * usual, x_std[axis] * longer
 
     @cache
     def core(axis: int) -> np.ndarray:
@@ -74,7 +78,7 @@ def measure(cohort: Panel, ranks: Ranks) -> Scales:
             else np.quantile(quantiles.repeat(weights, axis=0), levels)
         )
 
-    return Scales(x_mean, x_std, y_mean, y_std, period, core, quantiles)
+    return Scales(x_mean, x_std, y_mean, y_std, periods, core, quantiles)
 
 
 def informative(cohort: Panel) -> Panel:
@@ -121,8 +125,10 @@ def _moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
     return mean, std if std > 1e-14 * abs(mean) else 0.0
 
 
-def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, ranks: Ranks) -> float:
-    """Return the peak of the summed periodograms of the series, each less its linear trend."""
+def _strongest_periods(
+    x: np.ndarray, y: np.ndarray, series: np.ndarray, ranks: Ranks
+) -> tuple[float, float]:
+    """Return the peaks of the summed periodograms of the series, each less its linear trend."""
     x, y = x[:_PERIODOGRAM_ROWS], y[:_PERIODOGRAM_ROWS]
     order = np.lexsort((x, series[: len(x)]))
     x, y = x[order], y[order]
@@ -135,12 +141,13 @@ def _strongest_period(x: np.ndarray, y: np.ndarray, series: np.ndarray, ranks: R
     # From two cycles across the data up to what the closest spacings can resolve.
     gaps = np.diff(x)[np.diff(series) == 0]
     closest = ranks.gather(gaps[gaps > 1e-9].min(initial=1.0)).min()
+    slow = np.linspace(0.2, 0.55, 35, endpoint=False)
     frequencies = np.linspace(0.55, np.clip(0.5 / closest, 1.0, 30.0), 600)
     power = [
         np.square(np.abs(np.add.reduceat(y * np.exp(2j * np.pi * f * x), starts))).sum()
-        for f in frequencies
+        for f in (*slow, *frequencies)
     ]
     # A smooth trend has most power of all at the lowest frequencies, so look for a true peak.
-    total = ranks.add(power)
-    prominence = total - np.minimum.accumulate(total)
-    return float(1 / frequencies[prominence.argmax()])
+    of_slow, total = np.split(ranks.add(power), [len(slow)])
+    peak = (total - np.minimum.accumulate(total)).argmax()
+    return float(1 / frequencies[peak]), float(1 / slow[of_slow.argmax()])

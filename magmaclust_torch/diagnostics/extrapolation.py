@@ -37,7 +37,7 @@ def warn_of_unreliable(forecast: Forecast) -> None:
                 "it there; check the units of `at`."
             )
             break
-    outputs = np.unique(x[:, -1]).astype(int) if schema.n_outputs > 1 else []
+    outputs = np.unique(x[:, -1].astype(int) if schema.n_outputs > 1 else 0)
     for output in (j for j in outputs if forecaster.state.fitted.widening[j] > 1):
         warn(
             f"{schema.outputs[output]!r} was measured in only "

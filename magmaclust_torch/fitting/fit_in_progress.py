@@ -31,6 +31,7 @@ from .inducing import Inducing, InducingPoints
 from .m_step import MStep
 from .scoring_m_step import ScoringMStep, can_be_scored
 from .settings import Settings
+from .stationarity import Newton
 
 COLD_STEPS = 8  # Optimiser steps from a guess, which may be off by orders of magnitude.
 _STEPS = 3  # In an iteration; more would be undone by the next change of memberships.
@@ -120,6 +121,8 @@ class Fit(EM):
         """The moves that are not tried again."""
         self.history: list[dict[str, float]] = []
         self.converged = False
+        self.stuck: list[str] = []
+        """The parameters that it has ended without being able to move."""
 
     def save_point(self) -> Callable[[], None]:
         """Return a function that brings back the parameters, EM's state and the optimiser."""
@@ -191,8 +194,22 @@ class Fit(EM):
     def optimise(self, max_steps: int = _STEPS, *, tolerance: float) -> None:
         """Move the shared parameters. Sites hold only nearby, so a long move may be cut back."""
         floor = self.score() if self.state.have_marginals else None
-        if not self.optimiser(self, max_steps, tolerance) and floor is not None:
-            return
+        if self.optimiser(self, max_steps, tolerance) or floor is None:
+            self._follow_move(floor, tolerance)
+
+    def is_stationary(self) -> bool:
+        """Whether Newton's steps gain nothing either, where the M-step's may have stalled."""
+        if self.settings.optimizer is not None or not self.optimiser.may_have_stalled:
+            return True
+        before, newton = self.score(), Newton(self, self.optimiser)
+        if newton.climb(self.margin):
+            self._follow_move(before if self.state.have_marginals else None, self._slack)
+            self.optimiser.forget()
+        is_stationary = not self.score() > before + self.margin
+        self.stuck = list(dict.fromkeys(newton.stuck)) * is_stationary
+        return is_stationary
+
+    def _follow_move(self, floor: float | None, tolerance: float) -> None:
         self.update_latent_marginals()
         for share in _RETREATS:
             if floor is None or self.score() >= floor - tolerance:

@@ -40,6 +40,20 @@ def lengthen(process: Process, lengths: np.ndarray) -> bool:
     return False
 
 
+def started_cycles(process: Process) -> list[Slot]:
+    """Return the periods and frequencies that may move, and that the user has not set."""
+    slots = (
+        slot for name in ("raw_period_length", "raw_mixture_means") for slot in _free(process, name)
+    )
+    return [slot for slot in slots if slot.name in process.started]
+
+
+def slow_down(slot: Slot, factors: np.ndarray) -> None:
+    """Make one of those cycles longer by each input's factor (d,)."""
+    factor = _for_kernel(slot, factors)
+    _set(slot, slot.current * (factor if slot.attribute == "raw_period_length" else 1 / factor))
+
+
 @torch.no_grad()
 def raise_noise(process: IndividualProcess, x: Tensor) -> None:
     """Add to the noise part of the kernel's variance at the inputs `x`."""
@@ -90,7 +104,7 @@ def _for_kernel(slot: Slot, lengths: np.ndarray) -> Tensor:
 @torch.no_grad()
 def _set(slot: Slot, value: Tensor) -> bool:
     """Set a positive parameter, unless that changes little or its constraint forbids it."""
-    raw = value if slot.constraint is None else slot.constraint.inverse_transform(value)
+    raw = slot.raw(value)
     noticeable = ((value / slot.current).log().abs() > _NOTICEABLE).any()
     if allowed := bool(noticeable and slot.to_free(raw).isfinite().all()):
         slot.parameter.copy_(raw)

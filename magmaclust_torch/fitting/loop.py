@@ -20,12 +20,14 @@ def iterate(fit: Fit, init: Tensor | None, max_iter: int) -> Iterator[None]:
     fit.has_init = init is not None
     if not fit.history and not fit.is_warm:
         _start(fit, init, optimise=max_iter > 0)
-    while not fit.converged and len(fit.history) < max_iter:
+    has_ended = fit.converged
+    while not has_ended and len(fit.history) < max_iter:
         before = fit.score()
         fit.e_step()
         fit.m_step()
         gain = fit.check() - before
-        fit.converged = fit.has_settled(gain) and not escape(fit)
+        has_ended = fit.has_settled(gain) and fit.is_stationary() and not escape(fit)
+        fit.converged = has_ended and not fit.stuck
         fit.history.append({"elbo": fit.score(), "n_inducing": len(fit.inducing)})
         yield
 

@@ -41,6 +41,18 @@ class _Block(NamedTuple):
     """The parameter's natural step, in its shape; 0 where it is frozen."""
     curvature: Tensor | float
     is_log_variance: np.ndarray
+    slots: list[Slot]
+    """That of each of its numbers."""
+
+    @property
+    def names(self) -> list[str]:
+        return [slot.name.replace("raw_", "") for slot in self.slots]
+
+    @property
+    def is_bounded(self) -> list[bool]:
+        """Which of its free coordinates are logarithms or logits."""
+        bounded = {s: any(end.isfinite().any() for end in s.ends) for s in set(self.slots)}
+        return [bounded[slot] for slot in self.slots]
 
     def read(self) -> Tensor:
         raw = self.parameter.detach().double()
@@ -116,6 +128,11 @@ class MStep:
     def last_gain(self) -> float:
         """The nats of one step, at the pace at which the last call ended."""
         return self._gain_per_step
+
+    @property
+    def may_have_stalled(self) -> bool:
+        """Whether small gains may come from a wrong guess of a scale, and not from a maximum."""
+        return not all(slot.is_ours for block in self.blocks for slot in set(block.slots))
 
     def forget(self) -> None:
         """Go back to the first guess of the curvature."""
@@ -253,6 +270,7 @@ def _blocks(process: Process, information: float) -> list[_Block]:
             torch.full_like(slot.parameter, units.get(slot.name, 1.0), dtype=torch.float64),
             information * _stiffness(slot),
             np.full(slot.parameter.numel(), slot.is_variance),
+            [slot] * slot.parameter.numel(),
         )
         for slot in process.slots
         if slot.parameter.requires_grad and slot.name not in replaced
@@ -266,10 +284,9 @@ def _blocks(process: Process, information: float) -> list[_Block]:
             step.mul_(units.get(slot.name, 1.0))
             second_derivative.mul_(_stiffness(slot))
         unit = unit.expand_as(process.parameter_deltas)
-        marks = [s.is_variance for s in process.varying for _ in range(s.parameter.numel())]
-        blocks.append(
-            _Block(process.parameter_deltas, None, unit, curvature, np.tile(marks, len(unit)))
-        )
+        slots = [s for s in process.varying for _ in range(s.parameter.numel())] * len(unit)
+        marks = np.array([slot.is_variance for slot in slots])
+        blocks.append(_Block(process.parameter_deltas, None, unit, curvature, marks, slots))
     return blocks
 
 

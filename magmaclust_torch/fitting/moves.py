@@ -18,7 +18,7 @@ import torch
 from ..inference.state import EMPTY
 from ..processes import initial
 from . import kernel_scaling
-from .fit_in_progress import Fit
+from .fit_in_progress import COLD_STEPS, Fit
 from .groupings import Proposals, cuts, random_starts, regroup
 from .inducing import FIRST_BUDGET
 from .merging import merge
@@ -103,6 +103,22 @@ def smoother_means(fit: Fit) -> bool:
     return is_longer and _choose_points(fit)
 
 
+def longer_period(fit: Fit) -> bool:
+    """Try a cycle that the data show under twice, which a start cannot tell from a trend."""
+    cycles = {process: kernel_scaling.started_cycles(process) for process in fit.processes}
+    if not any(cycles.values()):
+        return False
+    usual, longer = np.transpose([fit.scales.periods(j) for j in range(len(fit.scales.x_std))])
+    for process, slots in cycles.items():
+        kernel_scaling.restore(process, fit.first_values)
+        for slot in slots:
+            kernel_scaling.slow_down(slot, longer / usual)
+    if is_usable := _choose_points(fit):
+        fit.optimiser = fit.new_optimiser()
+        fit.optimise(COLD_STEPS, tolerance=fit.margin)
+    return is_usable
+
+
 @torch.no_grad()
 def merge_closest(fit: Fit) -> bool:
     """Join two clusters that slice one group, which EM would take very many iterations to do."""
@@ -152,6 +168,7 @@ class Restart:
 
 
 MOVES: dict[str, Move] = {
+    "longer_period": longer_period,
     "smoother_individuals": smoother_individuals,
     "finer_means": finer_means,
     "smoother_means": smoother_means,

@@ -50,6 +50,10 @@ class ScoringMStep(MStep):
     def last_gain(self) -> float:
         return self.optimizer.last_gain
 
+    @property
+    def may_have_stalled(self) -> bool:
+        return self.optimizer.has_failed or super().may_have_stalled
+
     def forget(self) -> None:
         self.optimizer = FisherScoring(np.concatenate([b.is_log_variance for b in self.blocks]))
 

@@ -130,7 +130,14 @@ def renumber(processes: Processes, state: State) -> None:
 
 def report(fit: Fit, state: State, stopped: bool) -> None:
     """Warn of whatever the user should know about the result."""
-    if not fit.converged and not stopped:
+    if fit.stuck and not stopped:
+        warn(
+            f"The fit did not converge: the bound still rises in {', '.join(fit.stuck)}, but no "
+            "step can be taken. If a prior ends there, give that parameter a constraint too; or "
+            "else check that its module is smooth and finite, or freeze it.",
+            ConvergenceWarning,
+        )
+    elif not fit.converged and not stopped:
         hint = ", or change the step size of `optimizer`" if fit.settings.optimizer else ""
         warn(
             f"The fit did not converge in {len(fit.history)} iterations. Raise `max_iter` or "

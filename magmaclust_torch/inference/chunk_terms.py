@@ -50,6 +50,8 @@ class ChunkTerms:
     @classmethod
     def tabulate(cls, layout: Layout) -> ChunkTerms:
         (mean, individual), grid, tables = layout.processes, layout.grid, {}
+        for process in layout.processes:
+            process.renormalise(layout.inducing[:2])
         basis = Basis(mean, layout.inducing)
         if layout.feature_table:
             tables["features"] = basis.features(grid)

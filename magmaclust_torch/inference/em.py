@@ -298,7 +298,8 @@ class EM:
         return self._shared_log_prior() + self._individuals_log_prior()
 
     def _shared_log_prior(self) -> Tensor | float:
-        return sum((process.log_prior() for process in self._with_priors), 0.0) / self.ranks.size
+        terms = (p.log_prior() + p.added_loss(self.cohort.x) for p in self._with_priors)
+        return sum(terms, 0.0) / self.ranks.size
 
     def _individuals_log_prior(self) -> Tensor | float:
         process = self.processes.individual

@@ -57,6 +57,9 @@ class Record:
     n_measured: list[int] | None = None
     """(O,) the individuals in whom each of several outputs was measured. Absent before format 6."""
 
+    has_narrow_deltas: bool = False
+    """As for a `Process`. Likewise."""
+
     @property
     def widening(self) -> np.ndarray:
         """(O,) the factor on the forecast variance of an output that few individuals had.
@@ -148,6 +151,7 @@ class State(Mirrored):
         if cohort.traits is not None:
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
         progress["checksums"] = checksums_of(cohort)
+        progress["has_narrow_deltas"] = all(process.has_narrow_deltas for process in em.processes)
         if (nodes := em.rows.nodes) is not None:
             counts = to_numpy(em.memberships).T @ to_numpy(nodes.events)
             progress["n_events"] = em.ranks.add(counts).tolist()

@@ -23,12 +23,13 @@ _STATIONARY = (
     kernels.PeriodicKernel,
     kernels.SpectralMixtureKernel,
 )
+_STRUCTURE = getattr(kernels, "ProductStructureKernel", None)  # GPyTorch means to remove it.
 _COMBINE = {kernels.AdditiveKernel: operator.add, kernels.ProductKernel: operator.mul}
 
 
 def dense(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """Return k(x1, x2) of shape (..., n, m), or (..., n) with `diag`, in the kernel's dtype."""
-    if type(kernel).__call__ is not Kernel.__call__:
+    if type(kernel).__call__ is not Kernel.__call__ and type(kernel) is not _STRUCTURE:
         return to_dense(kernel(*_cast(kernel, x1, x2), diag=diag))
     if kernel.active_dims is not None:
         x1, x2 = x1.index_select(-1, kernel.active_dims), x2.index_select(-1, kernel.active_dims)
@@ -49,6 +50,10 @@ def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         return dense_forward(kernel.base_kernel, x1, x2, diag) * scale
     if kind is kernels.GridKernel:  # On its own grid it drops the batch's axes, and ignores `diag`.
         return dense_forward(kernel.base_kernel, x1, x2, diag)
+    if kind is _STRUCTURE:  # Its lazy product takes any square matrix for a symmetric one.
+        parts = kernel.base_kernel(*_cast(kernel, x1, x2), last_dim_is_batch=True)
+        product = to_dense(parts).prod(-3)
+        return product.diagonal(dim1=-2, dim2=-1) if diag else product
     if isinstance(kernel, Wrapper):
         return kernel.forward(x1, x2, diag=diag)
     if kernel.ard_num_dims not in (None, x1.shape[-1]):  # It would broadcast without a word.

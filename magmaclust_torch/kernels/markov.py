@@ -41,7 +41,7 @@ def is_markov(kernel: Kernel) -> bool:
         return all(map(is_markov, kernel.kernels))
     if type(kernel) in _WRAPPERS:
         return is_markov(kernel.base_kernel)
-    return type(kernel) in _LEAVES or isinstance(kernel, LowRankKernel)
+    return type(kernel) in _LEAVES or type(kernel).forward is LowRankKernel.forward
 
 
 def state_space(kernel: Kernel, x: Tensor, ends: Tensor) -> StateSpace:

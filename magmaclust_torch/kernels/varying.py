@@ -7,7 +7,8 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood, GaussianLikelihoodWithMissingObs
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.priors import NormalPrior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
@@ -122,11 +123,22 @@ class VaryingNoiseLikelihood(GaussianLikelihood):
         if not params:
             raise ValueError("This noise depends on the inputs: call `likelihood(f, x)`.")
         x = params[0] if isinstance(params[0], Tensor) else params[0][0]
-        return DiagLinearOperator(noise_at(self, x if x.ndim > 1 else x[:, None]))
+        x = x if x.ndim > 1 else x[:, None]
+        base = super()._shaped_noise_covar(x.shape[:-1], x).diagonal()
+        return DiagLinearOperator(base * self.amplitude(x).square())
+
+
+def is_stock_noise(likelihood: nn.Module) -> bool:
+    """Whether its noise is one number, or ours. Types are exact: a subclass may do anything."""
+    kinds = GaussianLikelihood, GaussianLikelihoodWithMissingObs, VaryingNoiseLikelihood
+    return type(likelihood) in kinds and type(likelihood.noise_covar) is HomoskedasticNoise
 
 
 def noise_at(likelihood: GaussianLikelihood, x: Tensor) -> Tensor:
     """Return the noise variance (..., n) at inputs (..., n, d)."""
+    if not is_stock_noise(likelihood):
+        rows = x.flatten(0, -2).to(next((p.dtype for p in likelihood.parameters()), x.dtype))
+        return likelihood.forward(torch.zeros_like(rows[:, 0]), rows).variance.reshape(x.shape[:-1])
     noise = likelihood.noise
     if isinstance(likelihood, VaryingNoiseLikelihood):
         return noise * likelihood.amplitude(x).square()

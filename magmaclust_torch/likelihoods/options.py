@@ -9,7 +9,13 @@ from numbers import Real
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
-from gpytorch.likelihoods import GaussianLikelihood, Likelihood
+from gpytorch.likelihoods import (
+    GaussianLikelihood,
+    Likelihood,
+    _GaussianLikelihoodBase,
+    _MultitaskGaussianLikelihoodBase,
+)
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from torch import nn
 from torch.distributions import Transform
 
@@ -69,7 +75,7 @@ class Choice(NamedTuple):
     def family(self) -> Any:
         """The class of its `Family`."""
         if isinstance(self.likelihood, nn.Module):
-            return Gaussian if isinstance(self.likelihood, GaussianLikelihood) else GPyTorchFamily
+            return Gaussian if _adds_gaussian_noise(self.likelihood) else GPyTorchFamily
         return FAMILIES[self.likelihood or Gaussian.name]
 
     @property
@@ -115,6 +121,19 @@ def choices(likelihood: Any, transform: Any, limits: Any, n_outputs: int | None)
             )
     columns = (lists.get(name, [value] * count) for name, value in options.items())
     return [_checked(*row) for row in zip(*columns, strict=True)]
+
+
+def _adds_gaussian_noise(likelihood: nn.Module) -> bool:
+    """Whether it is built on a model of one noise variance for each input."""
+    noise = getattr(likelihood, "noise_covar", None)
+    has_own_model = (
+        not isinstance(noise, FixedGaussianNoise | None) and type(noise) is not HomoskedasticNoise
+    )
+    return isinstance(likelihood, GaussianLikelihood) or (
+        isinstance(likelihood, _GaussianLikelihoodBase)
+        and not isinstance(likelihood, _MultitaskGaussianLikelihoodBase)
+        and has_own_model
+    )
 
 
 def _is_list(name: str, value: Any) -> bool:

@@ -20,7 +20,8 @@ from ..fitting.inducing import Inducing
 from ..fitting.model_parts import ModelParts
 from ..inference.state import State
 from ..processes import initial
-from ..processes.processes import Processes, probe, probe_without_data
+from ..processes.probing import materialise, probe, probe_without_data
+from ..processes.processes import Processes
 from ..processes.recipe import Recipe
 from ..runtime.data_parallel import note_wrapper
 from ..runtime.ranks import Ranks
@@ -94,6 +95,24 @@ class ModelBase(gpytorch.Module):
         note_wrapper(self)
         return super().named_modules(*args, **kwargs)
 
+    def register_prior(self, *args: Any, **kwargs: Any) -> None:
+        """Add a prior to the bound, as for any GPyTorch module."""
+        self._count_own_terms()
+        super().register_prior(*args, **kwargs)
+
+    def register_added_loss_term(self, name: str) -> None:
+        """Add a loss term to the bound, as for any GPyTorch module."""
+        self._count_own_terms()
+        super().register_added_loss_term(name)
+
+    def _count_own_terms(self) -> None:
+        if any(process.parameter_deltas is not None for process in self._processes):
+            raise ValueError(
+                "Clusters or individuals have parameters of their own, which a prior or a loss "
+                "term of the whole model cannot see. Register it on the kernel, mean or likelihood."
+            )
+        self.mean_process.owner = (self,)
+
     def get_extra_state(self) -> Tensor:
         """Return the record for `state_dict`."""
         return record.encode(self.state.record)
@@ -103,7 +122,12 @@ class ModelBase(gpytorch.Module):
         self.state.record = record.decode(state)
         if self.state.record is not None:
             self._claim()
-            self._shape_for(self.state.record.schema)
+            self._shape_for(schema := self.state.record.schema)
+            for process in self._processes:
+                process.has_narrow_deltas = self.state.record.has_narrow_deltas
+            if self._recipe.modules():
+                x = torch.tensor(self.state.record.span, dtype=torch.float64, device="cpu").T
+                materialise(self._processes, nn.functional.pad(x, (0, int(schema.n_outputs > 1))))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(legacy.upgrade(attributes))
@@ -136,7 +160,7 @@ class ModelBase(gpytorch.Module):
                 *shape, old_processes.device, old_processes.individual.dtype, old_processes
             )
             for new, old in zip(rebuilt, old_processes, strict=True):
-                new.batchable, new.training = old.batchable, old.training
+                new.batchable, new.training, new.owner = old.batchable, old.training, old.owner
                 if new.parameter_deltas is not None:
                     old.set_parameter_deltas(new.parameter_deltas)
                     new.register_parameter("offsets", old.parameter_deltas)
@@ -189,6 +213,11 @@ def options_of(model: ModelBase) -> dict[str, Any]:
 def adopt(model: ModelBase, cohort: Panel) -> Panel:
     """Shape a model for a cohort, as `fit` does first."""
     return model._adopt(cohort, None, Ranks())[0]  # noqa: SLF001
+
+
+def has_objects(model: ModelBase) -> bool:
+    """Whether the user gave any module."""
+    return bool(model._recipe.modules())  # noqa: SLF001
 
 
 def keep_cohort(model: ModelBase, cohort: Panel) -> None:

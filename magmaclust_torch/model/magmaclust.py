@@ -56,7 +56,7 @@ from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..runtime.writing import PathLike
 from ..storage import saving
 from . import standard_errors
-from .base import ModelBase, options_of, processes_of
+from .base import ModelBase, has_objects, options_of, processes_of
 from .coefficients import coefficient_table
 from .hyperparameters import hyperparameters
 from .summary import summary, summary_html
@@ -777,7 +777,8 @@ class MagmaClust(ModelBase):
         """
         count = n_parameters(self)
         sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
-        priors = sum(float(process.log_prior()) for process in self._processes)
+        x = self.state.inducing
+        priors = sum(float(p.log_prior() + p.added_loss(x)) for p in self._processes)
         return sums.vbic(count) + self.state.fitted.membership_gain + priors
 
     def summary(self) -> str:
@@ -882,4 +883,4 @@ def n_parameters(model: MagmaClust) -> int:
 def contents(model: MagmaClust) -> dict[str, Any]:
     """Return what a file holds of a fitted model."""
     _ = model.state.fitted
-    return saving.contents(model, options_of(model), model.individual_process.dtype)
+    return saving.contents(model, options_of(model), has_objects(model))

@@ -97,7 +97,7 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
             colour = style.colour(cluster)
             panel.step(steps, seen[0, :, place], c=colour, lw=0.9, where="post")
             panel.fill_between(
-                steps, *seen[1:, :, place], color=colour, alpha=0.13, lw=0, step="post"
+                steps, seen[1, :, place], seen[2, :, place], step="post", fc=colour, alpha=0.13
             )
             x = style.position(times, schema)
             panel.plot(x, curves[:, place], c=colour, lw=2.4, alpha=0.7, label=f"Cluster {cluster}")
@@ -109,7 +109,7 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
         )
         panel.yaxis.set_major_formatter(PercentFormatter(1))
         panel.set_title(cause_label(cause) * (len(causes) > 1), parse_math=False)
-        _write_at_risk(panel, follow_up, {k: shares[:, k] for k in clusters}, times, schema)
+        _write_at_risk(panel, follow_up, {int(k): shares[:, k] for k in clusters}, times, schema)
     style.legend(panels[0], "Thick: model; steps: data")
     style.label_left(panels)
     return ax

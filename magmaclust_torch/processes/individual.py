@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from ..kernels.dense import dense
 from ..kernels.markov import StateSpace, state_space
-from ..kernels.varying import noise_at
+from ..kernels.varying import is_stock_noise, noise_at
+from ..likelihoods.family import Family
 from ..likelihoods.options import family_of
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
@@ -102,13 +103,26 @@ class IndividualProcess(Process):
     def _owned(self) -> list[nn.Module]:
         return [self.kernel, *filter(None, map(noise_model, self.likelihoods))]
 
+    def _may_be_batched(self) -> bool:
+        return all(map(is_stock_noise, self._owned()[1:]))
+
+    def _batched_name(self) -> str:
+        return super()._batched_name() if self._may_be_batched() else "`likelihood`"
+
+    def _evaluate_all(self, x: Tensor) -> None:
+        super()._evaluate_all(x)
+        self._noise(x)
+        for family, _ in self.outcomes:
+            if family.public_module is not family:
+                family.response(x[:, 0])
+
     def _noise(self, x: Tensor) -> Tensor:
         return by_output(_noise_of, self.likelihoods, x)
 
 
 def noise_model(likelihood: nn.Module) -> GaussianLikelihood | None:
     """Return the module that holds a likelihood's noise, if it has any."""
-    return getattr(likelihood, "noise_model", likelihood)
+    return likelihood.noise_model if isinstance(likelihood, Family) else likelihood
 
 
 def _noise_of(likelihood: nn.Module, x: Tensor) -> Tensor:

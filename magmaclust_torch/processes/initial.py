@@ -23,7 +23,7 @@ from ..kernels.coregional import CoregionalKernel
 from ..kernels.dense import dense_forward
 from ..kernels.shapes import ShapesKernel
 from ..kernels.trend import TrendKernel
-from ..kernels.varying import Amplitude
+from ..kernels.varying import Amplitude, VaryingNoiseLikelihood
 from ..kernels.warped import WarpedKernel
 from ..likelihoods.options import family_of
 from ..runtime.modules import eval_mode, mode_dependent
@@ -71,6 +71,9 @@ def start(processes: Processes, scales: Scales) -> None:
     with eval_mode([module for process in processes for module in mode_dependent(process)]):
         _start(processes, scales)
     for process in processes:
+        for slot in process.slots:  # Such as one with a prior that no start of ours knows of.
+            if slot.name in process.started and not _is_inside(slot, slot.current).all():
+                slot.parameter.copy_(slot.raw(_within_range(slot, slot.current)))
         units = process.units()
         for slot in (slot for slot in process.slots if slot.parameter.requires_grad):
             _anchor(process, slot, None, units.get(slot.name, 1.0))
@@ -81,7 +84,12 @@ def _start(processes: Processes, scales: Scales) -> None:
     mean, individual = processes
     axes = np.arange(len(scales.x_mean))
     inputs = _Inputs(
-        scales.x_mean, scales.x_std, axes, scales.period, scales.core, scales.quantiles
+        scales.x_mean,
+        scales.x_std,
+        axes,
+        lambda j: scales.periods(j)[0],
+        scales.core,
+        scales.quantiles,
     )
     mean.spreads.x = mean.spreads.x.new_tensor(scales.x_std)
     mean.spreads.y = mean.spreads.y.new_tensor(scales.y_std)
@@ -123,6 +131,8 @@ def reset(process: Process) -> None:
             raw.zero_()
         if slot.is_hyperparameter and _is_unset(raw):
             process.started[slot.name] = raw
+    if process.has_narrow_deltas or process.trainable().all():  # Frozen deltas keep their meaning.
+        process.find_ranges()
     process.learnt = process.trainable()
     process.dispersion.fill_(INDIVIDUAL_STD)
     if process.sharing == "cluster" and process.parameter_deltas is not None:
@@ -160,21 +170,32 @@ def _offer(module: nn.Module, attribute: str, value: Any) -> None:
     if target.numel() > raw.numel():  # One lengthscale for several inputs.
         target = target.square().mean().sqrt()
     target = _prior_centre(slot, target.expand_as(raw))
-    if (constraint := slot.constraint) is not None:
-        low, high = constraint
-        margin = (high - low) / 10
-        above = torch.where(margin.isfinite(), low + margin, low + low.abs())
-        below = torch.where(margin.isfinite(), high - margin, high - high.abs() / 2)
-        target = torch.where(target <= low, above, torch.where(target >= high, below, target))
-        target = constraint.inverse_transform(target)
-    if target.isfinite().all():
+    if (target := slot.raw(_within_range(slot, target))).isfinite().all():
         raw.copy_(target)
+
+
+def _is_inside(slot: Slot, value: Tensor) -> Tensor:
+    low, high = slot.ends
+    return (low < value) & (value < high)
+
+
+def _within_range(slot: Slot, value: Tensor) -> Tensor:
+    """Move a value that is out of range past the nearer end, by its size or a tenth of the way."""
+    low, high = slot.ends
+    margin = (high - low) / 10
+    inset = [
+        margin.minimum(end.abs().where(end != 0, margin.nan_to_num(posinf=1)))
+        for end in (low, high / 2)
+    ]
+    return value.where(
+        _is_inside(slot, value), (low + inset[0]).where(value <= low, high - inset[1])
+    )
 
 
 def _prior_centre(slot: Slot, default: Tensor) -> Tensor:
     """Return the mean of the parameter's prior if `default` is far less plausible under it."""
     name = "mean_prior" if isinstance(slot.module, ConstantMean) else slot.attribute[4:] + "_prior"
-    prior: Any = slot.module._modules.get(name)
+    prior: Any = getattr(slot.module, name, None)
     if prior is None:
         return default
     try:
@@ -319,17 +340,19 @@ def _typical_variance(kernel: Kernel, inputs: _Inputs) -> float:
 
 
 def _start_noise(likelihood: GaussianLikelihood, inputs: _Inputs, variance: float) -> None:
-    noise = likelihood.noise_covar
+    if isinstance(likelihood, VaryingNoiseLikelihood):
+        _start_children(likelihood, inputs, variance)
+    if not hasattr(noise := likelihood.noise_covar, "raw_noise_constraint"):
+        return
     raw, constraint = noise.raw_noise, noise.raw_noise_constraint
     default = type(constraint) in (GreaterThan, Logarithm) and math.isclose(
         float(constraint.lower_bound), GPYTORCH_NOISE_FLOOR, rel_tol=1e-6
     )
     if raw.requires_grad and (default or getattr(constraint, "is_relative", False)):
-        value = None if _is_unset(raw) else noise.noise.clone()
-        floor = min(_NOISE_FLOOR * variance, math.inf if value is None else float(value) / 2)
+        value = None if _is_unset(raw) else constraint.transform(raw)
+        floor = min(_NOISE_FLOOR * variance, math.inf if value is None else float(value.min()) / 2)
         constraint.lower_bound.fill_(floor)
         constraint.is_relative = True
         if value is not None:
             raw.copy_(constraint.inverse_transform(value))
     _offer(noise, "raw_noise", _NOISE_VARIANCE * variance)
-    _start_children(likelihood, inputs, variance)

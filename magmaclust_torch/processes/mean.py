@@ -94,6 +94,10 @@ class MeanProcess(Process):
     def _owned(self) -> list[nn.Module]:
         return [self.kernel, *self.means]
 
+    def _evaluate_all(self, x: Tensor) -> None:
+        super()._evaluate_all(x)
+        self._prior(x)
+
     def _prior(self, x: Tensor) -> Tensor:
         return by_output(_evaluate, self.means, x)
 
@@ -114,4 +118,5 @@ class MeanProcess(Process):
 def _evaluate(mean: Mean, x: Tensor) -> Tensor:
     if type(mean) is ConstantMean:  # Its own `forward` spends most of a small E-step on shapes.
         return mean.constant[..., None] + x.new_zeros(x.shape[:-1])
-    return mean(x)
+    values = mean(x)  # A layer gives a column.
+    return values[..., 0] if values.shape == (*x.shape[:-1], 1) else values

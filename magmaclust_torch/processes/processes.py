@@ -10,12 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.panel import Panel
-from ..kernels.dense import dense
-from ..runtime.modules import MODULE_LOCK, copies, eval_mode, mode_dependent
+from ..runtime.modules import MODULE_LOCK, copies
 from .individual import IndividualProcess
 from .mean import MeanProcess
-
-_MAX_GUESSED_INPUTS = 16  # A kernel of more inputs is probed only when the data come.
 
 
 class Processes(NamedTuple):
@@ -103,38 +100,3 @@ class Processes(NamedTuple):
         with MODULE_LOCK:
             both: list[Any] = copies(self, memo)
         return Processes(*both)
-
-
-def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
-    """Probe on made-up inputs, of the first dimension that the modules accept."""
-    if process.parameter_deltas is None:
-        return
-    for n_inputs in range(1, _MAX_GUESSED_INPUTS + 1):
-        x = torch.linspace(0.1, 1, 3 * n_inputs, device=process.learnt.device).double().view(3, -1)
-        try:
-            with torch.no_grad(), eval_mode(mode_dependent(process)):
-                process.fingerprint(x)
-        except (RuntimeError, IndexError, ValueError):
-            continue
-        process.probe(x)
-        return
-
-
-def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
-    """Check on real inputs (n, d) that each kernel accepts them, and whether it takes batches."""
-    for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
-        try:
-            with torch.no_grad(), eval_mode(mode_dependent(process)):
-                shape = dense(process.kernel, x[None], x[None]).shape
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"`{name}` cannot be evaluated on a batch of inputs of dimension {n_inputs} "
-                f"({error}). Check its `ard_num_dims`, `active_dims` and any network in it."
-            ) from error
-        if shape != (1, len(x), len(x)):
-            raise ValueError(
-                f"`{name}` returned shape {tuple(shape)} for inputs (1, {len(x)}, {n_inputs}). It "
-                "must give one value for each pair of points; for several outputs, list them in "
-                "Cohort.from_frame(..., output=[...])."
-            )
-        process.probe(x)

@@ -76,7 +76,8 @@ class Recipe:
             )
         for choice in self._choices(None):
             likelihood = choice.likelihood
-            if isinstance(likelihood, GaussianLikelihood) and likelihood.raw_noise.ndim > 1:
+            raw = getattr(getattr(likelihood, "noise_covar", None), "raw_noise", torch.zeros(()))
+            if raw.ndim > 1 and choice.family.is_gaussian:
                 raise ValueError(_NO_BATCH.format("likelihood"))
         check_choice("individual_scale", self.individual_scale, (True, False))
         if self.individual_scale:

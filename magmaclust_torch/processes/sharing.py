@@ -10,25 +10,37 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.priors import Prior
+from gpytorch.mlls import InducingPointKernelAddedLossTerm
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
 from ..kernels.dense import dense
 from ..kernels.varying import Amplitude
 from ..runtime.buffers import Unlisted, overwrite
-from ..runtime.modules import MODULE_LOCK, eval_mode, mode_dependent, move_priors
-from .slots import Slot, find_slots
+from ..runtime.modules import (
+    MODULE_LOCK,
+    copies,
+    eval_mode,
+    has_spectral_norm,
+    mode_dependent,
+    move_priors,
+    power_iterating,
+    train_mode,
+)
+from .penalties import added_loss, log_density, users_modules
+from .slots import Slot, find_slots, narrow_ranges
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
 # points send them to zero or infinity.
 INDIVIDUAL_STD = 1.0
+_POWER_ITERATIONS = 10  # For each pass, so that the bound is nearly one function of the weights.
 
 
 class Process(Unlisted, gpytorch.Module):
@@ -40,6 +52,12 @@ class Process(Unlisted, gpytorch.Module):
 
     _unlisted = ("learnt",)
     learnt: Tensor
+    has_narrow_deltas = False
+    """Whether deltas are within any `Slot.narrower` range. Up to format 5 they were not."""
+    has_added_losses = False
+    """Whether a call in train mode adds a loss term."""
+    owner: tuple[Any, ...] = ()
+    """The whole model, if priors or loss terms were registered on that."""
 
     def __init__(
         self, kernel: Kernel, sharing: str, n_clusters: int, modules: dict[str, nn.Module]
@@ -60,7 +78,8 @@ class Process(Unlisted, gpytorch.Module):
             # One individual's few points cannot shape an amplitude.
             and not (sharing == "individual" and isinstance(slot.module, Amplitude))
         ]
-        self.batchable = True
+        self.batchable = self._may_be_batched()
+        self.find_ranges()
         self.tied = False
         """While a start is sought, clusters use the cohort's values."""
         self.started: dict[str, Tensor] = {}
@@ -122,25 +141,51 @@ class Process(Unlisted, gpytorch.Module):
         """Map (..., n, d) to (1 or K, ..., n)."""
         return self._evaluate(lambda a: dense(self.kernel, a, a, diag=True), x, deltas=deltas)
 
+    def find_ranges(self) -> None:
+        """Bring the parameters' free coordinates in line with the present priors."""
+        narrow_ranges(self.slots, self._all_priors())
+        self.has_narrow_deltas = True
+
     @property
     def has_priors(self) -> bool:
-        return bool(self._priors_on(varying=False) or self._priors_on(varying=True))
+        return bool(self._all_priors() or self.has_added_losses or self._loss_terms())
 
     def log_prior(self) -> Tensor | float:
         """Return the log density of the priors, but for those on individuals' own parameters."""
         total: Tensor | float = 0.0
-        if priors := self._priors_on(varying=False):
-            total = self._call(partial(self._log_density, priors), ()).double()
-        if not self.per_individual and (priors := self._priors_on(varying=True)):
-            total = total + self.each(partial(self._log_density, priors)).double().sum()
+        shared, varying = self._priors_by_sharing()
+        if shared:
+            total = self._call(partial(self._log_density, shared), ()).double()
+        if varying and not self.per_individual:
+            total = total + self.each(partial(self._log_density, varying)).double().sum()
         return total
+
+    def added_loss(self, x: Tensor) -> Tensor | float:
+        """Return the modules' added loss terms after a call in train mode on inputs (T, d)."""
+        if not (self.has_added_losses or self._loss_terms()):
+            return 0.0
+        rows = self.trainable_deltas() if self.per_cluster else [None]
+        return sum(self._call(self._added_loss, (x.to(self.learnt.device),), row) for row in rows)
+
+    @torch.no_grad()
+    def find_added_losses(self, x: Tensor) -> None:
+        """Find out on inputs (n, d) whether the modules add a loss when they train."""
+        if users_modules(self):
+            (other,) = copies([self])
+            other._call(other._added_loss, (x,))  # noqa: SLF001
+            self.has_added_losses = bool(other._loss_terms())  # noqa: SLF001
+        if self.sharing == "individual" and (self.has_added_losses or self._loss_terms()):
+            raise ValueError(
+                "An added loss term cannot follow each individual's own parameters. Make it a "
+                'prior, or set `individual_params` to "shared" or "cluster".'
+            )
 
     def individual_log_prior(
         self, deltas: Tensor, prior_std: Tensor | float = INDIVIDUAL_STD
     ) -> Tensor:
         """Return (P,) the log priors of individuals' `deltas` (P, p), with their shrinkage."""
         total = -0.5 * (deltas.double() / prior_std).square().sum(-1)
-        if priors := self._priors_on(varying=True):
+        if priors := self._priors_by_sharing()[1]:
             total = total + self.each(partial(self._log_density, priors), deltas=deltas)[0]
         return total
 
@@ -183,10 +228,12 @@ class Process(Unlisted, gpytorch.Module):
 
     def raw_values(self, deltas: Tensor) -> dict[str, Tensor]:
         """Return the raw parameters, each (..., *shape), that `deltas` (..., p) stand for."""
-        return {
-            slot.name: slot.to_raw(slot.to_free(slot.parameter) + delta)
-            for slot, delta in self.split(deltas)
-        }
+        values = {}
+        for slot, delta in self.split(deltas):
+            if slot.narrower is not None and not self.has_narrow_deltas:
+                slot = replace(slot, narrower=None)
+            values[slot.name] = slot.to_raw(slot.to_free(slot.parameter) + delta)
+        return values
 
     def split(self, deltas: Tensor) -> Iterator[tuple[Slot, Tensor]]:
         """Yield each varying parameter with its part of `deltas` (..., p), in its own shape."""
@@ -247,7 +294,7 @@ class Process(Unlisted, gpytorch.Module):
             try:
                 flat = self._batched(self.fingerprint, (x,), deltas)
                 nested = self._batched(self.fingerprint, (x[:, None],), deltas[:, None])[:, 0]
-                self.batchable = all(
+                self.batchable = self._may_be_batched() and all(
                     torch.allclose(batch, torch.stack(singly), rtol=1e-3, equal_nan=True)
                     for batch in (flat, nested)
                 )
@@ -255,7 +302,7 @@ class Process(Unlisted, gpytorch.Module):
                 self.batchable = False
         if self.sharing == "individual" and not self.batchable:
             raise ValueError(
-                f"Per-individual parameters give {type(self.kernel).__name__} a batch of "
+                f"Per-individual parameters give {self._batched_name()} a batch of "
                 "parameters, with leading axes of `batch_shape`, and its `forward` does not "
                 "broadcast over them. Make it do so, or set `individual_params` to "
                 '"shared" or "cluster".'
@@ -281,24 +328,61 @@ class Process(Unlisted, gpytorch.Module):
         view.varying = self.perturbable
         return view
 
-    def _priors_on(self, varying: bool) -> list[Any]:
-        """Return the priors of the modules that have varying parameters, or of the others."""
-        owners = {slot.module for slot in self.varying}
-        return [
-            (module, prior, closure)
-            for module in self._gpytorch_modules
-            for prior, closure, _ in module._priors.values()  # noqa: SLF001
-            if prior is not None
-            and (bool(owners) and not owners.isdisjoint(module.modules())) == varying
-        ]
+    def _may_be_batched(self) -> bool:
+        return True
 
-    @cached_property
-    def _gpytorch_modules(self) -> list[gpytorch.Module]:
-        return [module for module in self.modules() if isinstance(module, gpytorch.Module)][1:]
+    def _batched_name(self) -> str:
+        return type(self.kernel).__name__
+
+    def _all_priors(self) -> list[Any]:
+        theirs = (
+            entry for model in self.owner for entry in model.named_priors() if entry[1] is model
+        )
+        return [*self.named_priors(), *theirs]
+
+    def _priors_by_sharing(self) -> tuple[list[Any], list[Any]]:
+        """Return the priors of the modules without varying parameters, and those of the others."""
+        owners, groups = {slot.module for slot in self.varying}, (list[Any](), list[Any]())
+        for entry in self._all_priors():
+            groups[bool(owners) and not owners.isdisjoint(entry[1].modules())].append(entry)
+        return groups
 
     def _log_density(self, priors: list[Any]) -> Tensor:
-        densities = [_log_prob(prior, closure(module)) for module, prior, closure in priors]
-        return torch.cat([d.reshape(*self._batch_shape, -1) for d in densities], dim=-1).sum(-1)
+        return log_density(priors, self._batch_shape)
+
+    def _loss_terms(self) -> list[Any]:
+        """An `InducingPointKernel`'s belongs to its own likelihood, and to an earlier model."""
+        theirs = (
+            t
+            for model in self.owner
+            for name, t in model.named_added_loss_terms()
+            if "." not in name
+        )
+        ours = (
+            t for t in self.added_loss_terms() if type(t) is not InducingPointKernelAddedLossTerm
+        )
+        return [*ours, *theirs]
+
+    def _added_loss(self, x: Tensor) -> Tensor:
+        with train_mode(users_modules(self)):
+            self._evaluate_all(x)
+        return added_loss(self._loss_terms(), x).double()
+
+    def _evaluate_all(self, x: Tensor) -> None:
+        """Call every module once, at the cost of a diagonal."""
+        dense(self.kernel, x, x, diag=True)
+
+    @torch.no_grad()
+    def renormalise(self, x: Tensor) -> None:
+        """Bring any spectral normalisation up to date, which PyTorch does only in train mode."""
+        if layers := self._normalised:
+            with eval_mode(self._mode_dependent), power_iterating(layers):
+                for _ in range(_POWER_ITERATIONS):
+                    self._evaluate_all(x)
+
+    @property
+    def _normalised(self) -> list[nn.Module]:
+        return [m for m in self._mode_dependent if m.training and has_spectral_norm(m)]
 
     def _call(
         self,
@@ -348,18 +432,6 @@ class Process(Unlisted, gpytorch.Module):
                 self.parameter_deltas.new_zeros(len(saved), self.parameter_deltas.shape[1])
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _log_prob(prior: Prior, value: Tensor) -> Tensor:
-    """Return the log density, which is -inf outside the support where torch would raise."""
-    try:
-        return prior.log_prob(value)
-    except ValueError:
-        inside = prior.support.check(prior.transform(value))
-        if inside.shape != value.shape or not inside.any():
-            return torch.full_like(value, -torch.inf)
-        density = prior.log_prob(torch.where(inside, value, value[inside][0].detach()))
-        return torch.where(inside, density, -torch.inf)
 
 
 def by_output(

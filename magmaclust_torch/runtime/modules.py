@@ -25,7 +25,9 @@ def mode_dependent(root: nn.Module) -> list[nn.Module]:
     return [
         module
         for module in root.modules()
-        if not type(module).__module__.startswith(_KNOWN) or _caches(module)
+        if not type(module).__module__.startswith(_KNOWN)
+        or isinstance(module, gpytorch.models.GP | gpytorch.utils.grid.ScaleToBounds)
+        or _caches(module)
     ]
 
 
@@ -38,7 +40,8 @@ def eval_mode(modules: Sequence[nn.Module]) -> Iterator[None]:
     corrects = any(isinstance(module, gpytorch.kernels.InducingPointKernel) for module in modules)
     with MODULE_LOCK:
         modes = [module.training for module in modules]
-        _switch(modules, [False] * len(modules))
+        # A model of the noise sets its own mode, and keeps no cache if it returns to training.
+        _switch(modules, [isinstance(module, gpytorch.models.GP) for module in modules])
         try:
             with gpytorch.settings.sgpr_diagonal_correction(False) if corrects else nullcontext():
                 yield
@@ -46,10 +49,48 @@ def eval_mode(modules: Sequence[nn.Module]) -> Iterator[None]:
             _switch(modules, modes)
 
 
+@contextmanager
+def train_mode(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Put `modules` in train mode for a while, but not their children."""
+    with MODULE_LOCK:
+        modes = [module.training for module in modules]
+        try:
+            for module in modules:
+                module.training = True
+            yield
+        finally:
+            for module, mode in zip(modules, modes, strict=True):
+                module.training = mode
+
+
+def has_spectral_norm(module: nn.Module) -> bool:
+    """Whether it holds the singular vectors of either of PyTorch's two spectral normalisations."""
+    names = {name for name, _ in module.named_buffers(recurse=False)}
+    return any(name.endswith("_u") and f"{name[:-1]}v" in names for name in names)
+
+
+@contextmanager
+def power_iterating(layers: Sequence[nn.Module]) -> Iterator[None]:
+    """Let calls update these layers' singular vectors. Earlier graphs keep the former ones."""
+    for layer in layers:
+        for name, vector in list(layer.named_buffers(recurse=False)):
+            setattr(layer, name, vector.clone())
+    with train_mode(layers):
+        yield
+
+
 def copies(roots: Sequence[Module], memo: dict[int, Any] | None = None) -> list[Module]:
     """Return deep copies; `InducingPointKernel` would make its own, without the ties in `memo`."""
     memo = {} if memo is None else memo
-    odd = {module for root in roots for module in root.modules() if _caches(module)}
+    modules = [module for root in roots for module in root.modules()]
+    # What a call has left in a module has a graph, cannot be copied, and is made anew by the next.
+    left = (value for module in modules for value in vars(module).values())
+    memo.update({id(t): t.detach() for t in left if isinstance(t, Tensor) and not t.is_leaf})
+    for root in (root for root in roots if isinstance(root, gpytorch.Module)):
+        for term in root.added_loss_terms():
+            own = (value for value in vars(term).values() if not isinstance(value, nn.Module))
+            memo.update({id(v): v for v in own if not isinstance(v, nn.Parameter)})
+    odd = set(filter(_caches, modules))
     memo.update({id(module): type(module).__new__(type(module)) for module in odd})
     for module in odd:
         vars(memo[id(module)]).update(copy.deepcopy(vars(module), memo))

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dposv
 
 _MAX_MOVE, _MAX_LOG_VARIANCE_MOVE = 1.0, 2.3  # Longer steps leap over optima.
 _SPARE_TRIALS = 6  # Failed trials allowed in a call, each of which at least halves the step.
+_MUCH = 2.0  # Nats.
 _HISTORY = 12  # Secant pairs.
 _LOCAL = 0.7  # The longest move over which a curvature holds.
 # Curvature where the data give none. The lengthscale of a term that has vanished must stay put.
@@ -28,6 +29,7 @@ class FisherScoring:
         memory: The last `information` (p, p), the `drift` (p,) of the parameters since, and the
             secant pairs `moves` and `changes` (h, p).
         last_gain: That of the last step if it was cut off, and 0 if no further one is worthwhile.
+        has_failed: Whether the last call ended because its steps failed, though they promised much.
     """
 
     def __init__(self, is_log_variance: np.ndarray) -> None:
@@ -38,7 +40,7 @@ class FisherScoring:
             name: np.zeros((0, size)) for name in ("information", "moves", "changes")
         }
         self.memory["drift"] = np.full(size, np.inf)
-        self.last_gain = 0.0
+        self.last_gain, self.has_failed = 0.0, False
 
     def step(
         self,
@@ -54,6 +56,7 @@ class FisherScoring:
         """
         best, radius, taken, memory = np.zeros_like(self.ridge), 1.0, 0, self.memory
         (loss, gradient), self.last_gain = evaluate(best), 0.0
+        self.has_failed = not math.isfinite(loss)
         for _ in range(max_steps + _SPARE_TRIALS if math.isfinite(loss) else 0):
             if np.abs(memory["drift"]).max() > _LOCAL:
                 memory.update(information=information(), drift=np.zeros_like(best))
@@ -68,6 +71,7 @@ class FisherScoring:
             new_loss, new_gradient = evaluate(best + move)
             if math.isfinite(new_loss):
                 self._remember(move, new_gradient - gradient)
+            self.has_failed = not new_loss < loss and (self.has_failed or -slope > _MUCH)
             if not new_loss < loss:  # Back to the least of a parabola.
                 share = np.clip(-slope / (2 * (new_loss - loss - slope)), 0.1, 0.5)
                 move = self._move(np.where(step > 0, step / unit, step))

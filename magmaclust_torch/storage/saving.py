@@ -8,18 +8,21 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import nn
 
+from ..processes.processes import Processes
 from ..processes.recipe import describe_module
 from ..runtime.snapshot import all_or_nothing
 from ..runtime.writing import PathLike
+from .behaviour import behaviour, differing
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
-def contents(model: nn.Module, options: dict[str, Any], dtype: torch.dtype) -> dict[str, Any]:
+def contents(model: Any, options: dict[str, Any], has_objects: bool) -> dict[str, Any]:
     """Return what a file holds of a fitted model with the constructor's `options`."""
     return {
         "options": options,
-        "dtype": str(dtype).removeprefix("torch."),
+        "behaviour": _behaviour(model) if has_objects else {},
+        "dtype": str(model.individual_process.dtype).removeprefix("torch."),
         "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
         "state": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
     }
@@ -39,6 +42,12 @@ def restore(cls: Any, content: dict[str, Any], path: PathLike, modules: dict[str
     try:
         with all_or_nothing(model):
             model.to(dtype).load_state_dict(state)
+            before = content.get("behaviour")
+            if before and (names := differing(before, _behaviour(model), dtype)):
+                raise ValueError(
+                    f"With the saved parameters, the `{names[0]}` passed to `load` gives other "
+                    "values than the model's did. Build it with the settings that it had."
+                )
     except RuntimeError as error:
         raise ValueError(
             f"The parameters in {path} do not fit the model. Build any modules that you pass "
@@ -47,6 +56,10 @@ def restore(cls: Any, content: dict[str, Any], path: PathLike, modules: dict[str
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in frozen)
     return model
+
+
+def _behaviour(model: Any) -> dict[str, torch.Tensor]:
+    return behaviour(Processes(model.mean_process, model.individual_process), model.state.inducing)
 
 
 def _part(name: str, saved: Any, module: Any) -> Any:
