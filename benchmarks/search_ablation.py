@@ -4,7 +4,9 @@ A cohort's searches share their fits, each of which is made once and charged to 
 """
 
 import copy
+import io
 import math
+import pickle
 import time
 import warnings
 from contextlib import ExitStack
@@ -14,10 +16,10 @@ import common
 import numpy as np
 import pandas as pd
 import scenarios
+import torch
 from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
-from magmaclust_torch.runtime.workers import _dumps
 from magmaclust_torch.selection import counting, stepwise, trials
 
 
@@ -42,13 +44,25 @@ WITHOUT = {
 """What to replace, in order to remove each."""
 
 
+class ByValue(pickle.Pickler):
+    """torch would write each tensor's address too."""
+
+    def reducer_override(self, value: object) -> object:
+        return (np.asarray, (value.numpy(),)) if type(value) is torch.Tensor else NotImplemented
+
+
+def fingerprint(job: trials.Job) -> bytes:
+    ByValue(stream := io.BytesIO()).dump(job)
+    return stream.getvalue()
+
+
 def searches(frame: pd.DataFrame, names: list[str]) -> list[list[float]]:
     """Return the outcomes of the whole search, and of those without each of the `names`."""
     warnings.simplefilter("ignore")
     truth, fit, made, spent = frame.groupby("ID")["Group"].first(), trials._fit, {}, []  # noqa: SLF001
 
     def shared(fitter: object, cohort: object, steps: np.ndarray, job: trials.Job) -> object:
-        if (key := (len(cohort), _dumps(job))) not in made:
+        if (key := (len(cohort), fingerprint(job))) not in made:
             began = time.process_time()
             made[key] = fit(fitter, cohort, steps, job), time.process_time() - began
         spent.append(made[key][1])
@@ -60,7 +74,7 @@ def searches(frame: pd.DataFrame, names: list[str]) -> list[list[float]]:
             stack.enter_context(patch.object(trials, "_fit", shared))
             if name is not None:
                 stack.enter_context(patch.object(*WITHOUT[name]))
-            chosen = mc.select_n_clusters(frame.drop(columns="Group"), progress=False)
+            chosen = mc.select_n_clusters(frame.drop(columns="Group"), progress=False, n_jobs=1)
         labels = (chosen.descriptive or chosen.best).memberships().idxmax(axis=1)
         scores = chosen.table["vbic"]
         return [

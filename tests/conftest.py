@@ -11,8 +11,6 @@ import magmaclust_torch as mc
 
 from .support import N_DRAWS, SHARED, split
 
-pytest_plugins = ["tests.rough"]
-
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=N_DRAWS, database=None
 )

@@ -7,7 +7,7 @@ import torch
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
-N_DRAWS = int(os.environ.get("N_COMBINATIONS", 4))  # Of each property test.
+N_DRAWS = int(os.environ.get("N_COMBINATIONS", 12))  # Of each property test.
 
 SHARINGS = [
     {"mean_params": mean, "individual_params": individual}

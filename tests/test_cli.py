@@ -67,7 +67,6 @@ def test_fit_and_predict_give_the_librarys_results(run, tmp_path, fitted, parts)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_fits")
 def test_choices_dates_and_several_outputs(run, parts):
     frame = parts[0].assign(
         Input=pd.Timestamp("2024-01-01")

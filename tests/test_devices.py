@@ -61,7 +61,6 @@ def test_the_main_tests_pass_on_an_emulated_device():
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_forecasts", "rough_starts")
 def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatch, tmp_path):
     if streamed:
         monkeypatch.setattr(memory, "_CPU_RESIDENT_BYTES", 0)
@@ -94,7 +93,6 @@ def test_every_tensor_is_made_on_the_models_device(options, streamed, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["ordinal", "student, log", "learnt", "poisson, limits"])
-@pytest.mark.usefixtures("rough_fits")
 def test_other_outcomes_make_their_tensors_there_too(name):
     frame, results = families.simulate(name, 16, 4), []
     for context in (contextlib.nullcontext(), torch.device("meta")):

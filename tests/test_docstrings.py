@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-from functools import partialmethod
 
 import matplotlib.pyplot as plt
 import pytest
@@ -24,7 +23,7 @@ def public():
 
 
 @pytest.mark.parametrize("value", list(public()))
-def test_a_docstring_is_complete_and_its_example_runs(value, tmp_path, monkeypatch, request):
+def test_a_docstring_is_complete_and_its_example_runs(value, tmp_path, monkeypatch):
     text, signature = inspect.getdoc(value), inspect.signature(value)
     # Users do not construct results, and the estimator's arguments are the model's.
     if value not in (mc.Cohort, mc.Prediction, mc.Selection, mc.MagmaClustEstimator):
@@ -33,9 +32,6 @@ def test_a_docstring_is_complete_and_its_example_runs(value, tmp_path, monkeypat
     assert inspect.isclass(value) or signature.return_annotation == "None" or "Returns:" in text
 
     monkeypatch.chdir(tmp_path)
-    if value is not mc.MagmaClust.fit:  # The others only need some fit.
-        request.getfixturevalue("rough_fits")
-        monkeypatch.setattr(mc.MagmaClust, "fit", partialmethod(mc.MagmaClust.fit, n_init=1))
     example = doctest.DocTestParser().get_doctest(text, {}, value.__name__, None, None)
     result = doctest.DocTestRunner().run(example)
     plt.close("all")

@@ -3,7 +3,6 @@
 import re
 import runpy
 import sys
-from functools import partial
 
 import matplotlib.pyplot as plt
 import pytest
@@ -46,7 +45,6 @@ def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_fits")
 def test_the_outcomes_example_draws_every_case(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["outcomes.py", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "outcomes.py"))
@@ -87,13 +85,9 @@ def test_the_lightning_example_resumes_where_it_was(monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_fits")
 def test_the_code_of_a_page_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")
-    if page.name == "case-study.md":  # Its whole search takes a minute; `make pictures` runs that.
-        fixed = {"individual_kernel": "trend", "likelihood": None, "transform": None}
-        monkeypatch.setattr(mc, "select_n_clusters", partial(mc.select_n_clusters, **fixed))
     assert "mc" in pages.run(page)
 
 

@@ -132,7 +132,6 @@ def test_the_callback_sees_a_usable_model_and_can_stop(parts):
 
 
 @pytest.mark.parametrize("options", SHARINGS[::2] + SHARINGS[1:2], ids=sharing_name)
-@pytest.mark.usefixtures("rough_starts")
 def test_ctrl_c_leaves_the_last_complete_iteration(parts, options, monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt

@@ -67,9 +67,7 @@ def test_gradients_reach_inputs_outputs_weights_and_parameters(options, inducing
         if options["individual_params"] == "individual"
         else ("elbo", "log_prob", "forward")
     ):
-        assert gradcheck(
-            call(method), inputs, atol=1e-4, fast_mode=(method, inducing) != ("elbo", 3)
-        )
+        assert gradcheck(call(method), inputs, atol=1e-4)
 
 
 def test_second_derivatives_of_the_bound():

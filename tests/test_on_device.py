@@ -1,7 +1,6 @@
 """Everything on the `device`, against the CPU; and, where that is emulated, its memory."""
 
 import gc
-from functools import partialmethod
 
 import gpytorch
 import numpy as np
@@ -60,12 +59,10 @@ def everything(name, options, device, folder):
         ("limits", {"individual_kernel": "shapes(rank=2)", "individual_scale": True}),
     ],
 )
-@pytest.mark.usefixtures("rough_forecasts", "rough_starts")
 def test_results_are_those_of_the_cpu(name, options, other, tmp_path):
     close(*(everything(name, options, device, tmp_path) for device in (other, "cpu")), 1e-5)
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_a_search_and_its_diagnostics(other):
     frame = families.simulate("gaussian", 16, 4)
     fixed = {"individual_kernel": "constant", "mean_kernel": "rbf", "transform": None}
@@ -74,7 +71,6 @@ def test_a_search_and_its_diagnostics(other):
     close(*(own.best.diagnostics(frame, 1).clusters["jaccard"] for own in (ours, theirs)))
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_covariates_and_an_average(other):
     frame = trials.simulate(16, slope=2.0).eval("w = 1 + ID % 2")
     frame["known"] = frame["Cluster"].where(frame["ID"] < 5)
@@ -112,9 +108,7 @@ def test_priors_with_vector_parameters_move_with_the_model(other):
         close(model.elbo(cohort), model.to(other).elbo(cohort))
 
 
-@pytest.mark.usefixtures("rough_fits")
-def test_the_command_for_owners_of_a_gpu(other, capsys, monkeypatch):
-    monkeypatch.setattr(mc.MagmaClust, "fit", partialmethod(mc.MagmaClust.fit, n_init=1, tol=0.1))
+def test_the_command_for_owners_of_a_gpu(other, capsys):
     assert main(["check-device", "--device", other, "--individuals", "12"]) == 0
     assert "a speed-up of" in capsys.readouterr().out
 

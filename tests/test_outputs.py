@@ -140,7 +140,6 @@ def test_one_output_forecasts_the_other(correlation):
     [*SHARINGS[:3], {"mean_params": "cluster"}, {"inducing": 14}],
     ids=lambda o: sharing_name({k: str(v) for k, v in o.items()}),
 )
-@pytest.mark.usefixtures("rough_forecasts")
 def test_clusters_in_the_second_output_are_found_and_all_else_works(options, tmp_path):
     frame = with_gaps(simulate(50, gap=1.0))
     model = mc.MagmaClust(2, **options).fit(cohort_of(frame[frame["ID"] < 40]), tol=1e-3)

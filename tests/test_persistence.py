@@ -20,7 +20,6 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("options", [*SHARINGS, INTEGRATED], ids=sharing_name)
-@pytest.mark.usefixtures("rough_fits")
 def test_a_loaded_model_is_identical(parts, path, options, dtype):
     training, observed, targets = (
         pd.DataFrame(

@@ -31,7 +31,6 @@ def cohort(seed, grid_size):
     st.sampled_from(["rbf", "rbf + matern12", "varying(rq)"]),
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_starts")
 def test_the_bound_never_decreases(seed, options, grid_size, n_clusters, kernel):
     training = cohort(seed, grid_size)[0]
     model = mc.MagmaClust(n_clusters, individual_kernel=kernel, **options).fit(
@@ -96,7 +95,6 @@ def test_a_subsampled_start_is_as_indifferent_to_names_and_order():
 
 @given(seeds, sharings)
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_starts")
 def test_a_seed_fixes_the_result_and_global_generators_are_left_alone(seed, options):
     def states():
         return (
@@ -141,7 +139,6 @@ def any_model(draw):
 @settings(phases=[Phase.generate])
 @given(seeds, any_model())
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_starts")
 def test_any_combination_of_options(tmp_path_factory, seed, drawn):
     (name, options), rng = drawn, np.random.default_rng(seed)
     data = families.simulate(name, 23, 5, seed=seed).assign(dose=rng.integers(0, 3, 115))

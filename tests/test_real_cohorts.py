@@ -29,7 +29,7 @@ def test_the_papers_simulations(shared):
     rows = []
     for _, frame in pd.read_csv(shared / "paper_simulations.csv").groupby("Dataset"):
         training, *new = roles(frame)
-        model = mc.MagmaClust().fit(training, n_init=1, tol=1e-3)
+        model = mc.MagmaClust().fit(training)
         rows.append(
             (score(model, *new)["mse"], adjusted_rand_score(truth(training), labels(model)))
         )

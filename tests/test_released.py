@@ -100,7 +100,6 @@ def test_a_checkpoint_resumes_and_a_pickled_cohort_opens(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_fits")
 def test_a_users_program():
     data = mc.simulate(40, 3, 10, False, 5, scheme="H00", grid_size=30)
     data["Output"] = np.exp(data["Output"] / 25)  # Skewed, so that a search may take a transform.
@@ -171,7 +170,6 @@ def test_a_users_program():
     plt.close("all")
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_a_users_commands(tmp_path):
     data, out = str(FOLDER / "cohort.csv"), str(tmp_path / "a")
     assert (

@@ -73,7 +73,6 @@ def test_a_browser_shows_text_as_text_and_prints_it(page, tmp_path):
     assert pdf.count(b"/Subtype /Image") >= dom.count("<img") == 2
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_a_search_is_explained_even_without_matplotlib(parts, tmp_path, monkeypatch):
     fixed = dict.fromkeys(("likelihood", "transform", "limits")) | {"individual_params": "shared"}
     result = mc.select_n_clusters(
@@ -85,7 +84,6 @@ def test_a_search_is_explained_even_without_matplotlib(parts, tmp_path, monkeypa
         assert words in text
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_single_visits_dates_and_two_inputs(parts, tmp_path):
     frame = parts[0].groupby("ID").sample(1, random_state=0).eval("Dose = ID % 4")
     frame["Input"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame["Input"].round(), unit="D")

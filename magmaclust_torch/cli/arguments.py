@@ -168,6 +168,9 @@ def _add_fit(commands: Any) -> None:
     )
     model.add_argument("--seed", type=int, default=0, help="default 0")
     model.add_argument(
+        "--n-jobs", type=int, metavar="N", help="the processes of a search; -1 is one for each core"
+    )
+    model.add_argument(
         "--individual-scale",
         action="store_true",
         default=None,

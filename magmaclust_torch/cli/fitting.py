@@ -179,9 +179,13 @@ def _fit(arguments: Namespace, cohort: Panel, device: torch.device) -> Selection
         options["n_clusters"] = arguments.clusters
     settings |= {"seed": arguments.seed, "progress": not arguments.quiet}
     if arguments.auto:
-        return select_model(cohort, arguments.holdout, device=device, **settings, **options)
+        return select_model(
+            cohort, arguments.holdout, device=device, n_jobs=arguments.n_jobs, **settings, **options
+        )
     if arguments.clusters == "auto":
-        return select_n_clusters(cohort, device=device, **settings, **options)
+        return select_n_clusters(
+            cohort, device=device, n_jobs=arguments.n_jobs, **settings, **options
+        )
     return as_selection(MagmaClust(**options).to(device).fit(cohort, **settings))
 
 

@@ -11,7 +11,7 @@ _SAME_NAME = re.compile(
     "decimal|encoding|id|inducing|individual_kernel|level|max_iter|mean_kernel|noise_variance|"
     "output|output_id|seed|sep|sheet|tol|wide|at|censored|likelihood|limits|transform|where|"
     "na_values|membership|effects|cluster_effects|weights|labels|individual_scale|nested_in|"
-    "reference|exponentiate|since|no_event"
+    "reference|exponentiate|since|no_event|n_jobs"
 )
 _FLAGS = {
     "dayfirst": "--dayfirst or --monthfirst",

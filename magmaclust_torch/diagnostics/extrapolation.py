@@ -65,7 +65,7 @@ def warn_of_far_data(forecaster: Forecaster) -> None:
                     f"{_outside(name, values[row], span, kind)}. The clusters are unknown there, "
                     "so it says little. Check its units."
                 )
-    for name, (*span, kind) in {} if covariates is None else covariates.coding.ranges.items():
+    for name, (*span, kind) in ((covariates and covariates.coding.ranges) or {}).items():
         if any(name in table for table in forecaster.tables):
             column = column_of(forecaster.tables, name, "")
             if kind == NUMBER and column.dtype.kind not in "mM":  # Unused rows may hold anything.

@@ -15,9 +15,9 @@ from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..processes.mean import MeanProcess
-from ..runtime.buffers import Mirrored
 from ..runtime.linalg import solve_lower
 from ..runtime.ranks import Ranks
+from ..runtime.wrappers import Mirrored
 from .em import EM
 from .posterior import Basis, Posterior
 from .sums import TERMS, Sums

@@ -23,8 +23,8 @@ from ..processes import initial
 from ..processes.probing import materialise, probe, probe_without_data
 from ..processes.processes import Processes
 from ..processes.recipe import Recipe
-from ..runtime.data_parallel import note_wrapper
 from ..runtime.ranks import Ranks
+from ..runtime.wrappers import note_wrapper
 from ..storage import legacy, record
 from .shared_modules import claim
 

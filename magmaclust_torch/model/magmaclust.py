@@ -48,11 +48,11 @@ from ..prediction.risk import RiskRequest
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import write_archive
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
-from ..runtime.data_parallel import ranks_of
 from ..runtime.entry import entry
 from ..runtime.progress import Progress
 from ..runtime.ranks import DistributedRanks, Ranks
 from ..runtime.snapshot import all_or_nothing, grad_mode
+from ..runtime.wrappers import ranks_of
 from ..runtime.writing import PathLike
 from ..storage import saving
 from . import standard_errors

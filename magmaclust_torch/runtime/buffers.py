@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
@@ -78,58 +77,6 @@ class Unlisted(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._unlist()  # They were buffers in earlier releases.
-
-
-class Mirrored(Unlisted, Float64Buffers):
-    """Unlisted tensors of any shape, which still follow a copy that is made buffer by buffer.
-
-    The one listed buffer is empty, and copying it to another such module copies all the rest.
-    """
-
-    def __init__(self, **buffers: Tensor) -> None:
-        super().__init__(**buffers)
-        self._unlist()
-        self._relink()
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        self._relink()
-        return self
-
-    def _relink(self) -> None:
-        empty = getattr(self, self._unlisted[0]).new_empty(0)
-        # A backend whose tensors are a subclass already leaves no room for another.
-        link = (empty if type(empty) is Tensor else torch.empty(0, device="cpu")).as_subclass(_Link)
-        link.owner = weakref.ref(self)
-        self.register_buffer("link", link, persistent=False)
-
-    def mirror(self, other: Self) -> None:
-        """Take the values of `other`."""
-        for name in self._unlisted:
-            setattr(self, name, getattr(other, name).to(getattr(self, name).device, copy=True))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_buffers": {}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._relink()
-
-
-class _Link(Tensor):
-    """An empty tensor that stands for its `owner`: copying one link to another mirrors that."""
-
-    owner: weakref.ref[Any]
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        owners = [link.owner for link in args if isinstance(link, _Link) and hasattr(link, "owner")]
-        if func is Tensor.copy_ and len(owners) == 2:
-            owners[0]().mirror(owners[1]())  # type: ignore[union-attr]
-            return args[0]
-        if func in (Tensor.detach, Tensor.to) and hasattr(args[0], "owner"):
-            return args[0]  # It holds nothing, and is made anew when its owner moves.
-        return super().__torch_function__(func, types, args, kwargs)
 
 
 def to_bytes(content: Any) -> Tensor:

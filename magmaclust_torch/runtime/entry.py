@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from . import memory, threads
-from .data_parallel import is_distributed
+from .ranks import is_distributed
 from .warn import filters_kept
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -129,3 +129,7 @@ class DistributedRanks(Ranks):
                 "Lost contact with another rank. Start all ranks again; with `checkpoint=` the "
                 "fit resumes where it was."
             ) from error
+
+
+def is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()

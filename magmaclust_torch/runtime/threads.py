@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import torch
@@ -45,13 +46,6 @@ def limited() -> Iterator[None]:
     finally:
         _CALLERS.reset(token)
         torch.set_num_threads(count)
-
-
-def keep_to_one() -> None:
-    """Use one thread from now on, as a forked process must: its parent's are gone."""
-    _CALLERS.set(None)
-    torch.set_num_threads(1)
-    _controller().limit(limits=1)
 
 
 def enable_intraop_threads(side: int) -> None:
@@ -118,12 +112,13 @@ def _other_libraries() -> Iterator[None]:
         yield
         return
     try:
-        with _controller().limit(limits=1):
+        with _controller(len(sys.modules)).limit(limits=1):
             yield
     finally:
         _ONE_AT_A_TIME.release()
 
 
-@cache
-def _controller() -> Any:
+@lru_cache(maxsize=1)
+def _controller(n_modules: int) -> Any:
+    """Finding the libraries takes milliseconds, and only an import brings a new one."""
     return ThreadpoolController()

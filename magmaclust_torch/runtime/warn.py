@@ -77,18 +77,6 @@ def filters_kept() -> Iterator[None]:
                 warnings.filters = _Callers.filters
 
 
-@contextmanager
-def only_caller() -> Iterator[bool]:
-    """Keep other threads from entering the package, and yield whether none is inside."""
-    with _Callers.lock:
-        yield set(_Callers.threads) <= {threading.get_ident()}
-
-
-def forget_callers() -> None:
-    """Free the lock in a process that was forked under `only_caller`."""
-    _Callers.lock = threading.Lock()
-
-
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue `message` from the first frame outside the package."""
     for record in _RECORDS.get():

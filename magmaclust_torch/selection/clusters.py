@@ -37,6 +37,7 @@ def select_n_clusters(
     seed: int | None = 0,
     progress: Progress = "auto",
     device: torch.device | str | None = None,
+    n_jobs: int | None = None,
     **model_options: Any,
 ) -> Selection:
     """Choose the number of clusters, and whatever of their model the keywords leave open.
@@ -52,6 +53,8 @@ def select_n_clusters(
         seed: As in `MagmaClust.fit`.
         progress: Likewise.
         device: Where to fit; by default the CPU.
+        n_jobs: The processes that fit candidates, as in scikit-learn: 1 for this one alone, and -1
+            for one on each core. By default as many as torch has threads, up to eight.
         model_options: Arguments of `MagmaClust`, of which each candidate gets a copy; also
             `n_init`, `max_iter`, `tol` and `optimizer` for its fit.
 
@@ -69,14 +72,13 @@ def select_n_clusters(
     """
     if model_options.get("prior_mean") is not None:  # On another scale it would mean another thing.
         model_options = {"likelihood": None, "transform": None} | model_options
-    fitter = Fitter(model_options, seed, device)
+    fitter = Fitter(model_options, seed, device, n_jobs)
     cohort = fitter.read(data)
     counts = _counts(n_clusters, len(cohort), n_labels(cohort))
     is_open = not set(CHOICES) <= set(fitter.fixed)
     with ProgressBar(progress, "Comparing", "models") as bar:
         trials = Trials(cohort, fitter, bar, by_probability=is_open)
-        with trials.workers:
-            chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
+        chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
         (chosen,) = carried_on(trials, [chosen])
         descriptive = describing(trials)
         rows = table_rows(trials, counts, chosen)

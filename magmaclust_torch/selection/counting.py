@@ -84,8 +84,7 @@ def with_structure(trials: Trials, counts: Counts) -> Trial:
         _explore(trials, counts)
     else:
         sample = Trials(cohort, trials.fitter, trials.bar, trials.by_probability, size)
-        with sample.workers:
-            _explore(sample, counts)
+        _explore(sample, counts)
         trials.bar.stage("the whole cohort", 2 * len(counts.tried))
         carried = [
             *(sample.best(k) for k in reversed(counts.tried) if sample.ranked(k)),
@@ -118,8 +117,7 @@ def _with_deferred(trials: Trials, counts: Counts) -> Trial:
     """Choose each size's structure for the curves alone, and then the size with the event."""
     cohort = trials.cohort
     curves = Trials(cohort, trials.fitter.without_deferred(), trials.bar, trials.by_probability)
-    with curves.workers:
-        chosen = with_structure(curves, counts)
+    chosen = with_structure(curves, counts)
     sources = dict.fromkeys([chosen, *(curves.best(k) for k in counts.tried if curves.ranked(k))])
     trials.bar.stage("with the event", len(sources))
     for sizes in (counts.near(chosen.n_clusters), counts.tried):

@@ -23,13 +23,13 @@ from ..fitting.warm_start import WarmStart, begin
 from ..inference.layout import check_lengths
 from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
-from ..model.base import adopt, keep_cohort, parts_of, processes_of
+from ..model.base import adopt, has_objects, keep_cohort, parts_of, processes_of
 from ..prediction.forecaster import Forecaster
 from ..runtime.checks import check_count, read_seed
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import grad_mode
 from ..runtime.warn import held_back, warn
-from ..runtime.workers import Workers
+from ..runtime.workers import Workers, count_workers
 
 FIT_OPTIONS = ("n_init", "max_iter", "tol", "optimizer")
 SITE_NATS = 0.1  # For each individual's sites, which converge so fast that far less is left.
@@ -41,11 +41,16 @@ class Fitter:
     """Builds and fits candidates. `options` are split into the model's and those of its fit."""
 
     def __init__(
-        self, options: dict[str, Any], seed: int | None, device: torch.device | str | None
+        self,
+        options: dict[str, Any],
+        seed: int | None,
+        device: torch.device | str | None,
+        n_jobs: int | None = None,
     ) -> None:
         self.fixed = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
         self.settings = {name: value for name, value in options.items() if name in FIT_OPTIONS}
-        self.seed, self.device = read_seed(seed), device
+        self.seed, self.device, self.n_jobs = read_seed(seed), device, n_jobs
+        count_workers(n_jobs)
         self._settings()
         self.build({})  # A fault in the fixed options is the user's to see, not a failed candidate.
 
@@ -69,7 +74,9 @@ class Fitter:
         return {} if self.fixed.get("event") is None else {"event": None}
 
     def without_deferred(self) -> Fitter:
-        return Fitter(self.fixed | self.settings | self.deferred, self.seed, self.device)
+        return Fitter(
+            self.fixed | self.settings | self.deferred, self.seed, self.device, self.n_jobs
+        )
 
     def open(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return those of `options` that the user has not fixed."""
@@ -98,7 +105,11 @@ class Fitter:
         """
         settings, max_iter = self._settings(**defaults)
         with held_back() as warned, grad_mode(True):
-            cohort = adopt(model, cohort)
+            # A module may draw at its first call, and each process has a generator of its own.
+            with torch.random.fork_rng(devices=[], enabled=(is_own := has_objects(model))):
+                if is_own:
+                    torch.default_generator.manual_seed(self.seed)
+                cohort = adopt(model, cohort)
             processes, state, inducing = parts_of(model)
             fit = start_fit(cohort, processes, inducing, replace(settings, moves=moves), Ranks())
             if start is not None:
@@ -118,7 +129,8 @@ class Fitter:
     def workers(self, function: Callable[[Any], Any], cohort: Panel) -> Workers:
         """Return those who fit candidates side by side. The threads share a large cohort."""
         is_on_cpu = torch.device(self.device or "cpu").type == "cpu"
-        return Workers(function, is_on_cpu and len(cohort.y) <= _MOST_ROWS)
+        is_shared = is_on_cpu and (self.n_jobs is not None or len(cohort.y) <= _MOST_ROWS)
+        return Workers(function, count_workers(self.n_jobs) if is_shared else 1)
 
     def _settings(self, **defaults: Any) -> tuple[Settings, int]:
         options = defaults | self.settings

@@ -51,6 +51,7 @@ def select_model(
     seed: int | None = 0,
     progress: Progress = "auto",
     device: torch.device | str | None = None,
+    n_jobs: int | None = None,
     **model_options: Any,
 ) -> Selection:
     """Find the models that forecast best, and the weights with which to average them.
@@ -67,6 +68,8 @@ def select_model(
         seed: Seeds the folds and the fits.
         progress: As in `MagmaClust.fit`.
         device: Where to fit; by default the CPU.
+        n_jobs: The processes that fit candidates, as in scikit-learn: 1 for this one alone, and -1
+            for one on each core. By default as many as torch has threads, up to eight.
         model_options: As in `select_n_clusters`; they are fixed, and so not searched.
 
     Returns:
@@ -82,28 +85,25 @@ def select_model(
         torch.Size([1])
     """
     check_choice("holdout", holdout, get_args(Holdout))
-    fitter = Fitter(model_options, seed, device)
+    fitter = Fitter(model_options, seed, device, n_jobs)
     listed = None if candidates is None else _listed(candidates)
     cohort = fitter.read(data, listed or [{}])
     sample = _sample(cohort, fitter.seed)
     cross_validate = CrossValidator(sample, make_folds(sample, holdout, fitter.seed), fitter)
     workers = fitter.workers(cross_validate, sample)
     with ProgressBar(progress, "Comparing", "models") as bar:
-        with workers:
-            if listed is None:
-                grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
-                bar.stage("first candidates", 2 * len(wanted := grid.first()))
-                tried = list(bar.counted(workers.map(wanted)))
-                bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
-                tried += list(bar.counted(workers.map(wanted)))
-            else:
-                bar.stage(
-                    "candidates", len(wanted := [fitter.fixed | options for options in listed])
-                )
-                tried = list(bar.counted(workers.map(wanted)))
+        if listed is None:
+            grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
+            bar.stage("first candidates", 2 * len(wanted := grid.first()))
+            tried = list(bar.counted(workers.map(wanted)))
+            bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
+            tried += list(bar.counted(workers.map(wanted)))
+        else:
+            bar.stage("candidates", len(wanted := [fitter.fixed | options for options in listed]))
+            tried = list(bar.counted(workers.map(wanted)))
         bar.stage("fitting the chosen to all the data", 0)
-        with fitter.workers(partial(_finish, fitter, cohort, sample is cohort), cohort) as workers:
-            best, weights = _finished(tried, workers)
+        workers = fitter.workers(partial(_finish, fitter, cohort, sample is cohort), cohort)
+        best, weights = _finished(tried, workers)
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)

@@ -108,7 +108,6 @@ def test_a_step_outdates_the_standard_errors(model, trial):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_fits")
 def test_both_searches_and_the_commands_take_them(trial, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fixed = {

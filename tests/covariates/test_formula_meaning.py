@@ -53,7 +53,6 @@ def test_one_row_is_forecast_as_it_is_among_others(data, formula):
         (["it's", "a.b"], "scale(`it's`) + log(a.b)"),
     ],
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_any_name_is_only_a_name(data, names, formula):
     table = effects(data.rename(columns=dict(zip(["age", "bmi"], names, strict=True))), formula)
     close(table["estimate"], effects(data, "scale(age) + log(bmi)")["estimate"], 1e-9)

@@ -52,7 +52,6 @@ def renamed(formula):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.usefixtures("rough_standard_errors")
 def test_origins_units_names_and_references_change_nothing(seed):
     rng, likelihood = np.random.default_rng(seed), LIKELIHOODS[seed % len(LIKELIHOODS)]
     frame, init = cohort(rng, likelihood)

@@ -84,7 +84,6 @@ def test_a_comparison_of_clusters_allows_for_centres(data):
     assert robust["p_value"][0] > plain["p_value"][0]
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_the_command_takes_centres_dates_a_reference_and_ratios(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     born = pd.Timestamp("2020-01-01") - pd.to_timedelta((365.25 * data["age"]).round(), "D")

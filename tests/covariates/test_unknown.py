@@ -63,7 +63,6 @@ def test_the_inputs_own_slope_has_a_number_only_if_the_mean_process_leaves_it():
     assert 0.5 < row["lower"] < 0.7 < row["upper"] < 0.9
 
 
-@pytest.mark.usefixtures("rough_standard_errors")
 def test_bootstrap_samples_survive_rare_categories_and_labels():
     data = groups().eval("smoker = ID == 1").assign(site=lambda d: np.where(d["ID"] == 2, "b", "a"))
     data["known"] = data["ID"].map({1: "falling", 2: "rising"}).fillna(" ")
@@ -72,7 +71,6 @@ def test_bootstrap_samples_survive_rare_categories_and_labels():
     assert (fitted.diagnostics(data, n_resamples=4).clusters["stability"] == 1).all()
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_the_samples_of_both_searches_survive_a_rare_category():
     data = groups(800)
     data["site"] = np.where(data["ID"] == data.loc[data["Output"].idxmax(), "ID"], "b", "a")

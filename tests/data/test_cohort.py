@@ -85,7 +85,6 @@ def test_degenerate_cohorts_give_finite_forecasts(frame, case, sharing):
         "int64[pyarrow]",
     ],
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_column_types_do_not_matter(frame, dtype):
     whole = frame.assign(
         Input=(10 * frame["Input"]).round(), Output=(10 * frame["Output"]).round().abs()
@@ -109,7 +108,6 @@ def test_column_types_do_not_matter(frame, dtype):
     ],
     ids=["text", "float", "tuple", "uuid", "date", "mixed"],
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_ids_of_any_type_come_back_also_from_a_file(frame, name, tmp_path):
     frame["ID"] = pd.Series([name(j) for j in frame["ID"]], dtype=object)
     model = mc.MagmaClust(2, individual_params="individual").fit(frame)
@@ -142,7 +140,6 @@ def test_unused_categories_are_not_individuals(frame):
     ],
     ids=["dates", "zoned", "seconds", "objects", "durations"],
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_time_counts_in_days_and_comes_back_as_given(frame, convert):
     frame["Input"] = (10 * frame["Input"]).round()
     days = pd.Series([3.0, 50.0])
@@ -205,7 +202,6 @@ def spoil(column, value):
         (lambda frame: pd.concat([frame, frame["Input"]], axis=1), "Several columns"),
     ],
 )
-@pytest.mark.usefixtures("rough_fits")
 def test_bad_data_are_named_and_change_nothing(frame, change, message):
     model = mc.MagmaClust(2).fit(frame)
     before = model.predict(frame, [1.0]).to_frame()

@@ -133,7 +133,6 @@ def test_units_origins_and_dates_change_no_risk(dropout):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_standard_errors")
 def test_each_output_has_its_association():
     data = joint_models.simulate(90, 3)
     rng = np.random.default_rng(0)

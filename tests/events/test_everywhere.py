@@ -67,7 +67,6 @@ def test_risks_have_gradients_for_the_inputs_and_the_hazard(dropout):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:The cause")
-@pytest.mark.usefixtures("rough_forecasts", "rough_standard_errors", "rough_starts")
 def test_any_other_option_goes_with_it(options):
     data = joint_models.simulate(50, 4, True).eval("w = 1 + ID % 2")
     data["Output"] = data["Output"].clip(0).round(0 if "effects" in options else 9)
@@ -112,7 +111,6 @@ def test_mini_batches_learn_the_association(dropout):
     assert np.abs(model.risk(early, [6.0])["Risk"] - theirs).mean() < 0.07
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_both_searches_take_it(dropout):
     data, fixed = dropout[0], TRENDS | {"event": mc.Event(), "individual_params": "shared"}
     chosen = mc.select_n_clusters(data, [1, 2, 3], transform=None, likelihood=None, **fixed)
@@ -123,7 +121,6 @@ def test_both_searches_take_it(dropout):
     close(chosen.risk(data.head(2), [5.0])["Risk"], sum(parts))
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_the_commands_and_the_report(dropout, tmp_path):
     data = dropout[0].assign(Event=dropout[0]["Event"].map({0: "Censored", 1: "relapse"}))
     data.to_csv(path := tmp_path / "data.csv", index=False)

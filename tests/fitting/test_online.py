@@ -42,7 +42,6 @@ def test_adding_individuals_equals_the_posterior_from_all(inducing, grid_size, t
 
 
 @pytest.mark.parametrize("options", SHARINGS, ids=sharing_name)
-@pytest.mark.usefixtures("rough_fits")
 def test_new_individuals_are_classified_and_kept(parts, options, device):
     old, new = parts[0][parts[0]["ID"] > 10], parts[0][parts[0]["ID"] <= 10]
     model = mc.MagmaClust(2, **options).to(device).fit(old)

@@ -190,7 +190,6 @@ def test_diagnostics_take_fewer_individuals_only_if_most_are_long():
     ids=str,
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_forecasts")
 def test_forecasts_and_residuals_are_the_dense_ones(options, monkeypatch, device):
     data, at = series([75, 66, 7]), np.array([-1, 0.005, 3.3, 9, 12])
     data["Output"] = data["Output"].clip(-1.5)

@@ -57,7 +57,6 @@ def test_the_right_family_finds_the_clusters(name, size, options, least, device)
 
 @pytest.mark.parametrize("options", [*SHARINGS[1:4], INTEGRATED], ids=sharing_name)
 @pytest.mark.parametrize("name", ["student, log", "negative_binomial", "learnt"])
-@pytest.mark.usefixtures("rough_forecasts")
 def test_every_sharing(name, options):
     training, observed, targets = cohort(name)
     model = build(name, **options).fit(training, **QUICK)
@@ -77,7 +76,6 @@ def test_every_sharing(name, options):
 
 @pytest.mark.filterwarnings("ignore:The forecast reaches")
 @pytest.mark.parametrize("name", families.FAMILIES)
-@pytest.mark.usefixtures("rough_forecasts")
 def test_float32_saving_and_range(name, tmp_path):
     training, observed, targets = cohort(name)
     double, model = plain_fit(name), build(name).float().fit(training, **QUICK)
@@ -179,7 +177,6 @@ def test_a_checkpoint_resumes_without_sites(tmp_path):
     )
 
 
-@pytest.mark.usefixtures("rough_forecasts")
 def test_each_output_has_its_own_outcome(tmp_path):
     frame = families.simulate("poisson", 46, 5)
     frame = frame.assign(
@@ -218,7 +215,6 @@ def test_each_output_has_its_own_outcome(tmp_path):
         ("BetaLikelihood", "logit"),
     ],
 )
-@pytest.mark.usefixtures("rough_forecasts")
 def test_a_gpytorch_likelihood_is_learnt(likelihood, name):
     frame = families.simulate(name, 110, 6)
     frame["Output"] *= 0.01 if name == "logit" else 100
@@ -310,7 +306,6 @@ def test_pictures_stay_in_the_outputs_range(name):
     plt.close("all")
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_both_searches_take_an_outcome():
     frame = cohort("poisson", 40)[0]
     counted = mc.select_n_clusters(frame, [1, 2, 3], likelihood="poisson", individual_kernel="rbf")
@@ -322,7 +317,6 @@ def test_both_searches_take_an_outcome():
     assert chosen.best.variance_scale < 3
 
 
-@pytest.mark.usefixtures("rough_fits")
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     frame = cohort("log")[0]

@@ -129,7 +129,6 @@ def test_single_forecasts_equal_direct_integration(name):
 
 
 @pytest.mark.parametrize("name", families.FAMILIES)
-@pytest.mark.usefixtures("rough_fits")
 def test_moments_quantiles_and_crps_agree_with_samples(name):
     frame = families.simulate(name, 40, 5)
     model = mc.MagmaClust(2, **families.FAMILIES[name][0]).fit(frame, n_init=1, tol=1e-2)

@@ -76,7 +76,6 @@ DRAWS = {
 
 @pytest.mark.parametrize("family", DRAWS, ids=lambda family: family.name)
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_forecasts", "rough_standard_errors")
 def test_a_new_family_works_everywhere(family, monkeypatch, tmp_path):
     monkeypatch.setitem(options.FAMILIES, family.name, family)
     monkeypatch.setitem(families.FAMILIES, family.name, ({}, DRAWS[family]))

@@ -70,7 +70,7 @@ class Coding:
     causes: list[Any] = field(default_factory=list)
     event_basis: Any = None
     is_elapsed: bool = True
-    ranges: dict[str, list[Any]] = field(default_factory=dict)
+    ranges: dict[str, list[Any]] | None = None
 
     @property
     def event(self) -> Any:
@@ -136,7 +136,9 @@ class Coding:
                 if name not in inputs
             }
             coding = replace(
-                coding, designs=coding.designs | {part: design}, ranges=coding.ranges | ranges
+                coding,
+                designs=coding.designs | {part: design},
+                ranges=(coding.ranges or {}) | ranges,
             )
         return (
             coding.with_shift_basis(tables[0], cohort.lengths, ranks) if coding.shifts else coding
