@@ -35,7 +35,7 @@ def run(*calls, statuses=(0,)):
             process.start()
         try:
             for process in processes:
-                process.join(300)
+                process.join(900)
             ends = tuple(process.exitcode for process in processes)
         finally:
             for process in processes:

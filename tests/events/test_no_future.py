@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import magmaclust_torch as mc
 from magmaclust_torch.cli.main import main
 from magmaclust_torch.data.cohort import as_panel
+from magmaclust_torch.model.base import processes_of
 from magmaclust_torch.report import pictures, sections
 from magmaclust_torch.selection.folds import cross_validate, make_folds
 from magmaclust_torch.selection.result import as_selection
@@ -77,3 +78,11 @@ def test_the_command_evaluate_ignores_it(study, tmp_path, monkeypatch, has_targe
         targets = ["--targets", "later.csv"] * has_targets
         assert main(["evaluate", "model.pt", "data.csv", "--out", f"{name}.csv", *targets]) == 0
         close(pd.read_csv(f"{name}.csv")["crps"], pd.read_csv("a.csv")["crps"], 1e-9)
+
+
+def test_an_entry_after_the_last_observed_row_is_hidden_too(delayed):
+    data, model = delayed
+    observed = data.groupby("ID").head(1).head(10)
+    later = as_panel(observed.assign(Entry=observed["Input"] + 0.5))
+    known = processes_of(model).until_last_visit(later)
+    close(model.predict(known, [6.0]).mean, model.predict(observed[MEASURED], [6.0]).mean, 1e-9)
