@@ -133,19 +133,21 @@ def _run(function, *args, **kwargs):
     if torch.device(kwargs.get("device") or DEVICE).type != DEVICE.type:
         return result
 
-    def wrap(value):
-        if isinstance(value, list | tuple):
-            return type(value)(map(wrap, value))
-        if not isinstance(value, torch.Tensor):
-            return value
-        if not (function._schema.is_mutable and id(value) in owners):
-            return OnDevice(value)
-        owner = owners[id(value)]
-        if (owner.shape, owner.stride()) != (value.shape, value.stride()):  # Reshaped in place.
-            owner.data = OnDevice(value)
-        return owner
+    return _wrapped(result, function, owners)
 
-    return wrap(result)
+
+def _wrapped(value, function, owners):
+    """As a closure this would be a cycle, and hold memory until the collector happened to run."""
+    if isinstance(value, list | tuple):
+        return type(value)(_wrapped(part, function, owners) for part in value)
+    if not isinstance(value, torch.Tensor):
+        return value
+    if not (function._schema.is_mutable and id(value) in owners):
+        return OnDevice(value)
+    owner = owners[id(value)]
+    if (owner.shape, owner.stride()) != (value.shape, value.stride()):  # Reshaped in place.
+        owner.data = OnDevice(value)
+    return owner
 
 
 # Factories have no tensor by which to be dispatched, and `torch.tensor` bypasses subclasses.

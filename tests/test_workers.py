@@ -62,7 +62,8 @@ def test_what_cannot_be_pickled_or_kills_its_worker_is_done_here(parts):
 @pytest.mark.parametrize("signal", [2, 9])
 def test_workers_end_with_an_interrupted_or_killed_program(signal):
     program = (
-        "import os, time; from magmaclust_torch.runtime.workers import Workers\n"
+        "import os, signal, time; from magmaclust_torch.runtime.workers import Workers\n"
+        "signal.signal(2, signal.default_int_handler)  # A background job inherits none.\n"
         "list(Workers(lambda _: print(os.getpid(), flush=True) or time.sleep(999), 2).map([0, 1]))"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}

@@ -49,7 +49,7 @@ class Slot:
     @property
     def constraint(self) -> Any:
         """A GPyTorch `Interval`, or None."""
-        return getattr(self.module, f"{self.attribute}_constraint", None)
+        return self.module._modules.get(f"{self.attribute}_constraint")
 
     @property
     def is_hyperparameter(self) -> bool:

@@ -1,5 +1,6 @@
 """Every way through a cohort gives the same sums, memberships and gradients."""
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -95,3 +96,13 @@ def test_a_step_copies_only_the_tables_of_the_sites_that_it_changes(parts):
         before = vars(em.factors[0])
         step()
         assert {n for n, table in vars(em.factors[0]).items() if table is not before[n]} == changed
+
+
+def test_the_empty_places_of_a_chunk_count_for_nobody():
+    """Individuals who share inputs are stacked, and smaller stacks are padded."""
+    data = mc.simulate(25, 2, 6, common_grid=True)
+    data["Input"] += np.select(
+        [data["ID"] <= 7, data["ID"] <= 13, data["ID"] <= 18], [0.1, 0.2, 0.3]
+    )
+    model = mc.MagmaClust(2).prepare(data).e_step(data)
+    close(model.state.counts, model.memberships().sum())
