@@ -171,3 +171,13 @@ def test_a_rare_output_is_named_and_its_intervals_hold(people):
     np.testing.assert_allclose(
         prediction.distribution(60).variance.detach(), band["Var"][:5], rtol=1e-5
     )
+
+
+def test_times_with_hours_as_outputs(read):
+    assert read("ID,Input,Output\n1,0,3:05:10\n1,1,1h 2m 3s\n")["Output"].tolist() == [11110, 3723]
+
+
+def test_since_first_counts_from_the_first_row_that_has_a_measurement(read):
+    with pytest.warns(UserWarning, match="Dropped 1"):
+        frame = read("ID,Input,Output\n1,3,\n1,5,1.5\n1,9,2.5\n", since_first=True)
+    assert frame["Input"].tolist() == [0, 4]
