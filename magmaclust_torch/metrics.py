@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .data.arrays import to_numpy
 from .data.cohort import Data, as_panel
 from .data.foreign import as_pandas
 from .data.grid import pool
@@ -22,6 +21,7 @@ from .prediction.crps import crps
 from .prediction.forecast import Forecast
 from .prediction.mixture import Mixture
 from .prediction.prediction import Prediction, forecast_of
+from .runtime.arrays import to_numpy
 from .runtime.checks import check_level
 from .runtime.entry import entry
 

@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import magmaclust_torch as mc
+from magmaclust_torch.core import linalg
 from magmaclust_torch.data.grid import pool
-from magmaclust_torch.runtime import linalg, memory, ranks, unpickling
+from magmaclust_torch.runtime import decompositions, memory, ranks, unpickling
 
 from .support import close
 
@@ -19,7 +20,7 @@ def test_large_batches_are_cut_to_what_cuda_can_do(monkeypatch):
     matrices, sizes = torch.rand(7, 3, 3).double(), []
     matrices = matrices @ matrices.mT + torch.eye(3)
     factor, rhs = linalg.cholesky(matrices[0]), torch.rand(3, 7).double()
-    whole = linalg.eigh(matrices)[0], linalg.solve_lower(factor, rhs)
+    whole = decompositions.eigh(matrices)[0], linalg.solve_lower(factor, rhs)
     eigh, solve = torch.linalg.eigh, torch.linalg.solve_triangular
     monkeypatch.setattr(torch.linalg, "eigh", lambda a: sizes.append(len(a)) or eigh(a))
     monkeypatch.setattr(
@@ -27,9 +28,9 @@ def test_large_batches_are_cut_to_what_cuda_can_do(monkeypatch):
         "solve_triangular",
         lambda a, b, **k: sizes.append(b.shape[-1]) or solve(a, b, **k),
     )
-    monkeypatch.setattr(linalg, "_MOST_MATRICES", 3)
+    monkeypatch.setattr(decompositions, "_WORKSPACE", 3 * decompositions._PADDED**2)
     monkeypatch.setattr(linalg, "_MOST_COLUMNS", 3)
-    close(linalg.eigh(matrices)[0], whole[0])
+    close(decompositions.eigh(matrices)[0], whole[0])
     close(linalg.solve_lower(factor, rhs), whole[1])
     assert sizes == [3, 3, 1] * 2
 

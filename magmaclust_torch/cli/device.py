@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data.arrays import to_numpy
 from ..data.simulation import simulate
 from ..model import MagmaClust
+from ..runtime.arrays import to_numpy
 
 _TOLERANCE = 1e-4  # Relative. Sums in another order differ far less, and a wrong kernel far more.
 _CASES: dict[str, dict[str, Any]] = {

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import take
+from ..runtime.arrays import take
 from .panel import Panel
 
 # What one more chunk costs in calls, as a number of matrix entries worked through. On a device,

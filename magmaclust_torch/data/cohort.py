@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 from torch import Tensor
 
+from ..runtime.arrays import take
 from ..runtime.entry import entry
 from .foreign import as_pandas, with_default_names
 from .frames import names_in
@@ -36,17 +37,18 @@ class Cohort:
 
     @property
     def x(self) -> Tensor:
-        """(T, d) float64 inputs, sorted by individual and then by input.
+        """(T, d) float64 inputs, by individual, and then by input unless their order was kept.
+
 
         Dates and durations are in days. With several outputs, a further column holds the output's
         index.
         """
-        return self._panel.x
+        return take(self._panel.x, self._panel.as_given())
 
     @property
     def y(self) -> Tensor:
         """(T,) float64 outputs."""
-        return self._panel.y
+        return take(self._panel.y, self._panel.as_given())
 
     @classmethod
     @entry
@@ -115,7 +117,8 @@ class Cohort:
             noise_variance: Known error variances, in the shape of `y`.
             censored: In the shape of `y`: -1 for "this or below", 1 for "this or above", else 0.
             keep_order: Whether individuals stay in the order in which they first appear in `ids`,
-                in results and in `log_weights`. Otherwise they are sorted by ID.
+                in results and in `log_weights`, and each one's rows in theirs. Otherwise they are
+                sorted by ID and by input.
             covariates: For each name in a model's formulas, (T,) numbers or categories.
 
         Returns:
@@ -187,9 +190,9 @@ class Cohort:
             ['ID', 'Input', 'Output']
         """
         frame, others = self._panel.to_frame(), self._panel.columns
-        if others is None or not covariates:
-            return frame
-        return pd.concat([frame, others.loc[:, ~others.columns.isin(frame.columns)]], axis=1)
+        if others is not None and covariates:
+            frame = pd.concat([frame, others.loc[:, ~others.columns.isin(frame.columns)]], axis=1)
+        return frame.iloc[self._panel.as_given()].reset_index(drop=True)
 
     def __len__(self) -> int:
         """Return the number of individuals."""
@@ -212,7 +215,7 @@ class Cohort:
 Data: TypeAlias = Cohort | pd.DataFrame | Panel
 
 
-def as_panel(data: Data, schema: Schema | None = None) -> Panel:
+def as_panel(data: Data, schema: Schema | None = None, may_be_empty: bool = False) -> Panel:
     """Return the observations in `data`; given a model's `schema`, as that model reads them."""
     if isinstance(data, Cohort):
         data = data._panel  # noqa: SLF001
@@ -221,4 +224,6 @@ def as_panel(data: Data, schema: Schema | None = None) -> Panel:
         if schema is not None and isinstance(frame, pd.DataFrame):
             names = names_in(frame := with_id(frame, schema.id), schema)
         data = read_frame(frame, names)
+    if not (len(data) or may_be_empty):
+        raise ValueError("There are no rows with a value: `mask` is all false. Pass at least one.")
     return data if schema is None else data.conform(schema)

@@ -28,7 +28,7 @@ def pool(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _pool_column(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes, levels = pd.factorize(column, sort=True)
-    distinct = np.diff(levels, prepend=-np.inf) > _FLOAT_NOISE * np.abs(levels).max()
+    distinct = np.diff(levels, prepend=-np.inf) > _FLOAT_NOISE * np.abs(levels).max(initial=0)
     return levels[distinct], (distinct.cumsum(dtype=np.int64) - 1)[codes]
 
 

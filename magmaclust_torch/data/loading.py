@@ -89,6 +89,9 @@ def collate(items: Sequence[Data]) -> Cohort:
         if first.roster is None
         else first.roster.append([c.everybody for c in cohorts[1:]]),
         columns=_stacked([c.columns for c in cohorts], [len(c.y) for c in cohorts]),
+        arrival=None
+        if first.arrival is None
+        else np.concatenate([np.argsort(c.as_given()) for c in cohorts]),
     )
     idle = [cohort.unmeasured for cohort in cohorts if cohort.unmeasured is not None]
     joined.unmeasured = pd.concat(idle) if idle else None

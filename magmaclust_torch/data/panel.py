@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..runtime.arrays import take, to_numpy
 from ..runtime.warn import recorded
-from .arrays import take, to_numpy
 from .censoring import WORDS
 from .frames import other_columns, read_rows
 from .grid import pool
@@ -37,6 +37,7 @@ class Panel:
         owner: (T,) each row's individual, whose rows are `lengths` (M,) from `starts` (M,).
         columns: (T, ...) whatever else the user's table held, for formulas; or None.
         unmeasured: Likewise for its rows without an output, indexed by ID.
+        arrival: With a `roster`, (T,) numbers that put each individual's rows in the user's order.
         notes: What was left out, or doubtful, when it was read.
         codings: What was learnt of the covariates from the cohort that this is a sample of.
         nested_in: The column of the centres, whose members any sample keeps together.
@@ -49,6 +50,7 @@ class Panel:
     labels: pd.Index | None = None
     roster: pd.Index | None = None
     is_anonymous = False
+    arrival: np.ndarray | None = None
     columns: pd.DataFrame | None = None
     unmeasured: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
@@ -72,6 +74,7 @@ class Panel:
         labels: pd.Index | None = None,
         roster: pd.Index | None = None,
         columns: pd.DataFrame | None = None,
+        arrival: np.ndarray | None = None,
     ) -> None:
         if roster is None:
             owner, distinct = factorize(ids)
@@ -91,7 +94,7 @@ class Panel:
         )
         self.labels = None if labels is None else labels[order]
         self.columns = None if columns is None else columns.iloc[order].reset_index(drop=True)
-        self.schema = schema
+        self.schema, self.arrival = schema, None if arrival is None else arrival[order]
         self.owner, self.grid_index = owner[order], index[order]
         self.lengths = np.bincount(owner)
         self.starts = self.lengths.cumsum() - self.lengths
@@ -109,6 +112,12 @@ class Panel:
             name = "Censored" if wide or not schema.censored else schema.censored[0]
             frame[name] = WORDS[to_numpy(self.censoring) + 1]
         return frame
+
+    def as_given(self) -> np.ndarray:
+        """Return (T,) the positions of the rows as the user sees them."""
+        if self.arrival is None:
+            return np.arange(len(self.y))
+        return np.lexsort((self.arrival, self.owner))
 
     def describe_row(self, row: int) -> str:
         """Name a row and its individual, for an error message."""
@@ -153,9 +162,8 @@ class Panel:
             return sample
         owner = self.owner[rows]
         roster = None if self.roster is None else self.ids[np.unique(owner)]
-        return self._named_alike(
-            Panel(self.schema, self.ids[owner], x, y, known, sides, labels, roster, columns)
-        )
+        rest = labels, roster, columns, None if self.arrival is None else self.arrival[rows]
+        return self._named_alike(Panel(self.schema, self.ids[owner], x, y, known, sides, *rest))
 
     def _named_alike(self, other: Panel) -> Panel:
         other.is_anonymous, other.unmeasured = self.is_anonymous, self.unmeasured
@@ -211,7 +219,9 @@ class Panel:
         if self.noise_variance is not None and not schema.noise_variance:
             schema = replace(schema, noise_variance=described.noise_variance)
         rest = self.noise_variance, self.censoring, self.labels, self.roster, self.columns
-        return self._named_alike(Panel(schema, self.ids[self.owner], x, self.y, *rest))
+        return self._named_alike(
+            Panel(schema, self.ids[self.owner], x, self.y, *rest, self.arrival)
+        )
 
 
 def read_frame(frame: pd.DataFrame, names: Schema) -> Panel:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
-from .arrays import to_numpy
 from .covariates.lookup import centres_of
 from .panel import Panel
 from .scales import Scales, measure

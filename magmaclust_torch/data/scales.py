@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
-from .arrays import to_numpy
 from .panel import Panel
 
 _PERIODOGRAM_ROWS = 20_000  # Enough to show a period, in a fraction of a second.

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
-from .arrays import to_numpy
 
 if TYPE_CHECKING:
     from .panel import Panel

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .arrays import as_float64, to_numpy
+from ..runtime.arrays import as_float64, to_numpy
 from .ids import as_index, factorize
 from .panel import Panel
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..runtime.arrays import as_float64, take, to_numpy
 from ..runtime.warn import warn
-from .arrays import as_float64, take, to_numpy
+from .columns import NUMBER
 from .frames import read_rows
 from .ids import as_index, factorize
 from .panel import Panel
@@ -55,6 +57,11 @@ def read_tensors(
         output_id=None if output_id is None else OUTPUT_ID,
         noise_variance=headers.get("Variance", ()),
     )
+    if roster is not None and len(roster) and not len(y):  # Nobody has been measured yet.
+        schema = replace(schema, kinds=(NUMBER,) * x.shape[1], outputs=schema.values)
+        x = torch.nn.functional.pad(x, (0, int(schema.n_outputs > 1)))
+        table = pd.DataFrame(others) if others else None
+        return Panel(schema, roster[:0], x, y.flatten(), None, roster=roster, columns=table)
     rows = read_rows(pd.DataFrame(columns), schema)
     x = take(x, rows.source // y.shape[1])
     if rows.schema.n_outputs > 1:
@@ -64,7 +71,8 @@ def read_tensors(
     sides = None if censored is None else take(_as_sides(censored, y).flatten(), rows.source)
     places, y = pd.Index(rows.source // y.shape[1]), take(y.flatten(), rows.source)
     table = pd.DataFrame(others).iloc[places] if others else None
-    screen(panel := Panel(rows.schema, rows.ids, x, y, variance, sides, places, roster, table))
+    rest = variance, sides, places, roster, table, None if roster is None else rows.source
+    screen(panel := Panel(rows.schema, rows.ids, x, y, *rest))
     return panel
 
 

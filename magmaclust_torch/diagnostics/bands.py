@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.state import State
 from ..prediction.means import marginals, typical_curves
 from ..processes.processes import Processes
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 from .information import ENOUGH, check_memory, variance_of_means
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from ..data.arrays import to_numpy
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 
 # Under either, a cluster's mean is mostly chance, and it seldom comes back in another cohort.

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
 from ..data.covariates.lookup import with_inputs
 from ..data.grid import cover
 from ..inference.em import EM
+from ..runtime.arrays import to_numpy
 
 _KNOTS, _ROWS_PER_KNOT = 20, 4  # Of a curve that stands for any mean.
 _LEFT = 1e-4  # Of a combination's variance in the cohort: with less left, nothing is known of it.

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.arrays import to_numpy
 from ..data.columns import NUMBER, decode_input
 from ..data.covariates.categories import as_numbers
 from ..data.covariates.event_training import FAR_FOLLOW_UP
@@ -16,6 +15,7 @@ from ..data.covariates.follow_up import first_and_last_inputs
 from ..data.covariates.lookup import column_of, whose
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 from .outliers import warn_of_out_of_distribution
 

@@ -13,22 +13,24 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..core.conditioning import Conditioned
+from ..core.linalg import cholesky, identity_like, solve_lower
+from ..core.solvers import Solver
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..data.schema import Schema
 from ..inference.block import Block
 from ..inference.local_factors.interface import apply_all
-from ..inference.posterior import Basis
 from ..inference.state import State
 from ..prediction.conditioning import Conditional
 from ..prediction.forecaster import Forecaster, affordable
+from ..prediction.priors import prior_of
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
+from ..processes.posterior import Basis
 from ..processes.processes import Processes
 from ..runtime import memory
-from ..runtime.linalg import cholesky, identity_like, solve_lower
 from ..runtime.modules import copies
-from ..runtime.solvers import Solver
 
 ENOUGH = 2000
 """Individuals from whom the share of information that is missing can be told."""
@@ -92,7 +94,7 @@ def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tens
     root = solve_lower(cholesky(complete), identity_like(complete))
     lost, axes = torch.linalg.eigh(root @ (scale * missing) @ root.T)
     factor = (root.T @ axes / (1 - lost.clamp(0, _MOST_MISSING)).sqrt())[: size * width]
-    missed = basis.process.variance(x) - features[..., :rank].square().sum(-1)
+    missed = basis.functions.variance(x) - features[..., :rank].square().sum(-1)
     blocks = factor.view(size, width, total)
     return missed + ((features @ (blocks @ blocks.mT)) * features).sum(-1)
 
@@ -142,19 +144,19 @@ def _scores(
 
     The `processes` are the individual one, and then those in which one parameter has moved.
     """
-    prior, chunk, residual = conditional.context.prior, conditional.chunk, conditional.residual
+    prior, chunk, residual = prior_of(conditional), conditional.chunk, conditional.residual
 
     def solved(process: IndividualProcess) -> tuple[Solver, Tensor, Tensor]:
-        block = apply_all(conditional.factors, Block(chunk, PersonalProcess(process)))
+        block = apply_all(conditional.factors, Block(chunk, PersonalProcess.of(process)))
         solver = prior.individual_solver(block)
-        white = solver.whiten(residual[..., None])
-        return solver, white, (solver.log_det + white.square().sum((-2, -1))) / -2
+        given = Conditioned(solver, solver.whiten(residual[..., None]))
+        return solver, given.white, given.log_density(0)[..., 0]
 
     solver, white, log_density = solved(processes[0])
     features = solver.whiten(
         _features(prior.posterior.basis, prior.marginal.features, chunk.x, schema)
     )
-    indicators = torch.eye(len(white)).to(white)[:, None, :].expand(-1, white.shape[1], -1)
+    indicators = white.new_ones(len(white)).diag()[:, None, :].expand(-1, white.shape[1], -1)
     of_means = (indicators[..., None] * (white.mT @ features)).flatten(2)
     of_parameters = [(solved(moved)[2] - log_density)[..., None] / _STEP for moved in processes[1:]]
     return torch.cat([of_means, indicators, *of_parameters], -1), features

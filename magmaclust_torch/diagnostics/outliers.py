@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from scipy.special import chdtrc, ndtr, ndtri
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import by_level
 from ..fitting.cross_fitting import CrossFit
@@ -18,6 +17,7 @@ from ..fitting.model_parts import ModelParts
 from ..inference.state import State, checksums_of
 from ..prediction.forecaster import Forecaster
 from ..prediction.quantile_residuals import residuals
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 
 _SUSPECT = 0.01  # The tail of a distance, which is at hand, below which residuals are worked out.

@@ -18,9 +18,9 @@ from scipy.optimize import minimize
 from scipy.special import betaln, digamma, entr, expit
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.linalg import cholesky, log_determinant, solve_lower
 from ..prediction.forecaster import Forecaster
-from ..runtime.linalg import cholesky, log_determinant, solve_lower
+from ..runtime.arrays import to_numpy
 
 _WIDE_GAP = 8.0  # In standard deviations: across an empty stretch like this, no fit is needed.
 _CLEAR = 0.75  # Of the usual distance between the means, at which an individual's place counts.
@@ -89,7 +89,7 @@ def _axes(conditional: Any, pair: tuple[int, int], members: Tensor) -> tuple[Ten
     """
     chunk, clusters = conditional.chunk, list(pair)
     factor, white = (
-        part[clusters][:, members] for part in (conditional.solver.factor, conditional.white)
+        part[clusters][:, members] for part in (conditional.solver.factor, conditional.given.white)
     )
     residual, pooled = factor @ white, cholesky((factor @ factor.mT).mean(0))
     first, second = solve_lower(pooled, residual)[..., 0]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..data.arrays import to_numpy
 from ..data.covariates.coding import with_coding
 from ..data.panel import Panel
 from ..data.sampling import bootstrap
@@ -13,6 +12,7 @@ from ..fitting.fit_in_progress import start_fit
 from ..fitting.loop import iterate
 from ..fitting.model_parts import ModelParts
 from ..fitting.settings import Settings
+from ..runtime.arrays import to_numpy
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 

@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.sums import Sums
 from ..data.panel import Panel
 from ..inference.em import EM
-from ..inference.sums import Sums
+from ..inference.pivoting import pivots
+from ..processes.penalties import log_prior
+from ..processes.posterior import Basis
+from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks
 from .inducing import (
     CAP,
@@ -21,13 +24,6 @@ from .inducing import (
     missing_rows,
 )
 from .model_parts import ModelParts
-
-_DECAY = 0.75  # Between 0.5, the slowest that converges, and a running average's 1.
-
-
-def step_size(size: int, n_seen: int) -> float:
-    """Return a batch's weight, which falls slowly enough for the first batches to be forgotten."""
-    return (size / (n_seen + size)) ** _DECAY
 
 
 class BlendedEM(EM):
@@ -67,6 +63,21 @@ class BlendedEM(EM):
                 return
             self.set_inducing(chosen)
 
+    def renew_points(self, former: int) -> None:
+        """Give the state the points that this batch needs, and as many of its own beside them.
+
+        It keeps at least the `former` number. What the sums say of the others is integrated out.
+        """
+        assert self.points is not None
+        mean, state = self.processes.mean, self.stored
+        self.set_inducing(self.points.choose(FIRST_BUDGET))
+        self.extend()
+        order = pivots(mean, state.inducing, self.inducing).astype(np.int64)
+        union = torch.cat([self.inducing, take(state.inducing, order)])
+        if (count := max(former, 2 * len(self.inducing))) < len(state.inducing):
+            sums = state.sums_in(Basis(mean, union)).truncated(count)
+            state.store(Basis(mean, union[:count]), sums)
+
     def commit(self, memberships: Tensor) -> None:
         self.check()
         self.stored.store(self.cohort_pass.basis, self.total(), memberships)
@@ -80,7 +91,8 @@ class BlendedEM(EM):
 
     def _parameters_log_prior(self) -> Tensor | float:
         # The individual process meets only the batch's share of the cohort.
-        return self.processes.mean.log_prior() + self.rate * self.processes.individual.log_prior()
+        mean, individual = map(log_prior, self.processes)
+        return self.processes.coefficients_log_prior() + mean + self.rate * individual
 
 
 def _union(inducing: Tensor, grid: np.ndarray) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.sums import Sums
 from ..data.panel import Panel
 from ..data.scales import Scales, measure
 from ..inference.em import EM
@@ -20,10 +20,10 @@ from ..inference.fisher_information import SeriesSample
 from ..inference.layout import check_lengths
 from ..inference.local_factors.interface import have_latent_marginals, replaced
 from ..inference.local_factors.sites import Sites
-from ..inference.sums import Sums
 from ..processes import initial
 from ..processes.processes import Processes
 from ..processes.slots import Slot
+from ..runtime.arrays import to_numpy
 from ..runtime.memory import keep_heap_warm
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.em import EM
 from ..inference.state import Record, checksums_of
 from ..prediction.forecaster import Forecaster
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
 from .groupings import cuts, regroup

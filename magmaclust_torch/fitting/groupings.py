@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
+from ..core.sums import Sums
 from ..inference.cohort_pass import CohortPass
 from ..inference.local_factors.interface import have_latent_marginals
-from ..inference.sums import Sums
+from ..runtime.arrays import to_numpy
 from .fit_in_progress import SWEEPS, Fit
 from .kmeans import k_means, residual_curves, whitened
 from .merging import merge

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import as_float64, to_numpy
 from ..data.grid import cover, pool
 from ..data.panel import Panel
 from ..inference.em import EM
 from ..inference.pivoting import pivots
 from ..processes.mean import MeanProcess
 from ..runtime import memory
+from ..runtime.arrays import as_float64, to_numpy
 from ..runtime.checks import is_count
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn

@@ -8,9 +8,9 @@ from scipy.cluster.vq import kmeans2
 from sklearn.cluster import KMeans, kmeans_plusplus
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.grid import cover
 from ..data.scales import informative
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.warn import ignoring
 from .fit_in_progress import Fit
@@ -33,7 +33,7 @@ def residual_curves(fit: Fit) -> np.ndarray:
     cohort, posterior, scales, ranks = fit.latent(), fit.posterior(), fit.scales, fit.ranks
     used, n_inputs = informative(cohort), len(scales.x_mean)
     knots = cover(used.grid, _KNOTS * n_inputs * len(scales.y_mean), ranks)
-    blocks = torch.from_numpy(used.grid).to(posterior.weights.device).split(_BLOCK)
+    blocks = torch.from_numpy(used.grid).to(fit.processes.device).split(_BLOCK)
     centre = to_numpy(torch.cat([posterior.proportions @ posterior.mean(x) for x in blocks]))
     residual = (to_numpy(used.y) - centre[used.grid_index]) / scales.y_std[used.output_index()]
     owner = cohort.ids.get_indexer(used.ids)[used.owner]

@@ -15,8 +15,8 @@ import torch
 from scipy.linalg import null_space
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..inference.em import EM
+from ..runtime.arrays import to_numpy
 from .m_step import MStep
 
 _SWEEPS = 300
@@ -121,7 +121,7 @@ class LinearResponse:
         self.move(self.origin)
         gradient, terms, top = self._gradient(), self._terms(), self.em.score()
         rows, scores = [], []
-        for axis, step in zip(torch.eye(len(gradient)).to(gradient), self._steps(), strict=True):
+        for axis, step in zip(torch.ones_like(gradient).diag(), self._steps(), strict=True):
             self.move(step * axis)
             cost = top + step * float(gradient @ axis) - self.em.score()
             self._settle(max(_RESPONSE * cost, _SETTLED))
@@ -193,6 +193,6 @@ def _within(axes: Tensor, constraints: Tensor) -> Tensor:
 def _inverse_root(hessian: Tensor) -> Tensor:
     """Return R with R R' the inverse. A direction that is flat, or slightly worse, stays finite."""
     scale = (hessian.diagonal().abs() + _VAGUE).rsqrt()
-    hessian = (hessian + hessian.T) / 2 + _VAGUE * torch.eye(len(hessian)).to(hessian)
+    hessian = (hessian + hessian.T) / 2 + _VAGUE * torch.ones_like(hessian[0]).diag()
     values, axes = torch.linalg.eigh(scale[:, None] * hessian * scale)
     return scale[:, None] * axes * values.abs().clamp_min(1e-6).rsqrt()

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..inference.sums import Gaussian, Sums
+from ..core.hyper_posterior import HyperPosterior
+from ..core.sums import Sums
 from ..runtime.ranks import Ranks
 
 _BATCH_ENTRIES = 400_000  # Of the pairs compared in one call, so that they stay in the cache.
@@ -19,7 +20,11 @@ def merge(memberships: Tensor, sums: Sums, n_clusters: int, ranks: Ranks) -> Ten
 
     def worth(precision: Tensor, shift: Tensor, counts: Tensor, memberships: Tensor) -> Tensor:
         (certainty,) = ranks.total(torch.xlogy(memberships, memberships).sum(0))
-        return Gaussian(precision, shift).log_normaliser + torch.xlogy(counts, counts) - certainty
+        return (
+            HyperPosterior(precision, shift).log_normaliser
+            + torch.xlogy(counts, counts)
+            - certainty
+        )
 
     def gains(i: Tensor, j: Tensor) -> Tensor:
         pooled = memberships[:, i] + memberships[:, j]

@@ -1,8 +1,4 @@
-"""The single steps of training on random batches: stochastic variational inference.
-
-The sums are the natural parameters of q(u), so moving them toward a batch's, scaled up to the
-cohort, is a natural-gradient step (Hoffman et al., 2013).
-"""
+"""The single steps of training on random batches: stochastic variational inference."""
 
 from __future__ import annotations
 
@@ -12,15 +8,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..core.hyper_posterior import HyperPosterior
+from ..core.sums import Sums, default_step, held_bound
 from ..data.panel import Panel
-from ..inference.sums import Gaussian, Sums
 from ..runtime.ranks import Ranks
-from .blended_em import BlendedEM, step_size
+from .blended_em import BlendedEM
+from .inducing import FIRST_BUDGET
 from .model_parts import ModelParts
 
-# The sums look back over at most one epoch, or this many individuals: older ones were seen under
-# other parameters, and through another encoder.
-_MEMORY = 5000
 _SWEEPS, _TOLERANCE = 40, 1e-6  # For a batch's sites; in nats per observation.
 
 
@@ -65,13 +60,10 @@ class _Batch(BlendedEM):
 
         q(u) is the prior times the held sums, and follows the prior as its parameters move.
         """
-        q = Gaussian(self.fixed_sums.precision, self.fixed_sums.shift)
-        divergence = (
-            self.fixed_sums.expected(q) - self.fixed_sums.constant.sum() - q.log_normaliser.sum()
-        )
+        q = HyperPosterior(self.fixed_sums.precision, self.fixed_sums.shift)
         if (assignment := self._log_assignment()) is None:
             assignment = sums.counts @ self.fixed_sums.proportions.log()
-        return self.scale * (sums.expected(q) + assignment) - divergence
+        return held_bound(sums.expected(q) + assignment, self.scale, q)
 
     def _parameters_log_prior(self) -> Tensor | float:
         return self._shared_log_prior() + self.scale * self._individuals_log_prior()
@@ -86,10 +78,12 @@ def e_step(
         model.state,
         model.state.fitted,
     )
-    rate = max(step_size(em.size, record.n_seen), min(em.size / min(n_total, _MEMORY), 1.0))
-    old = em.fixed_sums.times((1 - rate) * n_total / float(state.counts.sum()))
-    sums, rows, ids = old.plus(em.sums.times(rate * em.scale)), model.rows_of(batch), record.ids
-    state.store(em.cohort_pass.basis, sums)
+    step = default_step(state.counts.new_tensor(em.size), record.n_seen, n_total)
+    rows, ids, former = model.rows_of(batch), record.ids, len(state.inducing)
+    state.store(em.cohort_pass.basis, em.fixed_sums.stepped(em.sums, n_total, step, em.size))
+    # If the cohort has been seen and still asks for new points, an encoder is moving its inputs.
+    if len(state.inducing) > max(former, FIRST_BUDGET) and record.n_seen >= n_total:
+        em.renew_points(former)
     state.normalise_weights(model.processes.covariates, n_total)
     if rows is not None:
         state.memberships[rows] = em.memberships

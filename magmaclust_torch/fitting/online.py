@@ -7,14 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.sums import decaying_step
 from ..data.ids import factorize
 from ..data.panel import Panel
-from ..inference.posterior import Basis
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
+from ..processes.posterior import Basis
 from ..runtime.checks import check_count
 from ..runtime.ranks import Ranks
-from .blended_em import BlendedEM, step_size
+from .blended_em import BlendedEM
 from .fit_in_progress import COLD_STEPS
 from .m_step import MStep
 from .model_parts import ModelParts
@@ -97,7 +98,7 @@ def update(
 def _step(em: BlendedEM, n_total: int, classify: bool) -> None:
     """Move the sums, and then the parameters, toward those of `n_total` individuals like it."""
     state, size = em.stored, len(em.cohort)
-    em.rate = step_size(size, state.fitted.n_seen)
+    em.rate = decaying_step(size, state.fitted.n_seen)
     em.old_weight = (1 - em.rate) * n_total / float(state.counts.sum())
     em.new_weight = em.rate * n_total / size
     if classify:

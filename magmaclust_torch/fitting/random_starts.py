@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.hyper_posterior import HyperPosterior
+from ..core.sums import Sums
+from ..core.terms import whitened
 from ..data.batching import make_chunks
 from ..inference.cohort_pass import CohortPass
-from ..inference.quadratic_terms import Forms
-from ..inference.sums import Gaussian, Sums
 from ..runtime import memory
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 
 _SWEEPS = (2, 4, 6)  # In each round, after which a quarter of the starts go on.
@@ -41,13 +42,13 @@ def best_random_start(
         return (starts @ precision).unflatten(-1, (rank, rank)), starts @ shift, starts.sum(-1)
 
     starts, counts = _seeds(present.T, count, rng), torch.ones(1, dtype=shift.dtype, device="cpu")
-    q = Gaussian(*add_up(starts)[:2])
+    q = HyperPosterior(*add_up(starts)[:2])
     for sweeps in _SWEEPS:
         for _ in range(sweeps):
             expected = q.mean @ shift.T - q.second_moment.flatten(-2) @ precision.T / 2
             starts = (expected + counts.log()[..., None]).softmax(1)
             *terms, counts = add_up(starts)
-            q = Gaussian(*terms)
+            q = HyperPosterior(*terms)
         bounds = (
             q.log_normaliser + torch.xlogy(counts, counts) - torch.xlogy(starts, starts).sum(-1)
         )
@@ -55,7 +56,7 @@ def best_random_start(
         order = np.lexsort((-bounds.sum(1).numpy().round(6), ~is_new.numpy()))
         starts = starts[order[: len(starts) // 4 or 1]]
         *terms, counts = add_up(starts)
-        q = Gaussian(*terms)
+        q = HyperPosterior(*terms)
     precision, shift, counts = (term.to(axes) for term in add_up(starts[0]))
     return Sums(axes @ precision @ axes.T, shift @ axes.T, 0 * counts, 0 * counts, counts)
 
@@ -102,7 +103,7 @@ def _sample(cohort_pass: CohortPass, sums: Sums, axes: Tensor, present: Tensor) 
         chunk = (block := source.block(chunk, factors)[0]).chunk
         residual = block.y - mean.prior(chunk.x, chunk.design)[:, :, None]
         features = cohort_pass.basis.features(chunk.x) @ axes
-        forms = Forms.whitened(source.solver(block), residual, features, axes.new_zeros(()))
+        forms = whitened(source.solver(block), residual, features, axes.new_zeros(()))
         pattern, place = (chunk.members < len(cohort)).nonzero(as_tuple=True)
         members = chunk.members[pattern, place]
         terms = forms.matrix[0, pattern].flatten(1), forms.vector[0, pattern, place]

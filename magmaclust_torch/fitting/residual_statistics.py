@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
 from ..data.scales import Scales
 from ..inference.em import EM
+from ..runtime.arrays import to_numpy
 
 _WIDTHS = 0.45 / 2.0 ** np.arange(7)  # Of bins, in spreads of the input: from the start's down.
 _REACH = 4.0  # Spreads past which inputs share the outermost bin.

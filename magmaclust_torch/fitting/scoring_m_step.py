@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
 from ..inference.em import EM
 from ..inference.fisher_information import SeriesSample, individual_information, mean_information
 from ..processes.processes import Processes
+from ..runtime.arrays import to_numpy
 from ..runtime.scoring import FisherScoring
 from .m_step import MStep
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
+from ..runtime.arrays import to_numpy
 from .fit_in_progress import Fit
 from .residual_statistics import residual_variances, responses
 from .starts import known_memberships

@@ -9,9 +9,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import by_level, sample_individuals, sample_points
+from ..runtime.arrays import to_numpy
 from .fit_in_progress import Fit
 from .kmeans import k_means, residual_curves
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from ..data.arrays import to_numpy
+from ..runtime.arrays import to_numpy
 from .m_step import MStep
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..inference.local_factors.interface import replaced
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
 from ..processes.processes import Processes
+from ..runtime.arrays import to_numpy
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot

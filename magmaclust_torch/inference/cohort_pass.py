@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.sums import Sums
+from ..core.terms import Gridded, completed, from_grid, to_grid
+from ..processes.posterior import Posterior
 from ..runtime import threads
-from ..runtime.linalg import identity_like
 from .chunk_terms import ChunkTerms
 from .expectations import Expectations
 from .layout import Layout
 from .local_factors.interface import STEP, Assembly, Factors, have_latent_marginals
-from .posterior import Posterior
-from .quadratic_terms import Gridded, QuadraticTerms
+from .quadratic_terms import QuadraticTerms
 from .streaming import pull_back, with_gradient
-from .sums import Sums
 
 
 class Sweep(NamedTuple):
@@ -155,7 +155,8 @@ class CohortPass:
             parameters = layout.processes.trainable()
             backward = partial(after.backward, table, parameters)
             total = with_gradient(total, backward, [*self.source.shared, *parameters])
-        return Sums(*layout.ranks.total(*self._whiten(total))), after
+        total = completed(from_grid(total, *self._grid) if self._grid else total)
+        return Sums(*layout.ranks.total(*total)), after
 
     def backward(
         self, table: Tensor, parameters: list[Tensor], gradients: Sequence[Tensor]
@@ -178,25 +179,13 @@ class CohortPass:
     def _moments(self, sums: Sums) -> tuple[Tensor, Tensor]:
         """Return E[u] and E[u u'] - I, carried to the grid if the terms are there."""
         q = sums.hyper_posterior
-        first, second = q.mean, q.second_moment - identity_like(sums.precision)
-        if self.layout.kind is not Gridded:
-            return first, second
-        features, covariance = self.source.tables["features"], self.source.tables["mean"]
-        return (features @ first[..., None])[..., 0], covariance + features @ second @ features.mT
+        return to_grid(q.mean, q.excess, *self._grid) if self._grid else (q.mean, q.excess)
 
-    def _whiten(self, total: Sums) -> Sums:
-        """Carry the sums from the grid to the basis if need be, and complete the trace term."""
-        precision, shift, constant, trace, counts = total
-        if self.layout.kind is Gridded:
-            features = self.source.tables["features"]
-            trace = (precision * self.source.tables["mean"]).sum((1, 2))
-            constant = constant - trace / 2
-            precision = features.mT @ precision @ features
-            shift = (shift[:, None] @ features)[:, 0]
-        explained = precision.diagonal(dim1=-2, dim2=-1).sum(-1)
-        return Sums(
-            precision, shift, constant + explained / 2, (trace - explained).detach(), counts
-        )
+    @property
+    def _grid(self) -> tuple[Tensor, ...]:
+        """The features and the prior covariance on the grid, if the terms are there."""
+        tables = self.source.tables
+        return (tables["features"], tables["mean"]) if self.layout.kind is Gridded else ()
 
 
 def _with_empty_place(table: Tensor) -> Tensor:

@@ -10,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.sums import Sums
 from ..data.panel import Panel
+from ..processes import penalties
+from ..processes.posterior import Posterior
 from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
 from . import membership
@@ -19,8 +22,6 @@ from .layout import Layout
 from .local_factors.first import first_factors
 from .local_factors.interface import STEP, Factors, ascend, have_latent_marginals
 from .local_factors.parameter_deltas import ParameterDeltas, store_deltas
-from .posterior import Posterior
-from .sums import Sums
 
 _SETTLED = 1e-8  # Nats per observation: gradients are then right to about four digits.
 _SETTLING_SWEEPS = 60  # Log-concave families need about ten, and Student's more.
@@ -77,7 +78,7 @@ class EM:
         if memberships is None:
             memberships = inducing.new_full((len(cohort), size), 1 / size)
         self.state = EMState(inducing, memberships, factors, log_weights=log_weights)
-        self._with_priors = [process for process in processes if process.has_priors]
+        self._with_priors = list(filter(penalties.has_penalties, processes))
         # What is cached keeps its graph, whichever caller happens to ask for it first.
         self.with_gradient = torch.is_grad_enabled()
 
@@ -298,11 +299,14 @@ class EM:
         return self._shared_log_prior() + self._individuals_log_prior()
 
     def _shared_log_prior(self) -> Tensor | float:
-        terms = (p.log_prior() + p.added_loss(self.cohort.x) for p in self._with_priors)
-        return sum(terms, 0.0) / self.ranks.size
+        x = self.cohort.x
+        terms = (penalties.log_prior(p) + penalties.added_loss(p, x) for p in self._with_priors)
+        return sum(terms, self.processes.coefficients_log_prior()) / self.ranks.size
 
     def _individuals_log_prior(self) -> Tensor | float:
         process = self.processes.individual
         if not process.per_individual:
             return 0.0
-        return self.weighted(process.individual_log_prior(process.trainable_deltas())).sum()
+        return self.weighted(
+            penalties.individual_log_prior(process, process.trainable_deltas())
+        ).sum()

@@ -9,7 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..processes.personal import PersonalProcess
+from ..core.sites import inherited_variance
+from ..core.terms import at_points
+from ..processes.posterior import Posterior
 from .block import Block
 from .local_factors.interface import (
     Factors,
@@ -18,7 +20,6 @@ from .local_factors.interface import (
     have_latent_marginals,
     replaced,
 )
-from .posterior import Posterior
 from .quadratic_terms import QuadraticTerms
 
 
@@ -44,7 +45,7 @@ class Expectations:
     def log_likelihood(self, factor: LocalFactor) -> Tensor:
         """Return (P,) the individuals' terms of the bound, but for constants."""
         factors, chunk, weights = replaced(self.factors, factor), self.block.chunk, self.memberships
-        block = apply_all(factors, Block(chunk, PersonalProcess(self.block.process.shared)))
+        block = apply_all(factors, Block(chunk, self.block.process._replace(scale=None)))
         solver = block.dense_solver()
         mean, covariance = self._mean_process
         residual = block.y - mean[:, :, None]
@@ -53,14 +54,10 @@ class Expectations:
                 (weights.sqrt()[..., None] * residual).transpose(0, 2),
                 weights.sum(0),
             )
-        squares = (solver.invert(residual) * residual).sum((2, 3))
-        total = (solver.log_det + squares + (solver.inverse * covariance).sum((2, 3)))[
-            ..., None
-        ] / -2
+        products = at_points(solver, residual, covariance)
+        total = products._replace(squares=products.squares.sum(2, keepdim=True)).log_likelihood(0)
         for part in (part for part in factors if part.has_latent_marginals):
-            inherited = block.noise.square() * (solver.inverse @ covariance * solver.inverse).sum(
-                -1
-            )
+            inherited = inherited_variance(solver.inverse, block.noise, covariance)
             part = part.update_latent_marginals(block, solver, mean, inherited)
             total = total + part.bound_term(block, solver)
         return (weights * total).sum((0, 2))

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import take, to_numpy
+from ..core.linalg import solve_lower
+from ..core.solvers import DenseSolver
+from ..core.sums import Sums
 from ..data.batching import Chunk
 from ..data.panel import Panel
 from ..data.scales import Scales
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
-from ..runtime.linalg import identity_like, solve_lower
+from ..processes.posterior import Basis
+from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks
-from ..runtime.solvers import DenseSolver
-from .block import Observations
-from .posterior import Basis
-from .sums import Sums
+from .block import Block
 
 _SAMPLE, _LONGEST = 12, 32  # Series, and the points in each; longer ones are cut up.
 _AVERAGE = 0.7  # With all of it, steps leap to poorer optima.
@@ -80,10 +80,10 @@ class SeriesSample(NamedTuple):
 def individual_information(process: IndividualProcess, sample: SeriesSample) -> Tensor:
     """Return (1 or K, q, q) for the process's `perturbable` parameters, as if all were members."""
     chunk = sample.chunk
-    values, slopes = process.derivatives(process.covariance_and_noise, chunk.x)
+    values, slopes = process.derivatives(chunk.x)
     noise = values[..., -1]
     if chunk.noise_variance is not None or process.outcomes.need_sites(False):
-        noise = Observations(chunk, PersonalProcess(process)).first_site[1]
+        noise = Block(chunk, PersonalProcess.of(process)).observations.first_site.variance
     assert chunk.mask is not None
     inverse = DenseSolver(values[..., :-1], noise, chunk.mask).inverse * chunk.mask[..., None]
     products = inverse[:, None] @ (slopes[..., :-1] + slopes[..., -1].diag_embed())
@@ -98,11 +98,9 @@ def mean_information(basis: Basis, sums: Sums) -> Tensor:
     information (Gilmour et al., 1995), in which the curves stand for their covariance.
     """
     process, factor, q = basis.process, basis.factor[:, None], sums.hyper_posterior
-    slopes = solve_lower(
-        factor, process.derivatives(process.covariance_and_mean, basis.inducing)[1]
-    )
+    slopes = solve_lower(factor, process.derivatives(basis.inducing)[1])
     covariances, means = solve_lower(factor, slopes[..., :-1].mT), slopes[..., -1]
-    inverse, pulls = identity_like(factor) - q.covariance, covariances @ q.mean[:, None, :, None]
+    inverse, pulls = -q.reduction, covariances @ q.mean[:, None, :, None]
     expected = _half_traces(inverse[:, None] @ covariances)
     average = pulls[..., 0] @ inverse @ pulls[..., 0].mT / 2
     return expected.lerp(average, _AVERAGE) + means @ inverse @ means.mT

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
+from ..core.semiseparable import BLOCK
 from ..data.batching import Footprint
 from ..processes.processes import Processes
 from ..runtime import memory
-from ..runtime.semiseparable import BLOCK
 
 SMALL_BASIS = 64
 """Up to this rank, an r x r matrix for each individual is cheap to keep."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.terms import Factored, Forms, Gridded, Projected
 from ..data.batching import Chunk, Footprint, make_chunks
 from ..data.panel import Panel
 from ..processes.processes import Processes
@@ -14,7 +15,6 @@ from ..runtime.ranks import Ranks
 from .footprint import SMALL_BASIS, filtered_capacity, filtered_footprint, footprint, n_copies
 from .local_factors.interface import Factors, have_latent_marginals
 from .long_series import are_mostly_long, longest_dense
-from .quadratic_terms import Factored, Gridded, Projected, QuadraticTerms
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
@@ -61,7 +61,7 @@ class Layout:
         small = rank <= max(SMALL_BASIS, points / max(patterns, 1))
         projected = base + 5 * points * rank + 2 * patterns * rank**2
         factored = base + (5 + processes.n_clusters / (copies if has_sites else 1)) * points * rank
-        self.kind: type[QuadraticTerms]
+        self.kind: type[Forms]
         # Past the cost of calls, a small grid is the cheapest way to the basis.
         may_grid = on_grid and not long
         if small and not (may_grid and _GRID_ADVANTAGE * size**2 < entries):

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.linalg import with_noise
+from ..core.semiseparable import BLOCK, StateSpaceSolver
 from ..data.batching import Chunk
 from ..data.panel import Panel
-from ..kernels.markov import is_markov
 from ..processes.individual import IndividualProcess
-from ..runtime.linalg import with_noise
-from ..runtime.semiseparable import BLOCK, StateSpaceSolver
 from .block import Block
 
 _LONG = 200  # Points up to which one dense factorisation is about as fast as a filter.
@@ -22,7 +21,7 @@ def longest_dense(cohort: Panel, process: IndividualProcess, rank: int) -> int:
     """Return the length above which series can be filtered, with a basis of this `rank`."""
     limit, longest = max(_LONG, 2 * rank), int(cohort.lengths.max())
     is_possible = cohort.x.shape[1] == 1 and not process.per_individual and cohort.nodes is None
-    return limit if longest > limit and is_possible and is_markov(process.kernel) else longest
+    return limit if longest > limit and is_possible and process.is_markov else longest
 
 
 def are_mostly_long(cohort: Panel, limit: int) -> bool:

@@ -7,9 +7,9 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..processes.mean import MeanProcess
-from .posterior import Basis
+from ..processes.posterior import Basis
+from ..runtime.arrays import to_numpy
 
 _NUMERICAL_RANK = 1e-9  # Ten times the jitter, below which a point adds nothing.
 

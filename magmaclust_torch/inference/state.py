@@ -11,16 +11,15 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.sums import TERMS, Sums
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..processes.mean import MeanProcess
-from ..runtime.linalg import solve_lower
+from ..processes.posterior import Basis, Posterior
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.wrappers import Mirrored
 from .em import EM
-from .posterior import Basis, Posterior
-from .sums import TERMS, Sums
 
 EMPTY = 0.5  # A cluster with fewer expected members is empty.
 
@@ -138,7 +137,7 @@ class State(Mirrored):
 
     @torch.no_grad()
     def store(self, basis: Basis, sums: Sums, memberships: Tensor | None = None) -> None:
-        prior = basis.process.prior(basis.inducing)
+        prior = basis.functions.prior(basis.inducing)
         values = basis.inducing, basis.factor, prior, memberships, *sums
         for name, value in zip(_NAMES, values, strict=True):
             if value is not None:
@@ -195,19 +194,14 @@ class State(Mirrored):
         return Posterior(basis, self.sums_in(basis))
 
     def sums_in(self, basis: Basis) -> Sums:
-        """Express the sums in `basis`, whose inducing points must begin with ours.
-
-        The stored whitened variable is `offset + transform u` in terms of the new one.
-        """
-        precision, shift, constant, unexplained, counts = self.sums
-        transform = solve_lower(self.factor, basis.factor[:, : len(self.inducing)])
-        displacement = solve_lower(
-            self.factor, (basis.process.prior(self.inducing) - self.prior)[..., None]
+        """Express the sums in `basis`, which is exact if its inducing points begin with ours."""
+        size = len(self.inducing)
+        is_nested = basis.inducing is self.inducing or torch.equal(
+            basis.inducing[:size], self.inducing
         )
-        pull = precision @ displacement
-        constant = constant + ((shift[..., None] - pull / 2) * displacement).sum((1, 2))
-        shift = (transform.mT @ (shift[..., None] - pull))[..., 0]
-        return Sums(transform.mT @ precision @ transform, shift, constant, unexplained, counts)
+        features = basis.factor[:, :size] if is_nested else basis.features(self.inducing)
+        drift = basis.functions.prior(self.inducing) - self.prior
+        return self.sums.rebased(self.factor, features, drift)
 
 
 def _n_measured(cohort: Panel, ranks: Ranks) -> list[int]:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .sums import Sums
+from ..core.sums import Sums
 
 Backward = Callable[[Sequence[Tensor]], list[Tensor]]
 

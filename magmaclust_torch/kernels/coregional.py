@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from ..runtime.buffers import Float64Buffers
 from .constraints import positive
-from .dense import Wrapper, dense
+from .dense import Wrapper
+from .functions import Coregional, Covariance
+from .values import Values
 
 
 class CoregionalKernel(Wrapper):
@@ -33,14 +35,16 @@ class CoregionalKernel(Wrapper):
         self.register_buffer("scales", torch.ones(n_outputs))
         self.inputs = Float64Buffers(centre=torch.zeros(1))  # Where correlations are reported.
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left, right = self._indicators(x1), self._indicators(x2)
-        terms = []
-        for component, mixing in zip(self.components, self.mixings, strict=True):
-            mixed = left @ mixing._eval_covar_matrix()
-            between = (mixed * right).sum(-1) if diag else mixed @ right.mT
-            terms.append(between * dense(component, x1[..., :-1], x2[..., :-1], diag))
-        return sum(terms[1:], terms[0])
+    def _parts(self) -> list[Kernel]:
+        return list(self.components)
 
-    def _indicators(self, x: Tensor) -> Tensor:
-        return (x[..., -1:] == torch.arange(len(self.scales), device=x.device)) * self.scales
+    def _function(self, values: Values, parts: list[Covariance]) -> Covariance:
+        scales = values.of(self, "scales")
+        units = scales[:, None] * scales
+        return Coregional(parts, [mixing_matrix(m, values) * units for m in self.mixings])
+
+
+def mixing_matrix(kernel: IndexKernel, values: Values) -> Tensor:
+    """Return (..., D, D) the covariance between the indices of an `IndexKernel`."""
+    factor = values.of(kernel, "covar_factor")
+    return factor @ factor.mT + values.of(kernel, "raw_var").diag_embed()

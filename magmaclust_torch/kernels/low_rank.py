@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .constraints import positive
 from .dense import Wrapper
+from .functions import Covariance, LowRank, OfInputs
+from .values import Values
 
 
 class LowRankKernel(Wrapper):
@@ -23,25 +28,22 @@ class LowRankKernel(Wrapper):
         self.register_constraint("raw_variance", positive())
         self.loadings = nn.Parameter(torch.zeros(size * rank - rank * (rank + 1) // 2))
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
-        left = self.factor(x1)
-        right = left if x2 is x1 else self.factor(x2)
-        return (left * right).sum(-1) if diag else left @ right.mT
-
-    def factor(self, x: Tensor) -> Tensor:
-        """Map (..., n, d) to (..., n, rank), whose inner products are the kernel."""
-        basis = self._basis(x)
-        root = self._root(basis.shape[-1])
-        return basis.to(root) @ root
-
-    def _root(self, size: int) -> Tensor:
-        scales = self.raw_variance_constraint.transform(self.raw_variance).sqrt()
+    def _function(self, values: Values, parts: list[Covariance]) -> Covariance:
+        scales, loadings = values.of(self, "raw_variance").sqrt(), values.of(self, "loadings")
         rank = scales.shape[-1]
-        rows, columns = torch.tril_indices(size, rank, -1, device=scales.device)
-        root = nn.functional.pad(scales.diag_embed(), (0, 0, 0, size - rank))
-        root[..., rows, columns] = self.loadings * scales[..., columns]
-        return root
+        size = (loadings.shape[-1] + rank * (rank + 1) // 2) // rank
+        # The loadings fill the lower triangle row by row, after a 0 and a 1 for the other places.
+        counter = count(2)
+        places = [next(counter) if j < i else int(j == i) for i in range(size) for j in range(rank)]
+        entries = pad(pad(loadings, (1, 0), value=1.0), (1, 0))
+        index = torch.tensor(places, device="cpu").to(entries.device, non_blocking=True)
+        root = entries.index_select(-1, index).unflatten(-1, (size, rank)) * scales[..., None, :]
+        return LowRank(partial(_factor, self._basis(values), root))
 
-    def _basis(self, x: Tensor) -> Tensor:
+    def _basis(self, values: Values) -> OfInputs:
+        """Return the map from inputs (..., n, d) to the functions' values (..., n, size)."""
         raise NotImplementedError
+
+
+def _factor(basis: OfInputs, root: Tensor, x: Tensor) -> Tensor:
+    return basis(x).to(root) @ root

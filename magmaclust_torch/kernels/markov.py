@@ -8,18 +8,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
-from gpytorch import kernels
-from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .dense import dense
-from .low_rank import LowRankKernel
-from .varying import VaryingScaleKernel
-from .warped import WarpedKernel
+from .functions import Constant, Covariance, LowRank, Matern, Modulated, Scaled, Sum, Warped
 
-_WRAPPERS = (kernels.ScaleKernel, VaryingScaleKernel, WarpedKernel)
-_LEAVES = (kernels.MaternKernel, kernels.ConstantKernel, kernels.LinearKernel)
 # A Matern kernel is a sum of z^j exp(-z) / j!, with these weights.
 _MATERN = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 2 / 3)}
 
@@ -35,34 +28,32 @@ class StateSpace(NamedTuple):
     """(..., p, p), from its start to its end."""
 
 
-def is_markov(kernel: Kernel) -> bool:
-    """Whether `state_space` takes this kernel. Types are exact: a subclass may do anything."""
-    if type(kernel) is kernels.AdditiveKernel:
-        return all(map(is_markov, kernel.kernels))
-    if type(kernel) in _WRAPPERS:
-        return is_markov(kernel.base_kernel)
-    return type(kernel) in _LEAVES or type(kernel).forward is LowRankKernel.forward
+def is_markov(kernel: Covariance) -> bool:
+    """Whether `state_space` takes this function."""
+    if isinstance(kernel, Sum):
+        return all(map(is_markov, kernel.parts))
+    if isinstance(kernel, Scaled | Modulated | Warped):
+        return is_markov(kernel.base)
+    return isinstance(kernel, Matern | Constant | LowRank)
 
 
-def state_space(kernel: Kernel, x: Tensor, ends: Tensor) -> StateSpace:
+def state_space(kernel: Covariance, x: Tensor, ends: Tensor) -> StateSpace:
     """Return the form of blocks of inputs (..., b, 1), which lie between `ends` (..., 2, 1)."""
-    if isinstance(kernel, kernels.AdditiveKernel):
-        return _sum([state_space(part, x, ends) for part in kernel.kernels])
-    if isinstance(kernel, WarpedKernel):
-        return state_space(kernel.base_kernel, kernel.warp(x), kernel.warp(ends))
-    if isinstance(kernel, kernels.ScaleKernel):
-        base = state_space(kernel.base_kernel, x, ends)
-        return base._replace(inputs=base.inputs * kernel.outputscale[..., None, None])
-    if isinstance(kernel, VaryingScaleKernel):
-        base, amplitude = state_space(kernel.base_kernel, x, ends), kernel.amplitude(x)[..., None]
+    if isinstance(kernel, Sum):
+        return _sum([state_space(part, x, ends) for part in kernel.parts])
+    if isinstance(kernel, Warped):
+        return state_space(kernel.base, kernel.warp(x), kernel.warp(ends))
+    if isinstance(kernel, Scaled):
+        base = state_space(kernel.base, x, ends)
+        return base._replace(inputs=base.inputs * kernel.scale[..., None, None])
+    if isinstance(kernel, Modulated):
+        base, amplitude = state_space(kernel.base, x, ends), kernel.amplitude(x)[..., None]
         return base._replace(outputs=base.outputs * amplitude, inputs=base.inputs * amplitude)
-    if isinstance(kernel, kernels.MaternKernel):
+    if isinstance(kernel, Matern):
         return _matern(kernel, x, ends)
-    if isinstance(kernel, LowRankKernel):
+    if isinstance(kernel, LowRank):
         return _constant_state(kernel.factor(x).double())
-    if isinstance(kernel, kernels.LinearKernel):
-        return _constant_state(x * kernel.variance.sqrt())
-    return _constant_state(dense(kernel, x, x, diag=True).double().sqrt()[..., None])
+    return _constant_state(kernel(x, x, True).double().sqrt()[..., None])
 
 
 def _constant_state(factor: Tensor) -> StateSpace:
@@ -70,7 +61,7 @@ def _constant_state(factor: Tensor) -> StateSpace:
     return StateSpace(factor, factor, identity.expand(*factor.shape[:-2], -1, -1))
 
 
-def _matern(kernel: Kernel, x: Tensor, ends: Tensor) -> StateSpace:
+def _matern(kernel: Matern, x: Tensor, ends: Tensor) -> StateSpace:
     weights, rate = _MATERN[kernel.nu], (2 * kernel.nu) ** 0.5 / kernel.lengthscale
     size, (start, end) = len(weights), ends.split(1, -2)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from gpytorch.priors import NormalPrior
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..runtime.arrays import to_numpy
 from ..runtime.buffers import Float64Buffers
 from ..runtime.checks import check_count
+from .functions import OfInputs
 from .low_rank import LowRankKernel
+from .values import Values
 
 _SPARE_KNOTS = 3  # Beyond the rank, so that even the last mode has a shape to learn.
 _EVENNESS = 0.3  # Knots are quantiles, drawn this far toward an even grid so that none coincide.
@@ -78,10 +81,14 @@ class ShapesKernel(LowRankKernel):
         self.splines.knots = self.splines.knots.new_tensor(knots)
         self.splines.pieces = self.splines.pieces.new_tensor(np.array(pieces))
 
-    def _basis(self, x: Tensor) -> Tensor:
-        columns = zip(x.double().unbind(-1), self.splines.knots, self.splines.pieces, strict=True)
-        splines = torch.stack([_spline(*column) for column in columns], -1).flatten(-2)
-        return torch.nn.functional.pad(splines, (1, 0), value=1.0)
+    def _basis(self, values: Values) -> OfInputs:
+        return partial(_splines, *(values.of(self.splines, name) for name in ("knots", "pieces")))
+
+
+def _splines(knots: Tensor, pieces: Tensor, x: Tensor) -> Tensor:
+    columns = zip(x.double().unbind(-1), knots.unbind(), pieces.unbind(), strict=True)
+    splines = torch.stack([_spline(*column) for column in columns], -1).flatten(-2)
+    return torch.nn.functional.pad(splines, (1, 0), value=1.0)
 
 
 def _spline(t: Tensor, knots: Tensor, pieces: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -15,7 +16,9 @@ from torch import Tensor, nn
 
 from ..runtime.buffers import Float64Buffers
 from ..runtime.checks import check_count
-from .dense import Wrapper, dense
+from .dense import Wrapper
+from .functions import Covariance, Modulated, OfInputs
+from .values import Values
 
 
 class Amplitude(gpytorch.Module):
@@ -35,13 +38,22 @@ class Amplitude(gpytorch.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map inputs (..., n, d) to amplitudes (..., n)."""
-        num_dims, degree = self.weights.shape[-2:]
-        t = torch.tanh(0.8 * (x[..., :num_dims] - self.inputs.centre) / self.inputs.spread)
-        terms = [torch.ones_like(t), t]
-        while len(terms) <= degree:
-            terms.append(2 * t * terms[-1] - terms[-2])
-        basis = torch.stack(terms[1:], dim=-1).to(self.weights.dtype)
-        return (basis * self.weights[..., None, :, :]).sum((-2, -1)).exp()
+        return self.function(Values())(x)
+
+    def function(self, values: Values) -> OfInputs:
+        """Return that map under these `values`."""
+        centre, spread = (values.of(self.inputs, name) for name in ("centre", "spread"))
+        return partial(_amplitude, values.of(self, "weights"), centre, spread)
+
+
+def _amplitude(weights: Tensor, centre: Tensor, spread: Tensor, x: Tensor) -> Tensor:
+    num_dims, degree = weights.shape[-2:]
+    t = torch.tanh(0.8 * (x[..., :num_dims] - centre) / spread)
+    terms = [torch.ones_like(t), t]
+    while len(terms) <= degree:
+        terms.append(2 * t * terms[-1] - terms[-2])
+    basis = torch.stack(terms[1:], dim=-1).to(weights.dtype)
+    return (basis * weights[..., None, :, :]).sum((-2, -1)).exp()
 
 
 def _weights(module: Amplitude) -> Tensor:
@@ -73,29 +85,11 @@ class VaryingScaleKernel(Wrapper):
         self.base_kernel = base_kernel
         self.amplitude = Amplitude(num_dims, degree)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Evaluate the kernel.
+    def _parts(self) -> list[Kernel]:
+        return [self.base_kernel]
 
-        Args:
-            x1: (..., n, d)
-            x2: (..., m, d)
-            diag: Whether to pair each point of `x1` with its counterpart alone.
-            params: Ignored.
-
-        Returns:
-            (..., n, m), or (..., n) with `diag`.
-
-        Examples:
-            >>> import magmaclust_torch as mc
-            >>> import gpytorch, torch
-            >>> kernel = mc.VaryingScaleKernel(gpytorch.kernels.RBFKernel())
-            >>> kernel.forward(torch.rand(5, 1), torch.rand(3, 1)).shape
-            torch.Size([5, 3])
-        """
-        left = self.amplitude(x1)
-        right = left if x2 is x1 else self.amplitude(x2)
-        scale = left * right if diag else left[..., :, None] * right[..., None, :]
-        return scale * dense(self.base_kernel, x1, x2, diag)
+    def _function(self, values: Values, parts: list[Covariance]) -> Covariance:
+        return Modulated(parts[0], self.amplitude.function(values))
 
 
 class VaryingNoiseLikelihood(GaussianLikelihood):
@@ -132,14 +126,3 @@ def is_stock_noise(likelihood: nn.Module) -> bool:
     """Whether its noise is one number, or ours. Types are exact: a subclass may do anything."""
     kinds = GaussianLikelihood, GaussianLikelihoodWithMissingObs, VaryingNoiseLikelihood
     return type(likelihood) in kinds and type(likelihood.noise_covar) is HomoskedasticNoise
-
-
-def noise_at(likelihood: GaussianLikelihood, x: Tensor) -> Tensor:
-    """Return the noise variance (..., n) at inputs (..., n, d)."""
-    if not is_stock_noise(likelihood):
-        rows = x.flatten(0, -2).to(next((p.dtype for p in likelihood.parameters()), x.dtype))
-        return likelihood.forward(torch.zeros_like(rows[:, 0]), rows).variance.reshape(x.shape[:-1])
-    noise = likelihood.noise
-    if isinstance(likelihood, VaryingNoiseLikelihood):
-        return noise * likelihood.amplitude(x).square()
-    return noise.expand(x.shape[:-1])

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..runtime.buffers import Float64Buffers
-from .dense import Wrapper, dense
+from .dense import Wrapper
+from .functions import Covariance, Warped
+from .values import Values
 
 
 class WarpedKernel(Wrapper):
@@ -27,13 +29,16 @@ class WarpedKernel(Wrapper):
         ones = torch.ones(num_dims)
         self.inputs = Float64Buffers(centre=0 * ones, width=ones, spread=ones.clone())
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Map (..., n, d) and (..., m, d) to (..., n, m), or to (..., n) with `diag`."""
-        left = self.warp(x1)
-        return dense(self.base_kernel, left, left if x2 is x1 else self.warp(x2), diag)
+    def _parts(self) -> list[Kernel]:
+        return [self.base_kernel]
 
-    def warp(self, x: Tensor) -> Tensor:
-        """Map (..., n, d) to w(x), of the same shape."""
-        inputs, stretch = self.inputs, self.log_width[..., None, :].exp()
-        t = ((x - inputs.centre) / inputs.width - self.shift[..., None, :]) / stretch
-        return inputs.spread * t.asinh() / (inputs.spread / (inputs.width * stretch)).asinh()
+    def _function(self, values: Values, parts: list[Covariance]) -> Covariance:
+        centre, unit, spread = (values.of(self.inputs, n) for n in ("centre", "width", "spread"))
+        shift, log_width = (values.of(self, n)[..., None, :] for n in ("shift", "log_width"))
+        width = unit * log_width.exp()
+        scale = spread / (spread / width).asinh()
+        return Warped(parts[0], partial(_warp, centre + unit * shift, width, scale))
+
+
+def _warp(centre: Tensor, width: Tensor, scale: Tensor, x: Tensor) -> Tensor:
+    return scale * ((x - centre) / width).asinh()

@@ -11,8 +11,9 @@ from gpytorch.constraints import Interval
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
+from ..core.gaussian import log_normal
 from ..runtime.buffers import Float64Buffers
-from .family import Family, log_normal
+from .family import Family
 from .quadrature import FINE, along_first, expect, interpolate
 
 # Under 2 there is no variance; past 200, no data can tell the law from a Gaussian.
@@ -49,6 +50,11 @@ class Gaussian(Family):
         near = z.clamp_max(_UNDERFLOW)
         return near.erfc().log().addcmul(z - near, z + near, value=-1) - math.log(2)
 
+    def tail_score(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        rate = side * (2 * noise).rsqrt()
+        z = ((u - g) * rate).clamp_min(-_UNDERFLOW / 2)
+        return rate * (2 / math.sqrt(math.pi)) / torch.special.erfcx(z)
+
     def response(self, g: Tensor) -> Tensor:
         return g
 
@@ -59,7 +65,13 @@ class Gaussian(Family):
         return u, noise
 
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-        return log_normal(u, mean, noise) - variance / (2 * noise)
+        return log_normal(u, mean, noise, variance)
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        slope = (u - mean) / noise
+        return slope, (-0.5 / noise).expand_as(slope)
 
     def marginal_log_prob(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         log_weights, noises = self._scales_like(noise, u, mean)
@@ -167,6 +179,18 @@ class Student(Gaussian):
 
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         return Family.expected(self, u, mean, variance, noise)
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return Family.slopes(self, u, mean, variance, noise)
+
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        nu, error = self.degrees_of_freedom, u - g
+        return error / (nu * noise).addcmul(error, error) * (nu + 1)
+
+    def tail_score(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        return side * (self.log_prob(u, g, noise) - self.log_tail(u, side, g, noise)).exp()
 
     def moments(self, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         nu = self.degrees_of_freedom

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, softplus
 
-from ..data.arrays import to_numpy
+from ..runtime.arrays import cumulative_sum, to_numpy
 from ..runtime.buffers import Float64Buffers
 from ..runtime.ranks import Ranks
 from .family import Family, Refusal, log_complement
@@ -77,6 +77,11 @@ class Discrete(Family):
         outer = log_tail(lambda t: self.log_threshold(j, t, noise), g, step)
         return torch.where(away == -side, outer, log_complement(outer)) * ~certain
 
+    def tail_score(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        j, certain = self._boundary(u, side)
+        ratio = self.log_threshold(j, g, noise) - self.log_tail(u, side, g, noise)
+        return side * ratio.exp() * ~certain
+
     def marginal_log_tail(
         self, u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
     ) -> Tensor:
@@ -118,6 +123,15 @@ class Poisson(Discrete):
 
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         return u * mean - self.response(mean + variance / 2) - torch.lgamma(u + 1)
+
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        return u - self.response(g)
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        rate = self.response(mean.add(variance, alpha=0.5))
+        return u - rate, rate * -0.5
 
     def response(self, g: Tensor) -> Tensor:
         return g.clamp_max(_LARGEST_LOG).exp()
@@ -170,6 +184,15 @@ class NegativeBinomial(Poisson):
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         return Family.expected(self, u, mean, variance, noise)
 
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        size = _size(noise)
+        return u - (u + size) * (g - size.log()).sigmoid()
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return Family.slopes(self, u, mean, variance, noise)
+
     def dispersion(self, g: Tensor, noise: Tensor) -> Tensor:
         return self.response(g) * (1 + self.response(g) / _size(noise))
 
@@ -205,6 +228,10 @@ class Bernoulli(Discrete):
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         return -softplus((1 - 2 * u) * g, threshold=40)
+
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        sign = 2 * u - 1
+        return sign * (-sign * g).sigmoid()
 
     def response(self, g: Tensor) -> Tensor:
         return g.sigmoid()
@@ -248,8 +275,8 @@ class Ordinal(Bernoulli):
         """(L - 1,) for L levels."""
         first = self.seen.thresholds
         gaps = first.diff() * self.log_stretches.exp() + _LEAST_GAP
-        places = torch.cat([torch.zeros_like(first[:1]), gaps.cumsum(0)])
-        return places - places[first.abs().argmin()]
+        places = torch.cat([torch.zeros_like(first[:1]), cumulative_sum(gaps, 0)])
+        return places - places.gather(0, first.abs().argmin(0, keepdim=True))
 
     def named_values(self) -> Iterator[tuple[str, Tensor]]:
         levels = self.seen.levels.tolist()
@@ -272,12 +299,14 @@ class Ordinal(Bernoulli):
         self._resize(len(levels) - 2)
 
     def refuses(self, y: Tensor) -> list[Refusal]:
-        levels = self.seen.levels
-        reason = (
-            f"The ordinal levels are {', '.join(f'{level:g}' for level in levels.tolist())}. "
-            "Correct the value, or fit again with `limits` that span the whole scale."
-        )
-        return [(~torch.isin(y, levels.to(y)), reason)]
+        def reason() -> str:
+            levels = ", ".join(f"{level:g}" for level in self.seen.levels.tolist())
+            return (
+                f"The ordinal levels are {levels}. Correct the value, or fit again with `limits` "
+                "that span the whole scale."
+            )
+
+        return [(self.decode(self.encode(y)) != y, reason)]
 
     def encode(self, y: Tensor) -> Tensor:
         indices = torch.searchsorted(self.seen.levels.to(y), y.detach().contiguous())
@@ -293,6 +322,10 @@ class Ordinal(Bernoulli):
         low, high = self._edges(u, 1e3)  # So far out that the sigmoids are exactly 0 and 1.
         tails = softplus(g - high, threshold=40) + softplus(low - g, threshold=40)
         return log_complement(low - high) - tails
+
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        low, high = self._edges(u, 1e3)
+        return (low - g).sigmoid() - (g - high).sigmoid()
 
     def response(self, g: Tensor) -> Tensor:
         return self._expectation(self.seen.levels, g)

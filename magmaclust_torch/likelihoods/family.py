@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
@@ -11,15 +10,15 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from ..runtime.linalg import LOG_2PI
+from ..core.gaussian import log_normal
 from ..runtime.ranks import Ranks
-from .quadrature import FINE, expect, log_integral
+from ..runtime.seeding import seeded
+from .quadrature import FINE, expect, expected_slopes, log_integral
 
-Refusal = tuple[Tensor, str]
-"""Which values are impossible, and a sentence on why and on what to do."""
+Refusal = tuple[Tensor, str | Callable[[], str]]
+"""Which values are impossible, and a sentence on why and on what to do, or what writes one."""
 
 _DRAWS = 4000  # For a likelihood known only by its samples; a 95% interval is then right to 2%.
-_DRAWING = threading.Lock()  # The global generator is borrowed, and must be given back in order.
 
 
 class Family(gpytorch.Module):
@@ -50,7 +49,7 @@ class Family(gpytorch.Module):
     """Whether that error is Gaussian, so that exact values need no sites."""
     has_closed_cdf = False
     takes_censoring = False
-    """Whether it has `log_tail` and `marginal_log_tail`."""
+    """Whether it has `log_tail`, `tail_score` and `marginal_log_tail`."""
     has_whole_limits = False
     resolution = 1 / _DRAWS
     """The least tail probability that `cdf` and `survival` can tell from zero."""
@@ -108,6 +107,14 @@ class Family(gpytorch.Module):
         """Return the log probability of u or beyond."""
         raise NotImplementedError
 
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        """Return the slope of `log_prob` in g, which has the shape of the result."""
+        return torch.func.grad(lambda at: self.log_prob(u, at, noise).sum())(g)
+
+    def tail_score(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        """Return the slope of `log_tail` in g."""
+        raise NotImplementedError
+
     def response(self, g: Tensor) -> Tensor:
         """Return the mean of an observation, before any transform is undone."""
         raise NotImplementedError
@@ -127,6 +134,12 @@ class Family(gpytorch.Module):
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         """Return the expectation of `log_prob` under g ~ N(mean, variance)."""
         return expect(lambda g: self.log_prob(u, g, noise), mean, variance)
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return those of `expected` in the mean and in the variance."""
+        return expected_slopes(lambda g: self.score(u, g, noise), mean, variance)
 
     def marginal_log_prob(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         """Return log p(u) under g ~ N(mean, variance)."""
@@ -183,17 +196,11 @@ class Family(gpytorch.Module):
         log_weights, mean, variance, noise = mixture
         levels = (torch.arange(_DRAWS, device="cpu", dtype=torch.float64) + 0.5) / _DRAWS
         g = mean + variance.sqrt() * torch.special.ndtri(levels)[:, None, None]
-        with _DRAWING, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0, g.device):
             draws = self.sample(g, noise)
         values, order = draws.flatten(0, 1).T.contiguous().sort(1)
         weights = (log_weights.exp() / _DRAWS).expand_as(draws).flatten(0, 1).T
         return values, weights.gather(1, order).cumsum(1)
-
-
-def log_normal(x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """Return log N(x; mean, variance)."""
-    return ((x - mean).square() / variance + variance.log() + LOG_2PI) * -0.5
 
 
 def log_complement(log_p: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +12,8 @@ from torch import Tensor
 from ..runtime.quantiles import find_quantile
 from .additive import GAUSSIAN
 from .family import Family, Refusal
-from .quadrature import expect
-from .transforms import Link, Warp
+from .quadrature import expect, expected_slopes
+from .transforms import UNLIMITED, Link, Warp
 
 
 class Outcome(NamedTuple):
@@ -29,6 +31,12 @@ class Outcome(NamedTuple):
     def ratio_name(self) -> str:
         """What the exponential of an effect is called, if it has a meaning."""
         return self.family.ratio_name or self.warp.ratio_name
+
+    @property
+    def has_censoring_limits(self) -> bool:
+        """Whether a value on a limit means "or beyond"; an ordinal scale just ends there."""
+        family, warp = self
+        return warp.limits != UNLIMITED and (family.is_additive or family.has_whole_limits)
 
     def noise_free(self) -> Outcome:
         """Return the outcome without noise: the curve around which observations scatter."""
@@ -59,13 +67,25 @@ class Outcome(NamedTuple):
     ) -> Tensor:
         """Return the expected log likelihood of encoded values, without the Jacobian."""
 
-        def beyond(
-            u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
-        ) -> Tensor:
-            return expect(lambda g: self.family.log_tail(u, side, g, noise), mean, variance)
+        def beyond(u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Any:
+            return (expect(lambda g: self.family.log_tail(u, side, g, noise), mean, variance),)
 
         exact = self.family.expected(u, mean, variance, noise)
-        return _where_censored(exact, beyond, u, side, mean, variance, noise)
+        return self.where_censored((exact,), beyond, u, side, mean, variance, noise)[0]
+
+    def slopes(
+        self, u: Tensor, side: Tensor | None, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Return those of `expected` in the mean and in the variance."""
+
+        def beyond(u: Tensor, side: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Any:
+            return expected_slopes(
+                lambda g: self.family.tail_score(u, side, g, noise), mean, variance
+            )
+
+        mean, variance = torch.broadcast_tensors(mean, variance, noise)[:2]
+        exact = self.family.slopes(u, mean, variance, noise)
+        return self.where_censored(exact, beyond, u, side, mean, variance, noise)
 
     def log_prob(
         self, y: Tensor, censoring: Tensor | None, mean: Tensor, variance: Tensor, noise: Tensor
@@ -74,19 +94,27 @@ class Outcome(NamedTuple):
         y, impossible = self.replace_impossible(y)
         u = self.encode(y)
         exact = self.family.marginal_log_prob(u, mean, variance, noise) + self.log_derivative(y)
-        terms = (u, self.sides(y, censoring), mean, variance, noise)
-        value = _where_censored(exact, self.family.marginal_log_tail, *terms)
+        sides = self.sides(y, censoring) if self.has_censoring_limits else censoring
+        terms = u, sides, mean, variance, noise
+        (value,) = self.where_censored(
+            (exact,), lambda *t: (self.family.marginal_log_tail(*t),), *terms
+        )
         return value.masked_fill(impossible, -torch.inf)
 
     def replace_impossible(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return y with a usual value where it is impossible, and where that is."""
-        impossible = torch.zeros_like(y, dtype=torch.bool)
-        for faults, _ in self.refuses(y.detach()):
-            impossible |= faults
-        usual = self.family.response(y.new_tensor(0.5)).detach()
-        usual = self.warp.inverse(usual.round() if self.family.is_discrete else usual).detach()
-        impossible &= ~y.isnan()  # A NaN is passed on, as by any density.
-        return y.where(~impossible, usual), impossible
+        # A NaN is passed on, as by any density.
+        impossible = (
+            reduce(operator.or_, [faults for faults, _ in self.refuses(y.detach())]) & ~y.isnan()
+        )
+        return self.usual(y).where(impossible, y), impossible
+
+    def usual(self, like: Tensor) -> Tensor:
+        """Return one value that the output can have."""
+        value = self.family.response(like.new_full((), 0.5)).detach()
+        if self.family.is_discrete:
+            value = self.family.decode(self.family.encode(value.round()))
+        return self.warp.inverse(value).detach()
 
     def sample(self, g: Tensor, noise: Tensor) -> Tensor:
         return self.decode(self.family.sample(g, noise, truncate_scales=bool(self.warp.name)))
@@ -115,14 +143,21 @@ class Outcome(NamedTuple):
         low, high = family.quantile_bracket(p, *mixture, **options)
         return self.decode(find_quantile(cdf, p, low, high, family.is_discrete))
 
-
-def _where_censored(
-    exact: Tensor, function: Any, u: Tensor, side: Tensor | None, *rest: Tensor
-) -> Tensor:
-    """Put `function` of the censored values alone, which are dear, in their place in `exact`."""
-    if side is None or not side.any():
-        return exact
-    exact, side, u, *others = torch.broadcast_tensors(exact, side, u, *rest)
-    chosen = side != 0
-    values = function(u[chosen], side[chosen].to(u), *(part[chosen] for part in others))
-    return exact.masked_scatter(chosen, values)
+    def where_censored(
+        self,
+        exact: tuple[Tensor, ...],
+        function: Any,
+        u: Tensor,
+        side: Tensor | None,
+        *rest: Tensor,
+    ) -> tuple[Tensor, ...]:
+        """Put `function` of the censored values alone, which are dear, into `exact`."""
+        if side is None or not side.any():
+            return exact
+        _, side, u, *others = torch.broadcast_tensors(exact[0], side, u, *rest)
+        chosen = side != 0
+        values = function(u[chosen], side[chosen].to(u), *(part[chosen] for part in others))
+        return tuple(
+            old.expand_as(u).masked_scatter(chosen, new)
+            for old, new in zip(exact, values, strict=True)
+        )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from ..runtime.ranks import Ranks
+from ..runtime.stand_ins import stand_in
 from .outcome import Outcome
 
 _BLOCK = 50_000  # Rows at a time, since a first site may try many latent values for each.
@@ -33,6 +34,11 @@ class Outcomes(tuple[Outcome, ...]):
 
     def noise_free(self) -> Outcomes:
         return Outcomes(outcome.noise_free() for outcome in self)
+
+    def under(self, replace: Callable[[Tensor], Tensor]) -> Outcomes:
+        """Return stand-ins whose parameters and buffers have gone through `replace`."""
+        pairs = ((stand_in(family, replace), stand_in(warp, replace)) for family, warp in self)
+        return Outcomes(Outcome(*pair) for pair in pairs)
 
     def need_sites(self, is_censored: bool) -> bool:
         """Whether some observations are not Gaussian in their latent values."""
@@ -91,7 +97,7 @@ class Outcomes(tuple[Outcome, ...]):
                         row = rows[int(faults.nonzero()[0])]
                         raise ValueError(
                             f"Column {name!r} holds {float(panel.y[row]):g} for "
-                            f"{panel.describe_row(row)}. {reason}"
+                            f"{panel.describe_row(row)}. {reason() if callable(reason) else reason}"
                         )
                 sides[rows] = outcome.sides(y, censoring).cpu()
         marked = copy.copy(panel)

@@ -30,13 +30,21 @@ _EXPONENTIAL_ENDS = np.array([1, 2, 3.5, 6, 10, 20, 40])
 
 def along_first(values: np.ndarray, like: Tensor) -> Tensor:
     """Return `values` (Q,) as (Q, 1, ..., 1), to broadcast against `like`."""
-    return torch.from_numpy(values).to(like.device).view(-1, *[1] * like.ndim)
+    shaped = torch.from_numpy(values.reshape(-1, *[1] * like.ndim))
+    return shaped.to(like.device, non_blocking=True)
 
 
 def expect(function: Function, mean: Tensor, variance: Tensor, rule: Rule = HERMITE) -> Tensor:
     """Return the expectation of `function` under N(mean, variance), elementwise."""
     nodes, weights = (along_first(part, mean) for part in rule)
     return torch.tensordot(weights.flatten(), function(mean.addcmul(variance.sqrt(), nodes)), 1)
+
+
+def expected_slopes(score: Function, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the slopes of `expect` in the mean and the variance, given the function's own."""
+    (nodes, weights), std = (along_first(part, mean) for part in HERMITE), variance.sqrt()
+    terms = weights * score(mean.addcmul(std, nodes))
+    return terms.sum(0), (terms * (nodes / 2)).sum(0) / std
 
 
 def interpolate(knots: np.ndarray, values: Tensor, slopes: Tensor, x: Tensor) -> Tensor:

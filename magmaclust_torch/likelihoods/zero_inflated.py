@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..runtime.buffers import Float64Buffers
 from ..runtime.ranks import Ranks
 from .discrete import NegativeBinomial, Poisson
-from .quadrature import expect
+from .family import Family
 
 _FIRST_SHARE = 0.5  # Of the zeros, which are taken as extra ones at the start.
 _ZERO_VARIANCE = 4.0  # Of a zero's first site: it may say nothing of the rate.
@@ -48,7 +48,20 @@ class ZeroInflatedPoisson(Poisson):
         return self._mixed(self._counts.log_prob(u, g, noise), u == 0)
 
     def expected(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-        return expect(lambda g: self.log_prob(u, g, noise), mean, variance)
+        return Family.expected(self, u, mean, variance, noise)
+
+    def slopes(
+        self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return Family.slopes(self, u, mean, variance, noise)
+
+    def score(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        share = self._plain_share(self._counts.log_prob(u, g, noise), u == 0)
+        return share * self._counts.score(u, g, noise)
+
+    def tail_score(self, u: Tensor, side: Tensor, g: Tensor, noise: Tensor) -> Tensor:
+        share = self._plain_share(self._counts.log_tail(u, side, g, noise), (side < 0) | (u <= 0))
+        return share * self._counts.tail_score(u, side, g, noise)
 
     def marginal_log_prob(self, u: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         return self._mixed(self._counts.marginal_log_prob(u, mean, variance, noise), u == 0)
@@ -75,6 +88,10 @@ class ZeroInflatedPoisson(Poisson):
     def first_site(self, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._counts.first_site(u, noise)
         return mean.where(u > 0, self.seen.log_count), variance.where(u > 0, _ZERO_VARIANCE)
+
+    def _plain_share(self, log_p: Tensor, has_zero: Tensor) -> Tensor:
+        """Return the part of `_mixed` that comes from the plain law."""
+        return (log_p - self.zero_probability.logit()).sigmoid().where(has_zero, 1.0)
 
     def _mixed(self, log_p: Tensor, has_zero: Tensor) -> Tensor:
         """Return the log probability of a set of counts, given that under the plain law."""

@@ -57,7 +57,7 @@ class ModelBase(gpytorch.Module):
         self.mean_process, self.individual_process = recipe.build(1, None, device, torch.float64)
         self._shape = (1, len(self.individual_process.likelihoods))
         self.state = State().to(device)
-        for process in self._processes if recipe.modules() else ():
+        for process in self._processes if recipe.modules() and device.type != "meta" else ():
             probe_without_data(process)
 
     @property
@@ -152,6 +152,8 @@ class ModelBase(gpytorch.Module):
     def _shape_for(self, schema: Schema) -> None:
         """Reshape the processes if the number of inputs or outputs has changed."""
         shape = (schema.n_inputs, schema.n_outputs)
+        if self._processes.device.type == "meta":
+            self._build_on_host()
         if shape != self._shape:
             old_processes = self._processes
             for process in old_processes:
@@ -166,6 +168,18 @@ class ModelBase(gpytorch.Module):
                     new.register_parameter("offsets", old.parameter_deltas)
             self.mean_process, self.individual_process = rebuilt
             self._shape = shape
+
+    def _build_on_host(self) -> None:
+        """Give values to a model that was built on the meta device, which holds none."""
+        if any(p.is_meta for module in self._recipe.modules() for p in module.parameters()):
+            raise ValueError(
+                "The model's kernels or other modules are on the meta device, which holds no "
+                "values. Build them on a real device."
+            )
+        host, dtype = torch.device("cpu"), self.individual_process.dtype
+        self.mean_process, self.individual_process = self._recipe.build(1, None, host, dtype)
+        record, self.state = self.state.record, State()
+        self.state.record = record
 
     def _claim(self) -> None:
         if self._recipe.modules():

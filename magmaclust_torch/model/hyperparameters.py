@@ -12,16 +12,15 @@ import torch
 from gpytorch import kernels
 from torch import Tensor, nn
 
-from ..data.arrays import to_numpy
 from ..data.schema import Schema
 from ..inference.state import Record
 from ..kernels.coregional import CoregionalKernel
-from ..kernels.dense import dense
 from ..kernels.varying import VaryingScaleKernel
 from ..likelihoods.options import family_of
 from ..processes.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
+from ..runtime.arrays import to_numpy
 
 _PER_INPUT = ("lengthscale", "period_length", "variance")
 
@@ -52,7 +51,7 @@ def named_values(
     process: Process, deltas: Tensor | None, schema: Schema
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield each scalar parameter's name with its value, or its values for all owners."""
-    raw_values = {} if deltas is None else process.raw_values(deltas)
+    raw_values = process.values(deltas).raw
     labels = _labels(process, schema)
     for slot in process.slots:
         if not slot.is_hyperparameter or slot.name.startswith("kernel.mixings."):
@@ -60,8 +59,8 @@ def named_values(
         if (shown := family_of(slot.module).named_values()) is not None:
             yield from ((labels[slot.module] + name, value) for name, value in shown)
             continue
-        value = slot.value(raw_values.get(slot.name, slot.parameter))
-        owned = slot.name in raw_values or bool(getattr(slot.module, "batch_shape", ()))
+        value = slot.value(raw_values.get(slot.parameter, slot.parameter))
+        owned = slot.parameter in raw_values or bool(getattr(slot.module, "batch_shape", ()))
         columns = value.reshape(len(value), -1).T if owned else value.flatten()
         for suffix, column in zip(_suffixes(slot, len(columns), schema), columns, strict=True):
             yield f"{labels[slot.module]}{slot.attribute.removeprefix('raw_')}{suffix}", column
@@ -75,10 +74,9 @@ def _between_outputs(
     """Yield the outputs' variances and correlations at the centre of the inputs."""
     centre, size = process.kernel.inputs.centre, schema.n_outputs
     x = torch.column_stack([centre.expand(size, -1), torch.arange(size, device=centre.device)])
-    if process.per_individual and deltas is not None:
-        x = x.expand(len(deltas), -1, -1)
-    individual_deltas = deltas if process.per_individual else None
-    covariance = process.each(lambda a: dense(process.kernel, a, a), x, deltas=individual_deltas)
+    covariance = process.functions(deltas if process.per_individual else None).covariance(x, x)
+    if (scale := getattr(process, "scale", None)) is not None:
+        covariance = covariance / scale.typical
     covariance = covariance if process.per_cluster else covariance[0]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     for a, first in enumerate(schema.outputs):

@@ -16,7 +16,6 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.event import Event, read_event
 from ..data.tables import observed_rows, read_log_weights, read_memberships
@@ -35,7 +34,6 @@ from ..fitting.inducing import Inducing, check_inducing
 from ..fitting.m_step import OptimizerFactory
 from ..fitting.settings import Settings
 from ..fitting.supervision import report, run
-from ..inference.posterior import Basis
 from ..inference.state import checksums_of
 from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
 from ..likelihoods.transforms import copyable
@@ -45,8 +43,11 @@ from ..prediction.means import mean_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
 from ..prediction.risk import RiskRequest
+from ..processes.penalties import added_loss, log_prior
+from ..processes.posterior import Basis
 from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import write_archive
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
 from ..runtime.entry import entry
 from ..runtime.progress import Progress
@@ -778,8 +779,11 @@ class MagmaClust(ModelBase):
         count = n_parameters(self)
         sums = self.state.sums_in(Basis(self.mean_process, self.state.inducing))
         x = self.state.inducing
-        priors = sum(float(p.log_prior() + p.added_loss(x)) for p in self._processes)
-        return sums.vbic(count) + self.state.fitted.membership_gain + priors
+        priors = sum(log_prior(p) + added_loss(p, x) for p in self._processes)
+        bound = sums.bound() + priors + self._processes.coefficients_log_prior()
+        # Proposition 3.4.
+        penalty = count * math.log(float(sums.counts.sum())) / 2
+        return float(bound) + self.state.fitted.membership_gain - penalty
 
     def summary(self) -> str:
         """Return what was found in plain words, then the hyper-parameters and convergence.
@@ -842,7 +846,7 @@ class MagmaClust(ModelBase):
         return bound.to(self.individual_process.dtype)
 
     def _forecaster(self, data: Data, log_weights: Any, everybody: bool = True) -> Forecaster:
-        cohort = as_panel(data, self.state.fitted.schema)
+        cohort = as_panel(data, self.state.fitted.schema, may_be_empty=everybody)
         ids = cohort.everybody if everybody else cohort.ids
         weights = self._weights(log_weights, ids)
         return Forecaster(self._processes, self.state, cohort, ids, weights)
@@ -859,11 +863,11 @@ def forecast(
 ) -> Forecast:
     """Return what is behind `model.predict`, with any `scale` in place of its `variance_scale`."""
     schema = model.state.fitted.schema
-    cohort = None if observed is None else as_panel(observed, schema)
+    cohort = None if observed is None else as_panel(observed, schema, may_be_empty=True)
     queries = read_queries(at, schema)
     ids = individuals(observed, cohort, queries, log_weights, schema)
-    # A copy, so that joint distributions asked for later belong to this same forecast.
-    processes = processes_of(model).frozen_copy()
+    # So that joint distributions that are asked for later belong to this same forecast.
+    processes = processes_of(model).frozen()
     weights = read_log_weights(log_weights, ids, model.n_clusters, processes.device)
     others = None
     if processes.covariates is not None:  # Even an empty table, so that what it lacks is named.

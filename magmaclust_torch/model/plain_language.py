@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.arrays import to_numpy
 from ..diagnostics.classification import by_cluster
 from ..inference.state import State
 from ..likelihoods.family import Family
 from ..likelihoods.options import FAMILIES
+from ..runtime.arrays import to_numpy
 
 CLEAR = 0.8
 """The probability from which an individual's cluster counts as clear."""

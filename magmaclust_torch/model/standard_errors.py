@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from scipy.special import expit, logit, stdtrit
 
-from ..data.arrays import to_numpy
 from ..data.covariates.coding import SHIFTS
 from ..data.panel import Panel
 from ..diagnostics.confounding import Confounding, absorbed_variances
@@ -21,6 +20,7 @@ from ..fitting.model_parts import ModelParts
 from ..inference.em import EM
 from ..prediction.forecaster import Forecaster
 from ..processes import initial
+from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
 from .hyperparameters import named_values

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
 from ..data.sampling import evenly, sample_individuals
@@ -20,6 +19,7 @@ from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.queries import read_queries
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_level
 from . import style
 

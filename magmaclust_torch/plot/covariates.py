@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.covariates.lookup import all_rows
 from ..data.ids import from_json
@@ -18,6 +17,7 @@ from ..data.sampling import evenly
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..model.coefficients import with_causes
+from ..runtime.arrays import to_numpy
 from . import style
 
 _TITLES = {

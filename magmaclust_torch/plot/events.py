@@ -10,7 +10,6 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input
 from ..data.covariates.event_status import cause_label
@@ -31,6 +30,7 @@ from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.queries import read_queries
 from ..prediction.risk import RiskRequest
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import held_back
 from ..selection.result import Selection, as_selection
 from ..selection.risk_validation import window_risks

@@ -11,13 +11,14 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.panel import Panel
 from ..metrics import read_targets
 from ..model import MagmaClust
 from ..prediction.prediction import Prediction, forecast_of
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_choice, check_count, check_level
+from ..runtime.seeding import seeded
 from . import style
 
 _MAX_FRAMES = 60  # About 25 seconds of animation.
@@ -236,8 +237,7 @@ def animate(
 
 def _draw_samples(ax: Axes, curve: _Curve, count: int, seed: int) -> None:
     joint = curve.prediction.distribution(curve.id).component_distribution
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed, curve.prediction.mean.device):
         samples = to_numpy(joint.sample(torch.Size([count])))
     rng, named = np.random.default_rng(seed), set()
     chosen = np.sort(rng.choice(len(curve.means), count, p=curve.weights[:, 0]))

@@ -12,13 +12,13 @@ import torch
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.sampling import sample_individuals
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction import quantile_residuals
 from ..prediction.forecaster import Forecaster
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_choice
 from ..selection.result import Selection
 from . import style

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from ..data.arrays import to_numpy
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.means import typical_curves
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_count
 from . import style
 

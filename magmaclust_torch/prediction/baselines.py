@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
+from ..runtime.arrays import to_numpy
 from .components import Components, Tails
 from .forecaster import Forecaster
 from .mixture import Mixture

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,18 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..data.arrays import take
+from ..core.gaussian import pool_moments
 from ..likelihoods.additive import student_scales
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import along_first
 from ..processes.processes import Processes
+from ..runtime import memory
+from ..runtime.arrays import take
 
 _BLOCK = 600  # Rows times clusters at a time, since an integral has some hundred nodes for each.
 _GAUSSIAN_BLOCK = 4000  # Likewise where only moments are integrals.
 _CLOSED_BLOCK = 200_000  # Likewise where nothing is.
+_NUMBERS_PER_ROW = 20_000  # At the peak of the dearest integral, by which a device's blocks go.
 _STEPS = np.arange(2.25, -7, -1.5)  # Of a scale's log precision; a 99% interval is right to 1%.
 _LEAST_EXCESS = 8.0  # Over the degrees of freedom: the excess variance that any limit allows.
 
@@ -50,7 +52,7 @@ class Tails(NamedTuple):
         return log_shares.expand(-1, len(variances), -1), factors.minimum(most)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Components:
     """K weighted components for each of R rows, in the data's units."""
 
@@ -113,7 +115,7 @@ class Components:
     def weighted(self, log_weights: Tensor) -> Components:
         """Return the same components with other weights."""
         other = replace(self, log_weights=log_weights)
-        vars(other)["moments"] = self.moments
+        other.moments = self.moments
         return other
 
     def widened(self, scale: float | Tensor, variance_uncertainty: float = 0.0) -> Components:
@@ -142,10 +144,7 @@ class Components:
         """Return these mixtures on the CPU, without gradient."""
         outcomes = self.outcomes
         if self.noise.device.type != "cpu":
-            tensors = (p for outcome in outcomes for part in outcome for p in part.parameters())
-            detached = {id(p): nn.Parameter(p.detach().cpu(), False) for p in tensors}
-            moved = nn.ModuleList(map(nn.ModuleList, copy.deepcopy(list(outcomes), detached))).cpu()
-            outcomes = Outcomes(Outcome(*pair) for pair in moved)  # type: ignore[misc]
+            outcomes = outcomes.under(lambda tensor: tensor.detach().cpu())
         log_weights, *latent = (table.detach().cpu() for table in self._tables)
         tables = (log_weights.log_softmax(0), *latent)
         return self._with(outcomes, tables, lambda column: column.detach().cpu())
@@ -165,6 +164,8 @@ class Components:
         block = _GAUSSIAN_BLOCK if not self.outcomes.need_sites(False) else _BLOCK
         if needs_cdf_only and all(family.has_closed_cdf for family, _ in self.outcomes):
             block = _CLOSED_BLOCK
+        if self.output.device.type != "cpu":  # There a call costs more than its arithmetic.
+            block = max(block, memory.chunk_capacity(self.output.device) // _NUMBERS_PER_ROW)
         step = size if self.outcomes.is_plain else max(block // repeats, 1)
         parts = [
             self.outcomes.map(
@@ -206,9 +207,3 @@ class Components:
     @property
     def _tables(self) -> tuple[Tensor, ...]:
         return self.log_weights, self.latent_means, self.latent_variances, self.noise
-
-
-def pool_moments(weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the variance of a mixture along the first axis."""
-    mean = (weights * means).sum(0)
-    return mean, (weights * (variances + (means - mean).square())).sum(0)

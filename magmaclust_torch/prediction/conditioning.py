@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ..core.conditioning import Conditioned, condition
+from ..core.solvers import Solver
 from ..inference.block import Block
 from ..inference.local_factors.interface import Factors, LocalFactor, apply_all, replaced
-from ..runtime.linalg import LOG_2PI
-from ..runtime.solvers import Solver
 
 TOLERANCE = 1e-10  # Nats; so small that nobody's forecast depends on the others in its batch.
+
+
+class Prior(Protocol):
+    """Latent values before any observation."""
+
+    @property
+    def mean(self) -> Tensor:
+        """(K, P, n)"""
+
+    def solver(self, block: Block) -> Solver:
+        """Return that of their covariance plus the block's noise."""
 
 
 class Context(NamedTuple):
     """All that stays the same while a chunk's local factors change.
 
     Attributes:
-        prior: A `MultiTaskPrior`, or anything with its `mean` and `solver`.
+        prior: The individuals before their own observations.
         block: The chunk before any factor.
         log_weights: (K, P, S) those of the clusters, before any observation.
         update_memberships: False keeps the memberships at those weights (step 3ter).
     """
 
-    prior: Any
+    prior: Prior
     block: Block
     log_weights: Any = 0.0
     update_memberships: bool = True
@@ -37,9 +48,8 @@ class Context(NamedTuple):
         personal = personal or apply_all((f for f in factors if f not in latent), self.block)
         block, mean = apply_all(latent, personal), self.prior.mean
         solver = self.prior.solver(block)
-        factors = tuple(f.update_latent_marginals(block, solver, mean, 0.0) for f in factors)
-        white = solver.whiten((block.y - mean[:, :, None]).mT)
-        return Conditional(self, factors, personal, block, solver, white)
+        factors = tuple(f.update_latent_marginals(block, solver, mean, None) for f in factors)
+        return Conditional(self, factors, personal, block, condition(solver, block.y, mean))
 
     def settle(self, factors: Factors, tolerance: float = TOLERANCE) -> Conditional:
         """Condition with all the factors at their best: steps 3 and 4 of the paper."""
@@ -53,23 +63,13 @@ class Context(NamedTuple):
 
 
 class Conditional:
-    """Each cluster's process given a chunk's observations; the `Marginals` of a forecast.
-
-    Attributes:
-        white: (K, P, n or more, S) the residuals, whitened by the `solver` of cov_k + Psi.
-    """
+    """Each cluster's process given a chunk's observations; the `Marginals` of a forecast."""
 
     def __init__(
-        self,
-        context: Context,
-        factors: Factors,
-        personal: Block,
-        block: Block,
-        solver: Solver,
-        white: Tensor,
+        self, context: Context, factors: Factors, personal: Block, block: Block, given: Conditioned
     ) -> None:
         self.context, self.factors, self._personal = context, factors, personal
-        self.block, self.chunk, self.solver, self.white = block, block.chunk, solver, white
+        self.block, self.chunk, self.given, self.solver = block, block.chunk, given, given.solver
 
     def with_factor(self, factor: LocalFactor) -> Conditional:
         """Condition again, with `factor` in place of the one of its kind."""
@@ -84,24 +84,24 @@ class Conditional:
     @cached_property
     def distances(self) -> Tensor:
         """(K, P, S) the squared Mahalanobis distances."""
-        return self.white.square().sum(-2)
+        return self.given.distances
 
     @cached_property
     def squares(self) -> Tensor:
         excess: Any = sum(factor.excess_squares(self.block) for factor in self.factors)
         return self.distances + excess
 
-    @cached_property
-    def bound(self) -> Tensor:
-        """(K, P, S) the log density at the present factors; a lower bound if there are any."""
-        normaliser = self.solver.log_det[..., None] + self.chunk.lengths() * LOG_2PI
+    def log_likelihoods(self) -> Tensor:
+        """Return (K, P, S) the log density at these factors; a lower bound if there are any."""
         terms: Any = sum(factor.bound_term(self.block, self.solver) for factor in self.factors)
-        return terms + self.block.observations.log_jacobian - (normaliser + self.distances) / 2
+        return self.given.log_density(self.chunk.lengths()) + (
+            terms + self.block.observations.log_jacobian
+        )
 
     @cached_property
     def integrated(self) -> tuple[Tensor, Tensor | float]:
         """The log density with the factors integrated out, and the factor on the variances."""
-        density, rescaling = self.bound, 1.0
+        density, rescaling = self.log_likelihoods(), 1.0
         for gain, ratio in (factor.integrate_out(self) for factor in self.factors):
             density, rescaling = density + gain, rescaling * ratio  # type: ignore[assignment]
         return density, rescaling

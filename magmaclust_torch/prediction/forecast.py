@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, distributions
 
-from ..data.arrays import take
-from ..runtime.linalg import jittered_cholesky
+from ..runtime.arrays import take
+from ..runtime.decompositions import jittered_cholesky
 from ..runtime.snapshot import grad_mode
 from .components import Components, Tails
 from .forecaster import Forecaster

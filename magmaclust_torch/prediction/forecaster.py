@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import take, to_numpy
+from ..core.hyper_posterior import Marginal
 from ..data.batching import Chunk, make_chunks
 from ..data.covariates.lookup import all_rows
 from ..data.grid import cover
@@ -26,11 +26,11 @@ from ..inference.local_factors.parameter_deltas import ParameterDeltas
 from ..inference.long_series import longest_dense
 from ..inference.membership import add_up, membership_terms
 from ..inference.pivoting import pivots
-from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.personal import PersonalProcess
 from ..processes.processes import Processes
 from ..runtime import memory, threads
+from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks
 from .conditioning import TOLERANCE, Conditional, Context
 from .integration import Moments, average, nodes, under_prior
@@ -84,11 +84,12 @@ class Forecaster:
             processes.device,
         )
         self.state = copy.copy(state)  # As it is now, whatever the model learns later.
-        self.cohort, self.ids, self.update_memberships = cohort, ids, update_memberships
+        self.ids, self.update_memberships = ids, update_memberships
         if others is not None and processes.event is not None:
             others = processes.event.of_unobserved(others, cohort)
         self.tables = [] if processes.covariates is None else all_rows(cohort, others)
         """All that is known of the individuals' covariates."""
+        self.cohort = cohort = cohort if cohort else None
         self.observed, more_points = np.zeros(0, dtype=int), None
         self.factors: Factors = ()
         """Those of the cohort; once it is conditioned, with its parameters or scales estimated."""
@@ -248,7 +249,10 @@ class Forecaster:
         count = sum(not factor.has_latent_marginals for factor in first)
         assembly = Assembly(self.factors[:count])
         for chunk, kind in self._chunks(cohort, positions, share and not first, width, dense):
-            prior, block = kind(self.posterior, chunk), Block(chunk, PersonalProcess(self.process))
+            prior, block = (
+                kind(self.posterior, chunk),
+                Block(chunk, PersonalProcess.of(self.process)),
+            )
             log_weights = self.log_prior[:, self._places[chunk.members]]
             context = Context(prior, block, log_weights, self.update_memberships)
             selected = tuple(factor.select(chunk) for factor in first)

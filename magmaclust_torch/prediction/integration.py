@@ -15,12 +15,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference.posterior import Marginal
+from ..core.conditioning import remaining_variance
+from ..core.hyper_posterior import Marginal
 from ..processes.individual import IndividualProcess
+from ..processes.penalties import individual_log_prior
 from ..processes.personal import PersonalProcess
-from ..runtime.linalg import eigh
+from ..runtime.decompositions import eigh
 from ..runtime.quasi_random import standard_nodes
 from .conditioning import Conditional
+from .priors import prior_of
 
 _PAIRS = 16  # Of opposite nodes; each costs a factorisation, and more change no score.
 _STEP = 0.05  # Of a finite difference, in prior standard deviations: large enough for float32.
@@ -59,10 +62,8 @@ def average(conditional: Conditional, at: Marginal, prior: OfProcess, is_joint: 
 
     def forecast(node: Conditional, log_weight: Tensor | float) -> Moments:
         process, (density, ratio) = node.block.process, node.integrated
-        change, fall = node.context.prior.explain(node.block, node.solver, node.white, at, is_joint)
-        covariance = (before := prior(process)) - fall
-        if not is_joint:  # Rounding must not make a variance zero or negative.
-            covariance = covariance.maximum(1e-14 * before).clamp_min(1e-300)
+        change, fall = prior_of(node).explain(node.block, node.given, at, is_joint)
+        covariance = prior(process) - fall if is_joint else remaining_variance(prior(process), fall)
         covariance, noise = covariance[:, :, None], process.noise(at.x)[:, :, None]
         if isinstance(ratio, Tensor):
             noise = noise * ratio[..., None]
@@ -75,10 +76,12 @@ def average(conditional: Conditional, at: Marginal, prior: OfProcess, is_joint: 
 def under_prior(process: IndividualProcess, function: OfProcess) -> Tensor:
     """Return the mean of `function` for someone not yet measured."""
     if not process.integrated:
-        return function(PersonalProcess(process))
+        return function(PersonalProcess.of(process))
     drawn = list(_Proposal.prior(process).draw(process))
     total = _log_total(drawn)
-    terms = ((w - total).exp() * function(PersonalProcess(process, deltas)) for deltas, w in drawn)
+    terms = (
+        (w - total).exp() * function(PersonalProcess.of(process, deltas)) for deltas, w in drawn
+    )
     return reduce(torch.add, terms)
 
 
@@ -150,4 +153,4 @@ def _axes(process: IndividualProcess) -> Tensor:
 
 
 def _log_prior(process: IndividualProcess, deltas: Tensor) -> Tensor:
-    return process.individual_log_prior(deltas, process.dispersion.double())
+    return individual_log_prior(process, deltas, process.dispersion.double())

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, distributions
 
+from ..core.solvers import DenseSolver
 from ..data.batching import Chunk
 from ..inference.block import Block
 from ..inference.local_factors.sites import Sites
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
-from ..runtime.linalg import jittered_cholesky
-from ..runtime.solvers import DenseSolver
+from ..runtime.decompositions import jittered_cholesky
 from .components import Components
 from .conditioning import Context
 

@@ -8,13 +8,14 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
-from ..data.arrays import to_numpy
+from ..core.hyper_posterior import Marginal
 from ..data.schema import Schema
-from ..inference.posterior import Marginal, Posterior
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
-from ..runtime.linalg import jittered_cholesky
+from ..processes.posterior import Posterior
+from ..runtime.arrays import to_numpy
+from ..runtime.decompositions import jittered_cholesky
 from .components import Components
 from .mixture import Mixture
 

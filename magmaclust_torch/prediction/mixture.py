@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import take, to_numpy
+from ..core.gaussian import pool_moments
 from ..likelihoods.outcome import Outcome
+from ..runtime.arrays import take, to_numpy
 from ..runtime.quantiles import find_quantile
-from .components import Components, pool_moments
+from .components import Components
 
 
 class Mixture:

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, distributions
 
-from ..data.arrays import as_float64, to_numpy
+from ..runtime.arrays import as_float64, to_numpy
 from ..runtime.checks import check_level
 from ..runtime.entry import entry
 from .forecast import Forecast

@@ -8,12 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.conditioning import Conditioned
+from ..core.hyper_posterior import Marginal
+from ..core.linalg import masked, solve_lower
+from ..core.semiseparable import StateSpaceSolver
+from ..core.solvers import DenseSolver, LowRankSolver, Solver
 from ..data.batching import Chunk
 from ..inference.block import Block
 from ..inference.long_series import project, state_space_solver
-from ..inference.posterior import Marginal, Posterior
-from ..runtime.linalg import solve_lower
-from ..runtime.solvers import DenseSolver, LowRankSolver, Solver
+from ..processes.posterior import Posterior
+from .conditioning import Conditional
 
 
 class MultiTaskPrior(ABC):
@@ -38,22 +42,24 @@ class MultiTaskPrior(ABC):
         """Return that of Psi alone."""
 
     def explain(
-        self, block: Block, solver: Any, white: Tensor, at: Marginal, is_joint: bool
+        self, block: Block, given: Conditioned, at: Marginal, is_joint: bool
     ) -> tuple[Tensor, Tensor]:
-        """Return what residuals, whitened by the `solver`, say of the latent values `at` a inputs.
-
-        That is the change of their means (K, P, S, a), and the fall of their variances (K, P, a)
-        or, if `is_joint`, of their covariances (K, P, a, a).
-        """
+        """Return what a block says of the latent values `at` a inputs; see `Conditioned`."""
         x = at.x.expand(len(self.chunk.x), -1, -1)
         if self._cross[0] is not at:  # It serves every value of the individuals' own parameters.
             self._cross = at, self._mean_covariance(at._replace(x=x))
-        gain = solver.whiten(self._cross[1] + block.process.covariance(self.chunk.x, x))
-        return white.mT @ gain, gain.mT @ gain if is_joint else gain.square().sum(-2)
+        return given.explain(self._cross[1] + block.process.covariance(self.chunk.x, x), is_joint)
 
     @abstractmethod
     def _mean_covariance(self, at: Marginal) -> Tensor:
         """Return cov_k (K, P, n, a) between the chunk and `at`."""
+
+
+def prior_of(conditional: Conditional) -> MultiTaskPrior:
+    """Return the prior of a conditional that a `Forecaster` has made."""
+    prior = conditional.context.prior
+    assert isinstance(prior, MultiTaskPrior)
+    return prior
 
 
 class DensePrior(MultiTaskPrior):
@@ -61,9 +67,7 @@ class DensePrior(MultiTaskPrior):
 
     def __init__(self, posterior: Posterior, chunk: Chunk) -> None:
         super().__init__(posterior, chunk)
-        self._shared, mask = self._mean_covariance(self.marginal), chunk.mask
-        if mask is not None:
-            self._shared = self._shared * (mask[:, :, None] & mask[:, None, :])
+        self._shared = masked(self._mean_covariance(self.marginal), chunk.mask)
         self._individual: tuple[Any, Any] = None, None
 
     def solver(self, block: Block) -> DenseSolver:
@@ -84,9 +88,9 @@ class LowRankPrior(MultiTaskPrior):
 
     def __init__(self, posterior: Posterior, chunk: Chunk) -> None:
         super().__init__(posterior, chunk)
-        self._root = posterior.root(self.marginal)
+        self._root = posterior.q.root_at(self.marginal.features)
         explained = self.marginal.features.square().sum(-1)
-        self._missed = (posterior.basis.process.variance(chunk.x) - explained).relu()
+        self._missed = (posterior.basis.functions.variance(chunk.x) - explained).relu()
 
     def solver(self, block: Block) -> LowRankSolver:
         return state_space_solver(block, self._missed).plus_low_rank(self._root)
@@ -95,11 +99,13 @@ class LowRankPrior(MultiTaskPrior):
         return state_space_solver(block)
 
     def explain(
-        self, block: Block, solver: Any, white: Tensor, at: Marginal, is_joint: bool
+        self, block: Block, given: Conditioned, at: Marginal, is_joint: bool
     ) -> tuple[Tensor, Tensor]:
         if is_joint:
-            return super().explain(block, solver, white, at, is_joint)
-        root = self.posterior.root(at)
+            return super().explain(block, given, at, is_joint)
+        (solver, white), root = given, self.posterior.q.root_at(at.features)
+        assert isinstance(solver, LowRankSolver)
+        assert isinstance(solver.base, StateSpaceSolver)
         rank = root.shape[-1]
         residuals, weights = white[..., :-rank, :], white[..., -rank:, :]
         columns = torch.cat([solver.white_root, residuals], -1)
@@ -109,4 +115,4 @@ class LowRankPrior(MultiTaskPrior):
         return (root @ weights + products[..., rank:]).mT, squares + root.square().sum(-1) - left
 
     def _mean_covariance(self, at: Marginal) -> Tensor:
-        return self._root @ self.posterior.root(at).mT
+        return self._root @ self.posterior.q.root_at(at.features).mT

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..data.batching import put
 from ..data.panel import Panel
 from ..likelihoods.outcome import Outcome
+from ..runtime.arrays import cumulative_sum
 from .components import Components, Tails
 from .conditioning import Conditional
 from .forecaster import Forecaster
@@ -93,7 +94,7 @@ def residuals(forecaster: Forecaster, in_order: bool) -> Residuals:
         (log_probs - log_probs.amax(0)).nan_to_num(0.0).clamp_min(_HOPELESS if in_order else -1e300)
     )
     if in_order:
-        earlier = log_probs.cumsum(1) - log_probs
+        earlier = cumulative_sum(log_probs, 1) - log_probs
         log_prior = forecaster.log_prior.cpu()[:, forecaster.observed[cohort.owner]]
         log_weights = log_prior + earlier - earlier[:, cohort.starts[cohort.owner]]
     else:
@@ -119,7 +120,7 @@ def _scales(conditional: Conditional, squares: Tensor, in_order: bool) -> tuple[
     if process.scale is None:
         return ones, ones
     if in_order:
-        others, count = squares.cumsum(-1) - squares, ones.cumsum(-1) - 1
+        others, count = cumulative_sum(squares, -1) - squares, cumulative_sum(ones, -1) - 1
     else:
         others, count = conditional.distances - squares, ones * conditional.chunk.lengths() - 1
     law = process.shared.scale

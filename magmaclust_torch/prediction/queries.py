@@ -11,7 +11,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import take, to_numpy
 from ..data.cohort import Cohort, as_panel
 from ..data.columns import get_column
 from ..data.foreign import with_default_names
@@ -19,6 +18,7 @@ from ..data.frames import names_in, other_columns, read_inputs, require, row_des
 from ..data.ids import as_index, factorize, with_id
 from ..data.panel import Panel
 from ..data.schema import Schema
+from ..runtime.arrays import take, to_numpy
 from ..runtime.warn import warn
 
 
@@ -60,8 +60,9 @@ def read_queries(at: Any, schema: Schema) -> Queries:
     """Read inputs common to all, or a frame or cohort of individuals' own inputs."""
     if isinstance(at, Cohort | Panel):
         cohort = as_panel(at, schema)
-        labels = schema.decode(to_numpy(cohort.x))
-        return Queries(cohort.x, labels, cohort.ids[cohort.owner], cohort.roster, cohort.columns)
+        x, ids = take(cohort.x, rows := cohort.as_given()), cohort.ids[cohort.owner]
+        columns = None if cohort.columns is None else cohort.columns.iloc[rows]
+        return Queries(x, schema.decode(to_numpy(x)), ids, cohort.roster, columns)
     if isinstance(at, pd.Series) and at.index.names in ([schema.id], ["ID"]):
         at = at.to_frame(schema.inputs[0])
     if isinstance(at, pd.MultiIndex) and at.names == [None] * (1 + schema.n_inputs):

@@ -16,13 +16,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.arrays import take, to_numpy
+from ..core.hyper_posterior import Marginal
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input, first_true
 from ..data.covariates.lookup import whose, with_inputs
 from ..data.ids import from_json
 from ..data.tables import read_log_weights
-from ..inference.posterior import Marginal
 from ..inference.state import State
 from ..processes.hazard_nodes import (
     N_BEFORE_ENTRY,
@@ -34,6 +33,7 @@ from ..processes.hazard_nodes import (
 )
 from ..processes.personal import PersonalProcess
 from ..processes.processes import Processes
+from ..runtime.arrays import cumulative_sum, take, to_numpy
 from ..runtime.quasi_random import standard_nodes
 from ..runtime.warn import warn
 from .forecaster import Forecaster
@@ -204,7 +204,7 @@ class RiskRequest:
             return Risks(by_cluster, total, total, total)
         errors = self._errors(times[:, N_NODES:], traits, curves[..., N_NODES:, :])
         values, order = _incidence(future * errors.exp()).flatten(0, 1).sort(0)
-        shares = weights.expand_as(values).gather(0, order).cumsum(0)
+        shares = cumulative_sum(weights.expand_as(values).gather(0, order), 0)
         lower, upper = (
             values.gather(0, (shares < p).sum(0, keepdim=True).clamp_max(len(values) - 1))[0]
             for p in ((1 - level) / 2, (1 + level) / 2)
@@ -278,14 +278,16 @@ class RiskRequest:
         return pd.concat(self.forecaster.tables[::-1]).groupby(level=0, sort=False).last()
 
     def _prior(self, at: Marginal, process: PersonalProcess | None = None) -> Tensor:
-        process = process or PersonalProcess(self.forecaster.process)
+        process = process or PersonalProcess.of(self.forecaster.process)
         return self.forecaster.posterior.covariance(at, at) + process.covariance(at.x, at.x)
 
 
 def _incidence(cells: Tensor) -> Tensor:
     """Map hazards (..., Q, C), taken as constant within Q cells in turn, to the risks (..., C)."""
     total = cells.sum(-1, keepdim=True) + 1e-300
-    return ((total - total.cumsum(-2)).exp() * -torch.expm1(-total) * (cells / total)).sum(-2)
+    return ((total - cumulative_sum(total, -2)).exp() * -torch.expm1(-total) * (cells / total)).sum(
+        -2
+    )
 
 
 def _rising(risks: Tensor) -> Tensor:
@@ -293,7 +295,7 @@ def _rising(risks: Tensor) -> Tensor:
     zero = torch.zeros_like(risks[..., :1, :])
     total = risks.sum(-1, keepdim=True).cummax(-2)[0].diff(dim=-2, prepend=zero[..., :1])
     rises = risks.diff(dim=-2, prepend=zero).relu()
-    return (total * rises / rises.sum(-1, keepdim=True).clamp_min(1e-100)).cumsum(-2)
+    return cumulative_sum(total * rises / rises.sum(-1, keepdim=True).clamp_min(1e-100), -2)
 
 
 def _warn_of_empty_windows(

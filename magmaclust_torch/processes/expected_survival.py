@@ -15,7 +15,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..runtime.linalg import cholesky, identity_like, log_determinant, solve_lower
+from ..core.linalg import cholesky, identity_like, log_determinant, solve_lower
 
 _MAX_STEPS, _TOLERANCE = 40, 1e-7  # Of Newton's method, which usually needs four.
 

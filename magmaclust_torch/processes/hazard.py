@@ -130,19 +130,24 @@ class Hazard(nn.Module):
             total = total + (curve - curve.new_tensor(seen.y_mean)) @ slopes
             total = total if variance is None else total + variance @ (slopes.square() / 2)
         else:
-            total = total + 0 * curve[..., :1] + (0 if variance is None else 0 * variance[..., :1])
+            total = total + 0 * curve[..., :1]
         return total.clamp_max(_LARGEST - np.log(seen.spread))
 
     def covariance(self, of_curves: Tensor) -> Tensor:
         """Map the covariance (..., Q O, Q O) of curves to that of log hazards (..., Q C, Q C)."""
-        n_outputs, n_causes = len(self.seen.y_std), len(self.shape)
-        slopes = self.slopes() if self.is_associated else of_curves.new_zeros(n_causes, n_outputs)
-        loadings = torch.block_diag(*[slopes] * (of_curves.shape[-1] // n_outputs))
+        loadings = torch.block_diag(
+            *[self.slopes()] * (of_curves.shape[-1] // len(self.seen.y_std))
+        )
         return loadings @ of_curves @ loadings.T
 
     def slopes(self) -> Tensor:
         """Return (C, O) the log hazard ratios for one unit more of each latent value."""
-        return self.association.double() / self.association.new_tensor(self.seen.y_std).double()
+        stds = self.association.new_tensor(self.seen.y_std, dtype=torch.float64)
+        return (
+            self.association.double() / stds
+            if self.is_associated
+            else stds.new_zeros(len(self.shape), len(stds))
+        )
 
     def time_terms(self, time: Tensor) -> Tensor:
         """Map times (...) to (..., 2 + B). Outside all follow-up, the baseline stays level."""

@@ -14,11 +14,15 @@ import pandas as pd
 import torch
 from scipy.special import roots_jacobi
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..data.arrays import take
+from ..core.linalg import cholesky
+from ..core.sites import Normal, Slopes
 from ..data.covariates.follow_up import FollowUp
 from ..data.panel import Panel
-from ..runtime.linalg import cholesky, eigh
+from ..likelihoods.observations import Observations
+from ..runtime.arrays import take
+from ..runtime.decompositions import eigh
 from ..runtime.quasi_random import standard_nodes
 from .expected_survival import log_expected_survival
 
@@ -57,25 +61,35 @@ class HazardNodes(NamedTuple):
         marks = self.places.new_zeros(len(self.places), length, dtype=torch.bool)
         return marks.scatter_(1, self.places.flatten(1), True)
 
-    def first_site(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Put sites that say next to nothing in the nodes' rows of these (1 or K, P, n)."""
-        seen, index = self.covariates.hazard.seen, self.places.flatten(1).expand(len(mean), -1, -1)
-        ours = mean.new_tensor(seen.y_mean), _WEAK * mean.new_tensor(seen.y_std).square()
-        mean, variance = (
-            table.scatter(2, index, values.repeat(self.places.shape[1]).expand(index.shape))
-            for table, values in zip((mean, variance), ours, strict=True)
-        )
-        return mean, variance
+    def observations(self, *arguments: Any) -> Observations:
+        """Return `Observations(*arguments)`, in which the nodes have their own likelihood."""
+        return _WithTimeAtRisk(self, *arguments)
 
-    def expected(self, measured: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """Put the event's expected log likelihood in the nodes' rows of `measured` (K, P, n)."""
-        curve, log_hazard = self._at_nodes(mean), self.covariates.log_hazard
-        rates = log_hazard(self.times, self.traits, curve, self._at_nodes(variance)).exp().sum(-1)
-        at_end = log_hazard(self.times[:, -1:], self.traits, curve[:, :, -1:])[:, :, 0]
-        total = (at_end * self.events).sum(-1) - (rates * self.exposure).sum(-1)
-        measured = measured.masked_fill(self.marks(mean.shape[-1]), 0.0)
-        first = self.places[None, :, 0, :1].expand(len(total), -1, -1)
-        return measured.expand(len(total), -1, -1).scatter(2, first, total[..., None])
+    def expected(self, latent: Normal) -> Tensor:
+        """Return (K, P) the event's expected log likelihood, given all rows' latent values."""
+        curve = self.at_nodes(latent.mean)
+        at_end = self.covariates.log_hazard(self.times[:, -1:], self.traits, curve[:, :, -1:])[
+            :, :, 0
+        ]
+        return (at_end * self.events).sum(-1) - self._expected_events(latent).sum((-2, -1))
+
+    def slopes(self, latent: Normal) -> Slopes:
+        """Return (K, P, Q, O) those of `expected` in the nodes' latent values."""
+        counts, slopes = self._expected_events(latent), self.covariates.hazard.slopes()
+        events = pad(self.events[:, None], (0, 0, counts.shape[2] - 1, 0))
+        return Slopes((events - counts) @ slopes, counts @ (slopes.square() / -2))
+
+    def put(self, rows: Tensor, values: Tensor) -> Tensor:
+        """Return `rows` (1 or K, P, n) with `values` (..., Q, O) in the nodes' places."""
+        index = self.places.flatten(1).expand(len(rows), -1, -1)
+        return rows.scatter(2, index, values.expand(len(rows), *self.places.shape).flatten(2))
+
+    def _expected_events(self, latent: Normal) -> Tensor:
+        """Return (K, P, Q, C) each node's share of the expected cumulative hazard."""
+        rates = self.covariates.log_hazard(
+            self.times, self.traits, *map(self.at_nodes, latent)
+        ).exp()
+        return rates * self.exposure[..., None]
 
     def inputs_before_entry(self, x: Tensor) -> Tensor:
         """Pick those nodes' inputs (P, Q O, d) from all the rows' (P, n, d)."""
@@ -84,12 +98,42 @@ class HazardNodes(NamedTuple):
     def log_reaching_entry(self, level: Tensor, covariance: Tensor) -> Tensor:
         """Return (K, P) that chance, for a mean `level` (K, P, n) and a covariance at the nodes."""
         times, exposure = self.times[:, : self.n_before], self.exposure[:, : self.n_before]
-        curves = self._at_nodes(level)[:, :, : self.n_before]
+        curves = self.at_nodes(level)[:, :, : self.n_before]
         return log_survival(self.covariates, times, exposure, self.traits, curves, covariance)
 
-    def _at_nodes(self, values: Tensor) -> Tensor:
+    def at_nodes(self, values: Tensor) -> Tensor:
         index = self.places.flatten(1).expand(len(values), -1, -1)
         return values.gather(2, index).unflatten(2, self.places.shape[1:])
+
+
+class _WithTimeAtRisk(Observations):
+    """Measurements, and nodes whose values are placeholders."""
+
+    def __init__(self, nodes: HazardNodes, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        assert self.censoring is not None
+        self.nodes, self.marks = nodes, nodes.marks(self.censoring.shape[-1])
+        self.censoring = self.censoring * ~self.marks  # A placeholder is not worth a tail.
+
+    @property
+    def n_exact(self) -> Tensor:
+        return super().n_exact - self.nodes.places[0].numel()
+
+    def first_sites(self) -> Normal:
+        """Those of the nodes say next to nothing."""
+        (mean, variance), seen = super().first_sites(), self.nodes.covariates.hazard.seen
+        weak = mean.new_tensor(seen.y_mean), _WEAK * mean.new_tensor(seen.y_std).square()
+        return Normal(*map(self.nodes.put, (mean, variance), weak))
+
+    def expected(self, latent: Normal) -> Tensor:
+        share = self.nodes.expected(latent)[..., None, None] / self.nodes.places[0].numel()
+        return self.nodes.put(super().expected(latent), share)
+
+    def slopes(self, latent: Normal) -> Slopes:
+        return Slopes(*map(self.nodes.put, super().slopes(latent), self.nodes.slopes(latent)))
+
+    def squares(self, latent: Normal) -> Tensor:
+        return super().squares(latent).masked_fill(self.marks, 0.0)
 
 
 def with_nodes(cohort: Panel, follow_up: FollowUp, traits: np.ndarray, covariates: Any) -> Panel:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,19 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
-from ..kernels.dense import dense
-from ..kernels.markov import StateSpace, state_space
-from ..kernels.varying import is_stock_noise, noise_at
+from ..kernels.functions import OfInputs, Scaled
+from ..kernels.markov import is_markov
+from ..kernels.pointwise import Level, by_output, noise_function
+from ..kernels.values import Values
+from ..kernels.varying import is_stock_noise
 from ..likelihoods.family import Family
 from ..likelihoods.options import family_of
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.transforms import IDENTITY, Warp
+from .functions import IndividualFunctions, Row
 from .scale import Scale
-from .sharing import Process, by_output
+from .sharing import Process
 
 
 class IndividualProcess(Process):
@@ -74,50 +78,41 @@ class IndividualProcess(Process):
         warps: Any = self._modules.get("warps") or [IDENTITY] * len(self.likelihoods)
         return Outcomes(map(Outcome, map(family_of, self.likelihoods), warps))
 
-    def noise(self, x: Tensor, deltas: Tensor | None = None) -> Tensor:
+    @property
+    def is_markov(self) -> bool:
+        """Whether its kernel has a state-space form."""
+        return is_markov(self._tree.bind(self.values(None)))
+
+    def noise(self, x: Tensor) -> Tensor:
         """Map (..., n, d) to the learnt noise (1 or K, ..., n); 1 where a family has none."""
-        return self._evaluate(self._noise, x, deltas=deltas)
+        return self.functions().noise(x)
 
-    def state_space(self, x: Tensor, ends: Tensor) -> StateSpace:
-        """Return a Markov kernel's form (1 or K, P, J, ...) on blocks of inputs (P, J, b, 1)."""
-        joined = self.each(lambda *at: torch.cat(state_space(self.kernel, *at), -2), x, ends)
-        outputs, inputs, transition = joined.tensor_split([x.shape[-2], 2 * x.shape[-2]], -2)
-        return StateSpace(outputs, self._at_typical_scale(inputs), transition)
+    def row(self, values: Values) -> Row:
+        def noise_of(likelihood: nn.Module, is_stock: bool) -> OfInputs:
+            if (model := noise_model(likelihood)) is None:
+                return Level(self.learnt.new_ones(*values.batch_shape, 1, dtype=torch.float64))
+            return noise_function(model, is_stock, values)
 
-    def _evaluate(
-        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None
-    ) -> Tensor:
-        return self._at_typical_scale(self.each(function, *inputs, deltas=deltas))
+        noises = [noise_of(*pair) for pair in zip(self.likelihoods, self._are_stock, strict=True)]
+        kernel, noise = self._tree.bind(values), by_output(noises)
+        if self.scale is None:
+            return Row(kernel, noise)
+        typical = self.scale.typical
+        return Row(Scaled(kernel, typical), partial(_scaled, noise, typical))
 
-    def _at_typical_scale(self, values: Tensor) -> Tensor:
-        return values if self.scale is None else values * self.scale.typical.to(values)
-
-    def fingerprint(self, x: Tensor) -> Tensor:
-        return torch.cat([super().fingerprint(x), self._noise(x)[..., None]], dim=-1)
-
-    def covariance_and_noise(self, x: Tensor) -> Tensor:
-        """Map (..., n, d) to (..., n, n + 1) under the parameters of the present call."""
-        both = torch.cat([dense(self.kernel, x, x), self._noise(x)[..., None]], dim=-1)
-        return self._at_typical_scale(both)
+    def may_be_batched(self) -> bool:
+        return all(self._are_stock)
 
     def _owned(self) -> list[nn.Module]:
         return [self.kernel, *filter(None, map(noise_model, self.likelihoods))]
 
-    def _may_be_batched(self) -> bool:
-        return all(map(is_stock_noise, self._owned()[1:]))
+    def _find_stock(self) -> list[bool]:
+        return [
+            model is None or is_stock_noise(model) for model in map(noise_model, self.likelihoods)
+        ]
 
-    def _batched_name(self) -> str:
-        return super()._batched_name() if self._may_be_batched() else "`likelihood`"
-
-    def _evaluate_all(self, x: Tensor) -> None:
-        super()._evaluate_all(x)
-        self._noise(x)
-        for family, _ in self.outcomes:
-            if family.public_module is not family:
-                family.response(x[:, 0])
-
-    def _noise(self, x: Tensor) -> Tensor:
-        return by_output(_noise_of, self.likelihoods, x)
+    def _functions(self, rows: list[Row], is_by_cluster: bool) -> IndividualFunctions:
+        return IndividualFunctions(rows, is_by_cluster)
 
 
 def noise_model(likelihood: nn.Module) -> GaussianLikelihood | None:
@@ -125,6 +120,5 @@ def noise_model(likelihood: nn.Module) -> GaussianLikelihood | None:
     return likelihood.noise_model if isinstance(likelihood, Family) else likelihood
 
 
-def _noise_of(likelihood: nn.Module, x: Tensor) -> Tensor:
-    model = noise_model(likelihood)
-    return x.new_ones(x.shape[:-1]) if model is None else noise_at(model, x)
+def _scaled(function: OfInputs, factor: Tensor, x: Tensor) -> Tensor:
+    return function(x) * factor

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from ..data.scales import Scales
 from ..kernels.constraints import Anchored, Logarithm
 from ..kernels.coregional import CoregionalKernel
-from ..kernels.dense import dense_forward
+from ..kernels.dense import dense
 from ..kernels.shapes import ShapesKernel
 from ..kernels.trend import TrendKernel
 from ..kernels.varying import Amplitude, VaryingNoiseLikelihood
@@ -336,7 +336,7 @@ def _typical_variance(kernel: Kernel, inputs: _Inputs) -> float:
     if inputs.opaque or parameter is None:
         return 1.0
     x = torch.from_numpy(inputs.mean + np.outer([-1, 0, 1], inputs.std)).to(parameter.device)
-    return float(dense_forward(kernel, x, x, diag=True).mean()) or 1.0
+    return float(dense(kernel, x, x, diag=True, selects=False).mean()) or 1.0
 
 
 def _start_noise(likelihood: GaussianLikelihood, inputs: _Inputs, variance: float) -> None:

@@ -11,10 +11,12 @@ from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
-from ..kernels.dense import dense
+from ..kernels.pointwise import by_output, mean_function
+from ..kernels.values import Values
 from ..runtime.buffers import Float64Buffers
+from .functions import MeanFunctions, Row
 from .regression import Covariates
-from .sharing import Process, by_output
+from .sharing import Process
 
 
 class MeanProcess(Process):
@@ -22,6 +24,8 @@ class MeanProcess(Process):
 
     Its covariance is singular to machine precision on any dense grid; float32 cannot whiten it.
     """
+
+    is_double = True
 
     def __init__(
         self,
@@ -49,23 +53,12 @@ class MeanProcess(Process):
 
     def prior(self, x: Tensor, design: Tensor | None = None) -> Tensor:
         """Map (..., n, d), and any covariates (..., n, p), to the prior means (1 or K, ..., n)."""
-        flat = x.flatten(0, -2)
-        values = (
-            self._call(self._prior, (flat,))
-            if self.names_clusters
-            else self.each(self._prior, flat)
-        )
-        values = values.reshape(-1, *x.shape[:-1])
-        return values if design is None else values + self.covariates.shift(design)
+        return self.functions().prior(x, design)
 
-    @property
-    def has_priors(self) -> bool:
-        return self.covariates is not None or super().has_priors
-
-    def log_prior(self) -> Tensor | float:
-        return super().log_prior() + (
-            0.0 if self.covariates is None else self.covariates.log_prior()
-        )
+    def row(self, values: Values) -> Row:
+        own = self.values(None) if self.names_clusters and values.batch_shape else values
+        pairs = zip(self.means, self._are_stock, strict=True)
+        return Row(self._tree.bind(values), by_output([mean_function(*p, own) for p in pairs]))
 
     def n_learnt(self, n_individuals: int) -> int:
         spare = 0 if self.covariates is None else self.covariates.n_redundant()
@@ -83,40 +76,15 @@ class MeanProcess(Process):
                 units[f"means.{index}.weights"] = std / float(self.spreads.x.max())
         return units
 
-    def covariance_and_mean(self, x: Tensor) -> Tensor:
-        """Map (..., n, d) to (..., n, n + 1) under the parameters of the present call.
-
-        Prior means that name the clusters are given as zero.
-        """
-        mean = x.new_zeros(x.shape[:-1]) if self.names_clusters else self._prior(x)
-        return torch.cat([dense(self.kernel, x, x), mean[..., None]], dim=-1)
-
     def _owned(self) -> list[nn.Module]:
         return [self.kernel, *self.means]
 
-    def _evaluate_all(self, x: Tensor) -> None:
-        super()._evaluate_all(x)
-        self._prior(x)
+    def _find_stock(self) -> list[bool]:
+        return [type(mean) is ConstantMean for mean in self.means]
 
-    def _prior(self, x: Tensor) -> Tensor:
-        return by_output(_evaluate, self.means, x)
+    def _functions(self, rows: list[Row], is_by_cluster: bool) -> MeanFunctions:
+        shift = None if self.covariates is None else self.covariates.shift
+        return MeanFunctions(rows, is_by_cluster, self.names_clusters, shift)
 
-    def fingerprint(self, x: Tensor) -> Tensor:
-        if self.names_clusters:
-            return super().fingerprint(x)
-        return torch.cat([super().fingerprint(x), self._prior(x)[..., None]], dim=-1)
-
-    def _values_in_call(self, deltas: Tensor | None) -> dict[str, Tensor]:
-        values = super()._values_in_call(deltas)
-        if all(slot.parameter.dtype == torch.float64 for slot in self.slots):
-            return values
-        tensors = {**dict(self.named_parameters()), **dict(self.named_buffers()), **values}
-        del tensors["dispersion"]  # Other threads read the model's dtype from it.
-        return {name: t.double() for name, t in tensors.items() if t.is_floating_point()}
-
-
-def _evaluate(mean: Mean, x: Tensor) -> Tensor:
-    if type(mean) is ConstantMean:  # Its own `forward` spends most of a small E-step on shapes.
-        return mean.constant[..., None] + x.new_zeros(x.shape[:-1])
-    values = mean(x)  # A layer gives a column.
-    return values[..., 0] if values.shape == (*x.shape[:-1], 1) else values
+    def _varying_column(self, row: Row, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1]) if self.names_clusters else row.pointwise(x)

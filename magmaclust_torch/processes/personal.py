@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.markov import StateSpace
 from ..likelihoods.outcomes import Outcomes
+from .functions import IndividualFunctions
 from .individual import IndividualProcess
 
 
@@ -15,30 +16,34 @@ class PersonalProcess(NamedTuple):
     """The process of P individuals. Inputs are (1 or P, ..., n, d), and results (1 or K, ...).
 
     Attributes:
-        parameter_deltas: (P, p) how their parameters depart from the cohort's, if they do.
+        functions: Under the cohort's parameters, or under their own.
         scale: (P, 1) their scales over the typical one, if they have scales.
     """
 
     shared: IndividualProcess
-    parameter_deltas: Tensor | None = None
+    functions: IndividualFunctions
+    outcomes: Outcomes
     scale: Tensor | None = None
 
-    @property
-    def outcomes(self) -> Outcomes:
-        return self.shared.outcomes
+    @classmethod
+    def of(cls, process: IndividualProcess, deltas: Tensor | None = None) -> PersonalProcess:
+        """Return it as it is now; `deltas` (P, p) depart from the cohort's parameters."""
+        return cls(process, process.functions(deltas), process.outcomes)
+
+    def with_deltas(self, deltas: Tensor) -> PersonalProcess:
+        return self._replace(functions=self.shared.functions(deltas))
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        x1, x2 = self._for_each(x1), self._for_each(x2)
-        return self.scaled(self.shared.covariance(x1, x2, self.parameter_deltas))
+        return self.scaled(self.functions.covariance(x1, x2))
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.scaled(self.shared.variance(self._for_each(x), self.parameter_deltas))
+        return self.scaled(self.functions.variance(x))
 
     def noise(self, x: Tensor) -> Tensor:
-        return self.scaled(self.shared.noise(self._for_each(x), self.parameter_deltas))
+        return self.scaled(self.functions.noise(x))
 
     def state_space(self, x: Tensor, ends: Tensor) -> StateSpace:
-        form = self.shared.state_space(x, ends)
+        form = self.functions.state_space(x, ends)
         return form._replace(inputs=self.scaled(form.inputs))
 
     def scaled(self, variances: Tensor) -> Tensor:
@@ -46,7 +51,3 @@ class PersonalProcess(NamedTuple):
         if self.scale is None:
             return variances
         return variances * self.scale.to(variances).view(-1, *[1] * (variances.ndim - 2))
-
-    def _for_each(self, x: Tensor) -> Tensor:
-        deltas = self.parameter_deltas
-        return x if deltas is None or len(x) == len(deltas) else x.expand(len(deltas), -1, -1)

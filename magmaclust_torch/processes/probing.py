@@ -14,10 +14,12 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 from ..kernels.dense import dense
+from ..kernels.values import Values
 from ..kernels.varying import is_stock_noise
 from ..runtime.modules import copies, eval_mode, mode_dependent
 from .individual import IndividualProcess, noise_model
 from .mean import MeanProcess
+from .penalties import find_added_losses
 from .processes import Processes
 from .sharing import Process
 
@@ -34,10 +36,10 @@ def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
         (other,) = copies([process])  # Some modules take their shape from their first inputs.
         try:
             with _evaluating(other), torch.random.fork_rng(devices=[]):
-                other.fingerprint(x)
+                _fingerprint(other, x)
         except _FAILURES:
             continue
-        other.probe(x)
+        _probe_batches(other, x)
         process.batchable = other.batchable
         return
 
@@ -46,8 +48,8 @@ def materialise(processes: Processes, x: Tensor) -> None:
     """Let modules make what they make at their first call, so that a state can be loaded."""
     for process in processes:
         with suppress(*_FAILURES), _evaluating(process), torch.random.fork_rng(devices=[]):
-            process.fingerprint(x.to(processes.device))
-            process.find_added_losses(x.to(processes.device))
+            _fingerprint(process, x.to(processes.device))
+            find_added_losses(process, x.to(processes.device))
 
 
 def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
@@ -64,8 +66,46 @@ def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
             if not is_stock_noise(model):
                 _check_noise(model, x[:, :n_inputs].to(processes.individual.dtype))
     for process in processes:
-        process.probe(x)
-        process.find_added_losses(x)
+        _probe_batches(process, x)
+        find_added_losses(process, x)
+
+
+@torch.no_grad()
+def _probe_batches(process: Process, x: Tensor) -> None:
+    """Find out on inputs (n, d) whether the modules can take a batch of parameters."""
+    slots = process.varying if process.sharing == "individual" else process.perturbable
+    if process.is_stock or not (width := sum(slot.parameter.numel() for slot in slots)):
+        return
+    deltas = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
+    deltas, x = deltas.to(process.dispersion), torch.stack([x, x.flip(0)])
+
+    def under(inputs: Tensor, deltas: Tensor) -> Tensor:
+        return _fingerprint(process, inputs, process.values(deltas, slots))
+
+    singly = torch.stack(list(map(under, x, deltas)))
+    try:
+        batches = under(x, deltas), under(x[:, None], deltas[:, None])[:, 0]
+        process.batchable = process.may_be_batched() and all(
+            torch.allclose(batch, singly, rtol=1e-3, equal_nan=True) for batch in batches
+        )
+    except (RuntimeError, IndexError, ValueError):
+        process.batchable = False
+    if process.sharing == "individual" and not process.batchable:
+        name = type(process.kernel).__name__ if process.may_be_batched() else "`likelihood`"
+        raise ValueError(
+            f"Per-individual parameters give {name} a batch of parameters, with leading axes of "
+            "`batch_shape`, and its `forward` does not broadcast over them. Make it do so, or set "
+            '`individual_params` to "shared" or "cluster".'
+        )
+
+
+def _fingerprint(process: Process, x: Tensor, values: Values | None = None) -> Tensor:
+    """Return something of everything that the process computes at x (..., n, d)."""
+    kernel, pointwise = process.row(values or process.values(None))
+    columns = [kernel(x, x, True)] + [pointwise(x)] * (
+        not getattr(process, "names_clusters", False)
+    )
+    return torch.cat([kernel(x, x[..., 1:, :], False), torch.stack(columns, -1)], dim=-1)
 
 
 @contextmanager
@@ -136,10 +176,13 @@ def _check_mean(mean: nn.Module, x: Tensor) -> None:
 
 def _check_noise(likelihood: nn.Module, x: Tensor) -> None:
     """Its two public calls must both add independent noise that the inputs alone decide."""
-    g, name = torch.arange(len(x)).to(x), f"`likelihood` ({type(likelihood).__name__})"
+    g, name = (
+        torch.arange(len(x), device=x.device).to(x),
+        f"`likelihood` ({type(likelihood).__name__})",
+    )
     try:
         laws = [likelihood.forward(values, x) for values in (g, -g)]
-        added = likelihood(MultivariateNormal(g, torch.eye(len(x)).to(x)), x).covariance_matrix
+        added = likelihood(MultivariateNormal(g, torch.ones_like(g).diag()), x).covariance_matrix
         rest = likelihood.forward(g[1:], x[1:]).variance
     except (*_FAILURES, TypeError, AttributeError) as error:
         raise ValueError(f"{name} cannot be called as likelihood(f, x): {error}.") from error

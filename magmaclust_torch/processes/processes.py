@@ -40,6 +40,10 @@ class Processes(NamedTuple):
         """Count the learnt parameters and proportions."""
         return sum(process.n_learnt(n_individuals) for process in self) + self.n_clusters - 1
 
+    def coefficients_log_prior(self) -> Tensor | float:
+        """Return the log prior of the coefficients of any covariates and hazard."""
+        return 0.0 if self.covariates is None else self.covariates.log_prior()
+
     def have_unshared_parameters(self) -> bool:
         """Whether clusters or individuals are to have parameters, or labels, of their own."""
         if self.covariates is not None and self.covariates.tells_clusters_apart:
@@ -91,12 +95,11 @@ class Processes(NamedTuple):
                 process.parameter_deltas.new_zeros(n_individuals, process.parameter_deltas.shape[1])
             )
 
-    def frozen_copy(self) -> Processes:
-        """Return a copy that keeps today's values, and their gradients, when these change."""
-        with MODULE_LOCK:
-            return self.copy({id(p): p.clone() for process in self for p in process.parameters()})
+    def frozen(self) -> Processes:
+        """Return stand-ins that keep today's values, and their gradients, when these change."""
+        return Processes(self.mean.frozen(), self.individual.frozen())
 
-    def copy(self, memo: dict[int, Any] | None = None) -> Processes:
+    def copy(self) -> Processes:
         with MODULE_LOCK:
-            both: list[Any] = copies(self, memo)
+            both: list[Any] = copies(self)
         return Processes(*both)

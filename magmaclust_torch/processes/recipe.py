@@ -96,7 +96,7 @@ class Recipe:
     def device(self) -> torch.device:
         """Return where the user's modules are, so that a network on a GPU is not pulled off it."""
         devices = (p.device for module in self.modules() for p in module.parameters())
-        return next(devices, torch.device("cpu"))
+        return next(devices, torch.empty(0).device)
 
     def modules(self) -> list[nn.Module]:
         """Return those that the user gave."""

@@ -11,7 +11,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from ..data.arrays import to_numpy
 from ..data.columns import first_true
 from ..data.covariates.categories import codes_in
 from ..data.covariates.coding import Coding, coding_for
@@ -22,6 +21,7 @@ from ..data.ids import from_json
 from ..data.panel import Panel
 from ..data.scales import Scales
 from ..data.schema import Schema
+from ..runtime.arrays import to_numpy
 from ..runtime.buffers import from_bytes, overwrite, to_bytes
 from ..runtime.ranks import Ranks
 from .hazard import Hazard

@@ -1,54 +1,46 @@
 """One set of modules, evaluated with shared, per-cluster or per-individual parameters.
 
-The user's modules hold the cohort's values and are never copied or reshaped. A cluster or an
-individual differs from them by a row of `deltas` in free coordinates, which are swapped in for
-the length of a call.
+The user's modules hold the cohort's values and are never reshaped. A cluster or an individual
+differs from them by a row of `deltas` in free coordinates.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.mlls import InducingPointKernelAddedLossTerm
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored
-from ..kernels.dense import dense
+from ..kernels.dense import KernelTree
+from ..kernels.values import Substituted, Values
 from ..kernels.varying import Amplitude
-from ..runtime.buffers import Unlisted, overwrite
-from ..runtime.modules import (
-    MODULE_LOCK,
-    copies,
-    eval_mode,
-    has_spectral_norm,
-    mode_dependent,
-    move_priors,
-    power_iterating,
-    train_mode,
-)
-from .penalties import added_loss, log_density, users_modules
+from ..runtime.buffers import Unlisted, at_least_single, overwrite
+from ..runtime.modules import MODULE_LOCK, move_priors
+from ..runtime.stand_ins import stand_in
+from .functions import Functions, Row
 from .slots import Slot, find_slots, narrow_ranges
 
 # The standard deviation of an individual's log parameters around the cohort's. Without it, a few
 # points send them to zero or infinity.
 INDIVIDUAL_STD = 1.0
-_POWER_ITERATIONS = 10  # For each pass, so that the bound is nearly one function of the weights.
 
 
 class Process(Unlisted, gpytorch.Module):
     """A Gaussian process whose results have a first axis of K with `sharing="cluster"`, else 1.
 
-    With `sharing="individual"`, inputs are (P, n, d) and calls take those individuals' deltas
-    (P, p); without deltas, they use the cohort's values.
+    Attributes:
+        is_stock: Whether all of it is evaluated from tensors, and no module is ever called.
     """
+
+    is_double: ClassVar[bool] = False
+    """Whether it is evaluated in float64 whatever the dtype of its parameters."""
+    _held: Functions | None = None
 
     _unlisted = ("learnt",)
     learnt: Tensor
@@ -71,6 +63,7 @@ class Process(Unlisted, gpytorch.Module):
         for slot in self.slots:
             if isinstance(slot.constraint, Anchored):  # So that its shape never changes.
                 slot.constraint.origin = slot.constraint.origin + torch.zeros_like(slot.parameter)
+        self._resolve()
         self.varying = [
             slot
             for slot in self.perturbable
@@ -78,12 +71,11 @@ class Process(Unlisted, gpytorch.Module):
             # One individual's few points cannot shape an amplitude.
             and not (sharing == "individual" and isinstance(slot.module, Amplitude))
         ]
-        self.batchable = self._may_be_batched()
+        self.batchable = self.may_be_batched()
         self.find_ranges()
         self.tied = False
         """While a start is sought, clusters use the cohort's values."""
         self.started: dict[str, Tensor] = {}
-        self._batch_shape: tuple[int, ...] = ()
         width = sum(slot.parameter.numel() for slot in self.varying)
         rows = n_clusters if sharing == "cluster" else 0
         deltas = nn.Parameter(torch.zeros(rows, width, dtype=torch.float64))
@@ -94,7 +86,7 @@ class Process(Unlisted, gpytorch.Module):
         # How far the training individuals' deltas range, which is the prior of a new one's.
         self.register_buffer("dispersion", torch.full((width,), INDIVIDUAL_STD))
 
-    @cached_property
+    @property
     def perturbable(self) -> list[Slot]:
         """The parameters that may differ between clusters, and so can be evaluated as a batch.
 
@@ -127,118 +119,98 @@ class Process(Unlisted, gpytorch.Module):
             and len(self.parameter_deltas) > 0
         )
 
-    @property
-    def is_reentrant(self) -> bool:
-        """Whether a call leaves the modules alone, so that threads may make theirs at once."""
-        is_swapped = self.per_cluster or self.per_individual or bool(self._mode_dependent)
-        return not is_swapped and self.dispersion.dtype == torch.float64
-
-    def covariance(self, x1: Tensor, x2: Tensor, deltas: Tensor | None = None) -> Tensor:
-        """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
-        return self._evaluate(lambda a, b: dense(self.kernel, a, b), x1, x2, deltas=deltas)
-
-    def variance(self, x: Tensor, deltas: Tensor | None = None) -> Tensor:
-        """Map (..., n, d) to (1 or K, ..., n)."""
-        return self._evaluate(lambda a: dense(self.kernel, a, a, diag=True), x, deltas=deltas)
-
-    def find_ranges(self) -> None:
-        """Bring the parameters' free coordinates in line with the present priors."""
-        narrow_ranges(self.slots, self._all_priors())
-        self.has_narrow_deltas = True
-
-    @property
-    def has_priors(self) -> bool:
-        return bool(self._all_priors() or self.has_added_losses or self._loss_terms())
-
-    def log_prior(self) -> Tensor | float:
-        """Return the log density of the priors, but for those on individuals' own parameters."""
-        total: Tensor | float = 0.0
-        shared, varying = self._priors_by_sharing()
-        if shared:
-            total = self._call(partial(self._log_density, shared), ()).double()
-        if varying and not self.per_individual:
-            total = total + self.each(partial(self._log_density, varying)).double().sum()
-        return total
-
-    def added_loss(self, x: Tensor) -> Tensor | float:
-        """Return the modules' added loss terms after a call in train mode on inputs (T, d)."""
-        if not (self.has_added_losses or self._loss_terms()):
-            return 0.0
-        rows = self.trainable_deltas() if self.per_cluster else [None]
-        return sum(self._call(self._added_loss, (x.to(self.learnt.device),), row) for row in rows)
-
-    @torch.no_grad()
-    def find_added_losses(self, x: Tensor) -> None:
-        """Find out on inputs (n, d) whether the modules add a loss when they train."""
-        if users_modules(self):
-            (other,) = copies([self])
-            other._call(other._added_loss, (x,))  # noqa: SLF001
-            self.has_added_losses = bool(other._loss_terms())  # noqa: SLF001
-        if self.sharing == "individual" and (self.has_added_losses or self._loss_terms()):
-            raise ValueError(
-                "An added loss term cannot follow each individual's own parameters. Make it a "
-                'prior, or set `individual_params` to "shared" or "cluster".'
+    def functions(self, deltas: Tensor | None = None) -> Any:
+        """Return its `Functions` at the present values, or for individuals with `deltas` (P, p)."""
+        if deltas is None and self._held is not None:
+            return self._held
+        is_by_cluster = deltas is None and self.per_cluster
+        # A module that is called has other tensors for a while, which no other thread must read.
+        with nullcontext() if self.is_stock else MODULE_LOCK:
+            if not is_by_cluster:
+                return self._functions([self.row(self.values(deltas))], False)
+            if self.batchable:
+                return self._functions(
+                    [self.row(self.values(self.trainable_deltas()[:, None]))], True
+                )
+            return self._functions(
+                [self.row(self.values(d)) for d in self.trainable_deltas()], False
             )
 
-    def individual_log_prior(
-        self, deltas: Tensor, prior_std: Tensor | float = INDIVIDUAL_STD
-    ) -> Tensor:
-        """Return (P,) the log priors of individuals' `deltas` (P, p), with their shrinkage."""
-        total = -0.5 * (deltas.double() / prior_std).square().sum(-1)
-        if priors := self._priors_by_sharing()[1]:
-            total = total + self.each(partial(self._log_density, priors), deltas=deltas)[0]
-        return total
+    def row(self, values: Values) -> Row:
+        """Return the kernel's function, and the prior mean's or the noise's, under `values`."""
+        raise NotImplementedError
 
-    def each(
-        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None = None
-    ) -> Tensor:
-        """Call `function(*inputs)` under each cluster's parameters, or these individuals'."""
-        if deltas is not None:
-            return self._batched(function, inputs, deltas)[None]
-        if not self.per_cluster:
-            return self._call(function, inputs)[None]
-        with MODULE_LOCK:
-            rows = self.trainable_deltas()
-        if not self.batchable:
-            return torch.stack([self._call(function, inputs, row) for row in rows])
-        spare_axes = (1,) * (inputs[0].ndim - 2 if inputs else 0)
-        inputs = tuple(x.expand(self.n_clusters, *x.shape) for x in inputs)
-        return self._batched(function, inputs, rows.view(self.n_clusters, *spare_axes, -1))
+    def values(self, deltas: Tensor | None, slots: list[Slot] | None = None) -> Substituted:
+        """Return what `deltas` (..., p) stand for, in the varying parameters or these `slots`."""
+        if deltas is None:
+            return Substituted({}, (), self.is_double)
+        raw = {slot.parameter: self._moved(slot, part) for slot, part in self.split(deltas, slots)}
+        return Substituted(raw, tuple(deltas.shape[:-1]), self.is_double)
 
-    def derivatives(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `function(x)` (1 or K, ...) and its slopes (1 or K, q, ...), by differences.
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Map (..., n, d) and (..., m, d) to (1 or K, ..., n, m)."""
+        return self.functions().covariance(x1, x2)
 
-        They are in the free coordinates of the q `perturbable` numbers.
+    def variance(self, x: Tensor) -> Tensor:
+        """Map (..., n, d) to (1 or K, ..., n)."""
+        return self.functions().variance(x)
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the covariance at x (..., n, d), with a column for the prior mean or the noise.
+
+        That is (1 or K, ..., n, n + 1), and beside it its slopes (1 or K, q, ..., n, n + 1) in the
+        free coordinates of the q `perturbable` numbers, by differences.
         """
-        view = self._with_all_varying()
-        size = sum(slot.parameter.numel() for slot in view.varying)
+        slots = self.perturbable
+        size = sum(slot.parameter.numel() for slot in slots)
         step = torch.finfo(self.dispersion.dtype).eps ** (1 / 3)
         deltas = (
             step * torch.eye(size + 1, dtype=self.dispersion.dtype, device=x.device)[None, :, 1:]
         )
         deltas = deltas + self.parameter_deltas[:, None] if self.per_cluster else deltas
-        batch = deltas.shape[:2]
-        deltas = deltas.view(*batch, *[1] * (x.ndim - 2), size)
-        values = view._batched(function, (x.expand(*batch, *x.shape),), deltas).double()  # noqa: SLF001
+        shape = (*deltas.shape[:2], *x.shape[:-1], -1)
+        row = self.row(self.values(deltas.view(*shape[:2], *[1] * (x.ndim - 2), size), slots))
+        parts = row.kernel(x, x, False), self._varying_column(row, x)[..., None]
+        values = torch.cat([part.expand(shape) for part in parts], -1).double()
         return values[:, 0], (values[:, 1:] - values[:, :1]) / step
 
-    def forward(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        """Apply `function`; this is what `functional_call` runs with the parameters swapped."""
-        return function(*inputs)
+    def frozen(self) -> Self:
+        """Return a stand-in that keeps today's values, and their gradients, when these change."""
+        views: dict[nn.Module, Any] = {}
+        with nullcontext() if self.is_stock else MODULE_LOCK:
+            # Its functions hold all that is needed of a stock kernel, unless it is bound anew.
+            is_bound = self.is_stock and not self.per_individual
+            if is_bound:
+                views = {module: module for module in self._owned()}
+            view = stand_in(self, Tensor.clone, views)
+        if not is_bound:
+            view.slots, view.varying = (
+                [replace(slot, module=views.get(slot.module, slot.module)) for slot in slots]
+                for slots in (self.slots, self.varying)
+            )
+            view._resolve()  # noqa: SLF001
+        view._held = view.functions()  # noqa: SLF001
+        return view
 
-    def raw_values(self, deltas: Tensor) -> dict[str, Tensor]:
-        """Return the raw parameters, each (..., *shape), that `deltas` (..., p) stand for."""
-        values = {}
-        for slot, delta in self.split(deltas):
-            if slot.narrower is not None and not self.has_narrow_deltas:
-                slot = replace(slot, narrower=None)
-            values[slot.name] = slot.to_raw(slot.to_free(slot.parameter) + delta)
-        return values
+    def find_ranges(self) -> None:
+        """Bring the parameters' free coordinates in line with the present priors."""
+        narrow_ranges(self.slots, self.priors())
+        self.has_narrow_deltas = True
 
-    def split(self, deltas: Tensor) -> Iterator[tuple[Slot, Tensor]]:
+    def priors(self) -> list[Any]:
+        """Return those of its modules and of its `owner`, as `named_priors` yields them."""
+        theirs = (
+            entry for model in self.owner for entry in model.named_priors() if entry[1] is model
+        )
+        return [*self.named_priors(), *theirs]
+
+    def split(
+        self, deltas: Tensor, slots: list[Slot] | None = None
+    ) -> Iterator[tuple[Slot, Tensor]]:
         """Yield each varying parameter with its part of `deltas` (..., p), in its own shape."""
-        parts = deltas.split([slot.parameter.numel() for slot in self.varying], dim=-1)
-        for slot, part in zip(self.varying, parts, strict=True):
+        slots = self.varying if slots is None else slots
+        parts = deltas.split([slot.parameter.numel() for slot in slots], dim=-1) if slots else ()
+        for slot, part in zip(slots, parts, strict=True):
             yield slot, part.reshape(deltas.shape[:-1] + slot.parameter.shape)
 
     def trainable_deltas(self) -> Tensor:
@@ -262,9 +234,8 @@ class Process(Unlisted, gpytorch.Module):
 
     def with_parameter_deltas(self, deltas: Tensor) -> Self:
         """Return a view of this process for other individuals, whose `deltas` keep their graph."""
-        view = copy.copy(self)
-        view.__dict__["_parameters"] = self._parameters | {"offsets": deltas}
-        return view
+        children = {child: child for child in self.children()}
+        return stand_in(self, lambda own: deltas if own is self.parameter_deltas else own, children)
 
     def n_learnt(self, n_individuals: int) -> int:
         """Count the learnt numbers, for an information criterion."""
@@ -277,153 +248,47 @@ class Process(Unlisted, gpytorch.Module):
         """Return the natural step of each parameter that carries the data's units."""
         return {}
 
-    def probe(self, x: Tensor) -> None:
-        """Find out on inputs (n, d) whether the modules can take a batch of parameters."""
-        if self.varying != self.perturbable and self.sharing != "individual":
-            (view := self._with_all_varying()).probe(x)
-            self.batchable = view.batchable
-            return
-        if not (width := sum(slot.parameter.numel() for slot in self.varying)):
-            return
-        deltas = torch.arange(2.0 * width, device=x.device).sin().view(2, width) / 10
-        deltas = deltas.to(self.dispersion)
-        x = torch.stack([x, x.flip(0)])
-        with torch.no_grad():
-            rows = zip(x, deltas, strict=True)
-            singly = [self._call(self.fingerprint, (a,), row) for a, row in rows]
-            try:
-                flat = self._batched(self.fingerprint, (x,), deltas)
-                nested = self._batched(self.fingerprint, (x[:, None],), deltas[:, None])[:, 0]
-                self.batchable = self._may_be_batched() and all(
-                    torch.allclose(batch, torch.stack(singly), rtol=1e-3, equal_nan=True)
-                    for batch in (flat, nested)
-                )
-            except (RuntimeError, IndexError, ValueError):
-                self.batchable = False
-        if self.sharing == "individual" and not self.batchable:
-            raise ValueError(
-                f"Per-individual parameters give {self._batched_name()} a batch of "
-                "parameters, with leading axes of `batch_shape`, and its `forward` does not "
-                "broadcast over them. Make it do so, or set `individual_params` to "
-                '"shared" or "cluster".'
-            )
-
-    def fingerprint(self, x: Tensor) -> Tensor:
-        """Return something of everything that the process computes at x (..., n, d)."""
-        variance = dense(self.kernel, x, x, diag=True)
-        return torch.cat([dense(self.kernel, x, x[..., 1:, :]), variance[..., None]], dim=-1)
-
-    def _evaluate(
-        self, function: Callable[..., Tensor], *inputs: Tensor, deltas: Tensor | None
-    ) -> Tensor:
-        """Return covariances or variances."""
-        return self.each(function, *inputs, deltas=deltas)
+    def may_be_batched(self) -> bool:
+        """Whether it is worth finding out if the modules can take a batch of parameters."""
+        return True
 
     def _owned(self) -> list[nn.Module]:
         """Return the modules whose parameters may differ by cluster or individual."""
         return [self.kernel]
 
-    def _with_all_varying(self) -> Self:
-        view = copy.copy(self)
-        view.varying = self.perturbable
-        return view
+    def _resolve(self) -> None:
+        """Find out what the modules are, which cannot be asked under `torch.export`."""
+        self._tree = KernelTree(self.kernel)
+        self._are_stock = self._find_stock()
+        self.is_stock = self._tree.is_named and all(self._are_stock)
 
-    def _may_be_batched(self) -> bool:
-        return True
+    def _find_stock(self) -> list[bool]:
+        """Return for each output whether its prior mean, or its noise, is one that we evaluate."""
+        raise NotImplementedError
 
-    def _batched_name(self) -> str:
-        return type(self.kernel).__name__
+    def _functions(self, rows: list[Row], is_by_cluster: bool) -> Functions:
+        raise NotImplementedError
 
-    def _all_priors(self) -> list[Any]:
-        theirs = (
-            entry for model in self.owner for entry in model.named_priors() if entry[1] is model
-        )
-        return [*self.named_priors(), *theirs]
+    def _varying_column(self, row: Row, x: Tensor) -> Tensor:
+        return row.pointwise(x)
 
-    def _priors_by_sharing(self) -> tuple[list[Any], list[Any]]:
-        """Return the priors of the modules without varying parameters, and those of the others."""
-        owners, groups = {slot.module for slot in self.varying}, (list[Any](), list[Any]())
-        for entry in self._all_priors():
-            groups[bool(owners) and not owners.isdisjoint(entry[1].modules())].append(entry)
-        return groups
-
-    def _log_density(self, priors: list[Any]) -> Tensor:
-        return log_density(priors, self._batch_shape)
-
-    def _loss_terms(self) -> list[Any]:
-        """An `InducingPointKernel`'s belongs to its own likelihood, and to an earlier model."""
-        theirs = (
-            t
-            for model in self.owner
-            for name, t in model.named_added_loss_terms()
-            if "." not in name
-        )
-        ours = (
-            t for t in self.added_loss_terms() if type(t) is not InducingPointKernelAddedLossTerm
-        )
-        return [*ours, *theirs]
-
-    def _added_loss(self, x: Tensor) -> Tensor:
-        with train_mode(users_modules(self)):
-            self._evaluate_all(x)
-        return added_loss(self._loss_terms(), x).double()
-
-    def _evaluate_all(self, x: Tensor) -> None:
-        """Call every module once, at the cost of a diagonal."""
-        dense(self.kernel, x, x, diag=True)
-
-    @torch.no_grad()
-    def renormalise(self, x: Tensor) -> None:
-        """Bring any spectral normalisation up to date, which PyTorch does only in train mode."""
-        if layers := self._normalised:
-            with eval_mode(self._mode_dependent), power_iterating(layers):
-                for _ in range(_POWER_ITERATIONS):
-                    self._evaluate_all(x)
-
-    @property
-    def _normalised(self) -> list[nn.Module]:
-        return [m for m in self._mode_dependent if m.training and has_spectral_norm(m)]
-
-    def _call(
-        self,
-        function: Callable[..., Tensor],
-        inputs: tuple[Tensor, ...],
-        deltas: Tensor | None = None,
-    ) -> Tensor:
-        is_free = deltas is None and self.is_reentrant
-        with nullcontext() if is_free else eval_mode(self._mode_dependent):
-            if values := self._values_in_call(deltas):
-                return torch.func.functional_call(self, values, (function, *inputs))
-            return function(*inputs)
-
-    def _values_in_call(self, deltas: Tensor | None) -> dict[str, Tensor]:
-        return {} if deltas is None else self.raw_values(deltas)
-
-    @cached_property
-    def _mode_dependent(self) -> list[nn.Module]:
-        return mode_dependent(self)
+    def _moved(self, slot: Slot, delta: Tensor) -> Tensor:
+        if slot.narrower is not None and not self.has_narrow_deltas:
+            slot = replace(slot, narrower=None)
+        return slot.to_raw(slot.to_free(slot.parameter) + delta)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
+        super()._apply(at_least_single(fn), recurse)
         move_priors(self, self.learnt)
         return self
 
-    def _batched(
-        self, function: Callable[..., Tensor], inputs: tuple[Tensor, ...], deltas: Tensor
-    ) -> Tensor:
-        with MODULE_LOCK, self._with_batch_shape(deltas.shape[:-1]):
-            return self._call(function, inputs, deltas)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_tree"}
 
-    @contextmanager
-    def _with_batch_shape(self, shape: torch.Size) -> Iterator[None]:
-        holders: list[Any] = [self, *(m for m in self.kernel.modules() if isinstance(m, Kernel))]
-        try:
-            for holder in holders:
-                holder._batch_shape = shape
-            yield
-        finally:
-            for holder in holders:
-                holder._batch_shape = torch.Size()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("perturbable", None)  # Up to format 5 it was kept.
+        super().__setstate__(state)
+        self._resolve()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "offsets")
@@ -432,13 +297,3 @@ class Process(Unlisted, gpytorch.Module):
                 self.parameter_deltas.new_zeros(len(saved), self.parameter_deltas.shape[1])
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def by_output(
-    function: Callable[[Any, Tensor], Tensor], modules: nn.ModuleList, x: Tensor
-) -> Tensor:
-    """Apply to each point of x (..., n, d) the module of its output."""
-    if len(modules) == 1:
-        return function(modules[0], x)
-    terms = [function(m, x[..., :-1]) * (x[..., -1] == index) for index, m in enumerate(modules)]
-    return sum(terms[1:], terms[0])

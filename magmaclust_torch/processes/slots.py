@@ -139,15 +139,15 @@ def narrow_ranges(slots: list[Slot], priors: list[Any]) -> None:
             slot.narrower = low.where(low > own[0], -math.inf), high.where(high < own[1], math.inf)
 
 
-def _support(prior: Any) -> tuple[Tensor, Tensor]:
+def _support(prior: Any) -> tuple[Tensor, ...]:
     """Return the ends of a prior's support, as far as they are those of what it is given."""
-    probe = torch.ones(())
+    probe = torch.ones((), device="cpu")
     try:
         support = prior.support if prior.transform(probe) is probe else None
     except (NotImplementedError, RuntimeError, IndexError, AttributeError):
         support = None
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    return torch.as_tensor(ends[0]), torch.as_tensor(ends[1])
+    return tuple(end if isinstance(end, Tensor) else probe.new_tensor(end) for end in ends)
 
 
 def _is_value_of(slot: Slot, closure: Any, module: nn.Module) -> bool:

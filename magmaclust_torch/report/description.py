@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..diagnostics.schedule import warn_of_schedule
 from ..model.base import processes_of
 from ..model.plain_language import cluster_table
 from ..model.summary import known_labels
+from ..runtime.arrays import to_numpy
 from ..selection.result import Selection
 from . import pictures
 from .effects import effects_section

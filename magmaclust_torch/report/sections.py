@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.sampling import evenly, sample_individuals
 from ..diagnostics.bands import bands
@@ -23,6 +22,7 @@ from ..model.summary import known_labels
 from ..prediction.baselines import plain_forecasts
 from ..prediction.forecaster import Forecaster, affordable
 from ..prediction.prediction import forecast_of
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import held_back
 from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
 from ..selection.result import Selection

@@ -79,6 +79,17 @@ class Unlisted(nn.Module):
         self._unlist()  # They were buffers in earlier releases.
 
 
+def at_least_single(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Let a module's conversion give float32 for half precision, which cannot hold a covariance."""
+
+    def widened(tensor: Tensor) -> Tensor:
+        moved = convert(tensor)
+        is_half = moved.dtype in (torch.float16, torch.bfloat16) and moved.dtype != tensor.dtype
+        return tensor.to(moved.device, torch.float32) if is_half else moved
+
+    return widened
+
+
 def to_bytes(content: Any) -> Tensor:
     """Return plain values as JSON in a byte tensor, so that a state dict holds tensors alone."""
     return torch.from_numpy(np.frombuffer(json.dumps(content).encode(), dtype=np.uint8).copy())

@@ -41,8 +41,10 @@ def entry(function: Function) -> Function:
             for _ in range(_HALVINGS if may_retry else 0):
                 try:
                     return function(*args, **kwargs)
-                except torch.cuda.OutOfMemoryError:
-                    pass  # The traceback holds the tensors, so it goes before anything is freed.
+                except RuntimeError as error:
+                    # The traceback holds the tensors, so it goes before anything is freed.
+                    if not memory.has_run_out(error):
+                        raise
                 gc.collect()
                 stack.enter_context(memory.halved())
             return function(*args, **kwargs)

@@ -51,6 +51,11 @@ def halved() -> Iterator[None]:
         _DIVISOR.reset(token)
 
 
+def has_run_out(error: RuntimeError) -> bool:
+    """Whether it tells of a full device. cuBLAS and cuSOLVER do so by a plain `RuntimeError`."""
+    return isinstance(error, torch.cuda.OutOfMemoryError) or "STATUS_ALLOC_FAILED" in str(error)
+
+
 def available_bytes(device: torch.device) -> int:
     """Return the most memory that this process could still get."""
     if device.type != "cpu":

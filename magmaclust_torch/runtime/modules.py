@@ -79,9 +79,9 @@ def power_iterating(layers: Sequence[nn.Module]) -> Iterator[None]:
         yield
 
 
-def copies(roots: Sequence[Module], memo: dict[int, Any] | None = None) -> list[Module]:
-    """Return deep copies; `InducingPointKernel` would make its own, without the ties in `memo`."""
-    memo = {} if memo is None else memo
+def copies(roots: Sequence[Module]) -> list[Module]:
+    """Return deep copies with all their ties, which `InducingPointKernel`'s own would lose."""
+    memo: dict[int, Any] = {}
     modules = [module for root in roots for module in root.modules()]
     # What a call has left in a module has a graph, cannot be copied, and is made anew by the next.
     left = (value for module in modules for value in vars(module).values())

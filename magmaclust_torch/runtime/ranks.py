@@ -115,7 +115,8 @@ class DistributedRanks(Ranks):
         flags = torch.zeros(self.size, device=self.device)
         flags[self.rank] = float(failed)
         self._all_reduce(flags)
-        if not failed and flags.any():
+        # Reading the flags waits for the exchange, which an exit would otherwise cut short.
+        if bool(flags.any()) and not failed:
             ranks = ", ".join(map(str, flags.nonzero().flatten().tolist()))
             raise RankError(f"The fit failed on rank {ranks}; its own error gives the cause.")
 

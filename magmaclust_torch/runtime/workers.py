@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import threading
 import time
@@ -15,6 +16,7 @@ import joblib
 from . import threads
 
 _MOST = 8  # No search has work for more.
+_START = 5.0  # Seconds that new workers take to import PyTorch.
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -33,13 +35,19 @@ def count_workers(n_jobs: int | None) -> int:
 class Workers:
     """Calls one function on batches of items. Each result is the same wherever it is made."""
 
-    def __init__(self, function: Callable[[Any], Any], count: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], count: int, is_asked: bool = True) -> None:
+        """Unless their number `is_asked` for, they start once the work has cost what they do."""
         self.function, self.count = function, count
+        self._patience = 0.0 if is_asked or _are_running() else _START
 
     def map(self, items: Sequence[Any]) -> Iterator[Any]:
         """Yield the function of each item, in order."""
         done = 0
-        if min(self.count, len(items)) > 1:
+        while self._patience > 0 and done < len(items):
+            began, result = time.perf_counter(), self.function(items[done])
+            self._patience, done = self._patience - (time.perf_counter() - began), done + 1
+            yield result
+        if min(self.count, len(items) - done) > 1:
             parallel = joblib.Parallel(
                 self.count,
                 return_as="generator",
@@ -49,11 +57,15 @@ class Workers:
             )
             # Pickling fails in many ways. An error of the function's own comes again below.
             with suppress(Exception):
-                for result in parallel(map(joblib.delayed(self.function), items)):
+                for result in parallel(map(joblib.delayed(self.function), items[done:])):
                     done += 1
                     yield result
             self.count = self.count if done == len(items) else 1
         yield from map(self.function, items[done:])
+
+
+def _are_running() -> bool:
+    return any(child.name.startswith("Loky") for child in multiprocessing.active_children())
 
 
 def _end_with_parent() -> None:

@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 from torch import nn
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.screening import is_wild
 from ..metrics import Matched, inside, match
@@ -23,6 +22,7 @@ from ..model.magmaclust import n_parameters
 from ..model.summary import MAIN_OPTIONS
 from ..prediction import crps
 from ..processes.recipe import describe_module
+from ..runtime.arrays import to_numpy
 from .fitter import Fitter
 from .folds import Fold, cross_validate
 

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data
 from ..diagnostics.classification import entropy, relative_entropy
 from ..diagnostics.schedule import warn_of_schedule
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_count
 from ..runtime.entry import entry
 from ..runtime.progress import Progress, ProgressBar

@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from ..data.arrays import to_numpy
 from ..data.cohort import Data, as_panel
 from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
@@ -25,6 +24,7 @@ from ..likelihoods.transforms import copyable
 from ..model import MagmaClust, standard_errors
 from ..model.base import adopt, has_objects, keep_cohort, parts_of, processes_of
 from ..prediction.forecaster import Forecaster
+from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_count, read_seed
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import grad_mode
@@ -130,7 +130,9 @@ class Fitter:
         """Return those who fit candidates side by side. The threads share a large cohort."""
         is_on_cpu = torch.device(self.device or "cpu").type == "cpu"
         is_shared = is_on_cpu and (self.n_jobs is not None or len(cohort.y) <= _MOST_ROWS)
-        return Workers(function, count_workers(self.n_jobs) if is_shared else 1)
+        return Workers(
+            function, count_workers(self.n_jobs) if is_shared else 1, self.n_jobs is not None
+        )
 
     def _settings(self, **defaults: Any) -> tuple[Settings, int]:
         options = defaults | self.settings

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from ..data.arrays import to_numpy
 from ..data.panel import Panel
 from ..data.screening import is_wild
 from ..likelihoods.options import FAMILIES, Limits
+from ..runtime.arrays import to_numpy
 
 _FEW_LEVELS = 12  # Past this, a threshold for each level costs more than a smooth scale loses.
 _COARSE = 0.01  # A step, in standard deviations, above which a density is a poor probability.

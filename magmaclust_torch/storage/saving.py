@@ -38,7 +38,8 @@ def restore(cls: Any, content: dict[str, Any], path: PathLike, modules: dict[str
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save the model anew.") from None
     options |= {name: _part(name, saved[name], module) for name, module in modules.items()}
-    model = cls(**options)
+    with torch.device("cpu"):
+        model = cls(**options)
     try:
         with all_or_nothing(model):
             model.to(dtype).load_state_dict(state)

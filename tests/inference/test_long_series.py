@@ -9,6 +9,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 import magmaclust_torch as mc
+from magmaclust_torch.core import solvers
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.fitting.fit_in_progress import start_fit
 from magmaclust_torch.fitting.residual_statistics import residual_variances
@@ -17,7 +18,7 @@ from magmaclust_torch.fitting.starts import subsample
 from magmaclust_torch.inference import long_series
 from magmaclust_torch.inference.em import EM
 from magmaclust_torch.prediction.forecaster import affordable
-from magmaclust_torch.runtime import memory, solvers
+from magmaclust_torch.runtime import memory
 from magmaclust_torch.runtime.ranks import Ranks
 
 from ..support import close

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import magmaclust_torch as mc
+from magmaclust_torch.core.terms import Factored, Gridded, Projected
 from magmaclust_torch.data.cohort import as_panel
 from magmaclust_torch.inference.em import EM
-from magmaclust_torch.inference.quadratic_terms import Factored, Gridded, Projected
 from magmaclust_torch.runtime import memory
 from magmaclust_torch.runtime.lbfgs import BatchedLBFGS
 from magmaclust_torch.runtime.ranks import Ranks

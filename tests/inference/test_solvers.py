@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from magmaclust_torch.runtime.solvers import DenseSolver
+from magmaclust_torch.core.solvers import DenseSolver
 
 from ..support import close
 

@@ -55,12 +55,14 @@ def test_kernel_role_and_sharing(cohort, name, role, sharing, device):
         if sharing != "shared":
             process.offsets += torch.randn_like(process.offsets) / 5
         if sharing == "individual":
-            ours = process.covariance(x.expand(10, 5, 2), x.expand(10, 5, 2), process.offsets)[0, 1]
+            ours = process.functions(process.offsets).covariance(x, x)[0, 1]
         else:
             ours = process.covariance(x, x)[-1]
         if sharing != "shared":
-            for path, raw in process.raw_values(process.offsets[1]).items():
-                twin.get_parameter(path).copy_(raw)
+            for parameter, raw in twin.values(
+                twin.offsets[1].copy_(process.offsets[1])
+            ).raw.items():
+                parameter.copy_(raw)
         close(ours, twin.kernel(x).to_dense())
 
 

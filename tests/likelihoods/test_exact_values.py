@@ -10,6 +10,9 @@ from scipy.special import expit, logsumexp, softmax
 
 import magmaclust_torch as mc
 from benchmarks import families
+from magmaclust_torch.likelihoods import options as choices
+from magmaclust_torch.likelihoods.outcome import Outcome
+from magmaclust_torch.likelihoods.transforms import Warp
 from magmaclust_torch.metrics import match
 
 from ..support import close, long_frame
@@ -306,3 +309,21 @@ def test_a_column_of_flags_censors_as_a_limit_does():
     tensors = mc.Cohort.from_tensors(frame["Input"], frame["Output"], frame["ID"], censored=sides)
     joined = mc.collate([mc.CohortDataset(tensors)[i] for i in range(40)])
     close(by_row.log_prob(joined), by_limit.log_prob(frame))
+
+
+@pytest.mark.parametrize("side", [0, -1, 1])
+@pytest.mark.parametrize("name", list(choices.FAMILIES))
+def test_each_family_gives_the_slopes_that_autograd_finds(name, side):
+    choice = choices.Choice(name, None, (-np.inf, np.inf))
+    family = choices.family_of(
+        choice.build_likelihood(gpytorch.likelihoods.GaussianLikelihood, False)
+    )
+    outcome, u = Outcome(family.double(), Warp()), torch.tensor([0.0, 1, 1, 0]).double()
+    u = u * (3 if "poisson" in name or "binomial" in name else 1)
+    mean, variance = (
+        torch.tensor([[-1.0, 0.3, 2, 4], [0.5, 0.01, 1, 0.2]]).double().requires_grad_()
+    )
+    terms = u, torch.full((4,), side), mean, variance, torch.full_like(u, 0.4)
+    expected = torch.autograd.grad(outcome.expected(*terms).sum(), [mean, variance])
+    for ours, theirs in zip(outcome.slopes(*terms), expected, strict=True):
+        close(ours, theirs, 2e-3 if side else 1e-10)

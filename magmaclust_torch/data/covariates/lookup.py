@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..arrays import to_numpy
+from ...runtime.arrays import to_numpy
 from ..columns import first_true
 from ..panel import Panel
 from ..schema import Schema

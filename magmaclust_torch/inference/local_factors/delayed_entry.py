@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...core.solvers import Solver
 from ...data.batching import Chunk
-from ...runtime.solvers import Solver
 from ..block import Block
 from .interface import STEP, Marginals, ObservationFactor
 
@@ -46,7 +46,7 @@ class DelayedEntry(ObservationFactor):
     def mean_slope(self) -> Tensor:
         return self.slope
 
-    def bound_term(self, block: Block, solver: Any) -> Tensor | float:
+    def bound_term(self, block: Block, solver: Solver | None = None) -> Tensor | float:
         if self.level is None:
             return 0.0
         return _correction(block, self.level)[..., None] - (self.slope * self.level).sum(-1, True)
@@ -61,7 +61,7 @@ class DelayedEntry(ObservationFactor):
             return 2 * torch.autograd.grad(total, factor)[0]
 
     def update_latent_marginals(
-        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | float
+        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | None
     ) -> DelayedEntry:
         return DelayedEntry(self.slope, level)
 

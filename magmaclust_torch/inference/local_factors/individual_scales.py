@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ...core.solvers import Solver
 from ...data.batching import Chunk
 from ..block import Block
 from .interface import STEP, LocalFactor, Marginals
@@ -31,7 +32,7 @@ class IndividualScales(LocalFactor):
         best = self.best_for(marginals.block, (marginals.memberships * marginals.squares).sum(0))
         return IndividualScales(self.log_scale.lerp(best.log(), step / STEP))
 
-    def bound_term(self, block: Block, solver: Any) -> Tensor:
+    def bound_term(self, block: Block, solver: Solver | None = None) -> Tensor:
         law = block.process.shared.scale
         return law.correction(self.log_scale.exp(), block.observations.n_exact)
 
@@ -42,7 +43,7 @@ class IndividualScales(LocalFactor):
         ratio = best / self.log_scale.exp()
         gain = (squares.clamp_min(0) * (1 - 1 / ratio) - count * ratio.log()) / 2
         correction = block.process.shared.scale.correction(best, count)
-        return gain + correction - self.bound_term(block, None), ratio
+        return gain + correction - self.bound_term(block), ratio
 
     def best_for(self, block: Block, squares: Tensor) -> Tensor:
         """Return the best scales for sums of `squares` (..., P, 1) under the present ones."""

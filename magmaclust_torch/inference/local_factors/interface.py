@@ -8,19 +8,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from ...core.sites import STEP
+from ...core.solvers import Solver
 from ...data.batching import Chunk, put
-from ...runtime.solvers import Solver
 from ..block import Block
 
 Value = TypeVar("Value")
 
-STEP = 0.85  # Of the way to the proposed sites; a whole step oscillates where variances are large.
 _LEAST_STEP = 0.1  # Where a site is held at its least precision, the bound may fall under any step.
 
 
@@ -42,6 +42,7 @@ class Marginals(Protocol):
         """Return (P,) what is maximised, with `factor` in place of the one of its kind."""
 
 
+@dataclass(frozen=True, eq=False)
 class LocalFactor(ABC):
     """A part of each individual's posterior. Those that change the process are applied first."""
 
@@ -70,7 +71,7 @@ class LocalFactor(ABC):
     def update(self, marginals: Marginals, step: Any = STEP) -> Self:
         """Move toward the best value; `STEP` is as far as is safe."""
 
-    def bound_term(self, block: Block, solver: Any) -> Tensor | float:
+    def bound_term(self, block: Block, solver: Solver | None = None) -> Tensor | float:
         """Return (1 or K, P, 1) what it adds to the block's Gaussian log likelihood."""
         return 0.0
 
@@ -84,7 +85,7 @@ class LocalFactor(ABC):
         return 0.0
 
     def update_latent_marginals(
-        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | float
+        self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | None
     ) -> Self:
         """Follow the mean process, which has this `level` and adds this variance, (K, P, n)."""
         return self
@@ -140,7 +141,7 @@ class Assembly:
     def add(self, chunk: Chunk, before: Factors, after: Factors) -> None:
         """Take what has changed in a chunk's parts, without gradient."""
         for factor, tables, old, new in zip(self._former, self._tables, before, after, strict=True):
-            for name, values in vars(new).items():
+            for name, values in ((field.name, getattr(new, field.name)) for field in fields(new)):
                 if isinstance(values, Tensor) and values is not getattr(old, name):
                     if name not in tables:
                         tables.setdefault(name, factor.new_table(name, values))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...data.batching import Chunk
 from ...processes.individual import IndividualProcess
+from ...processes.penalties import individual_log_prior
 from ...processes.processes import Processes
 from ...processes.sharing import INDIVIDUAL_STD
 from ...runtime.lbfgs import BatchedLBFGS
@@ -52,7 +53,7 @@ class ParameterDeltas(LocalFactor):
         return replace(self, values=self.values[chunk.members[:, 0]])
 
     def apply(self, block: Block) -> Block:
-        return Block(block.chunk, block.process._replace(parameter_deltas=self.values))
+        return Block(block.chunk, block.process.with_deltas(self.values))
 
     def update(self, marginals: Marginals, step: Any = STEP) -> ParameterDeltas:
         process, position = marginals.block.process.shared, self.values.detach().double().clone()
@@ -63,7 +64,7 @@ class ParameterDeltas(LocalFactor):
         def closure() -> Tensor:
             values = position.to(self.values.dtype)
             loss = -marginals.log_likelihood(replace(self, values=values))
-            loss = loss - process.individual_log_prior(values, self.prior_std)
+            loss = loss - individual_log_prior(process, values, self.prior_std)
             position.grad = torch.autograd.grad(loss.sum(), position)[0] * self.free
             return loss
 

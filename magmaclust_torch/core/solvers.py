@@ -6,11 +6,11 @@ Columns have the shape (..., n, m). Padding counts as zero in them, and as the i
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .lazy import lazy
 from .linalg import (
     cholesky,
     identity_like,
@@ -88,15 +88,15 @@ class DenseSolver(CholeskySolver):
         matrix = with_noise(*self._terms)
         return matrix if self._shared is None else self._shared + matrix
 
-    @cached_property
+    @lazy
     def factor(self) -> Tensor:
         return cholesky(self.matrix())
 
-    @cached_property
-    def log_det(self) -> Tensor:  # type: ignore[override]
+    @lazy
+    def log_det(self) -> Tensor:
         return log_determinant(self.factor)
 
-    @cached_property
+    @lazy
     def inverse(self) -> Tensor:
         return inverse_from_factor(self.factor)
 
@@ -114,7 +114,7 @@ class DenseSolver(CholeskySolver):
         return solve_upper(self.factor, white)
 
     def solve(self, columns: Tensor) -> Tensor:
-        return self.inverse.to(columns) @ self._masked(columns)
+        return self.inverse.to(columns.dtype) @ self._masked(columns)
 
     def inverse_diagonal(self) -> Tensor:
         return self.inverse.diagonal(dim1=-2, dim2=-1)
@@ -123,7 +123,7 @@ class DenseSolver(CholeskySolver):
         return self.factor.diagonal(dim1=-2, dim2=-1)
 
     def _masked(self, columns: Tensor) -> Tensor:
-        return columns if self._mask is None else columns * self._mask[..., None]
+        return columns if self._mask is None else columns.where(self._mask[..., None], 0.0)
 
 
 class LowRankSolver(Solver):

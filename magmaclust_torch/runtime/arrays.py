@@ -20,6 +20,16 @@ def take(tensor: Tensor, positions: np.ndarray) -> Tensor:
     return tensor.index_select(0, index).view(*positions.shape, *tensor.shape[1:])
 
 
+def cumulative_sum(values: Tensor, dim: int) -> Tensor:
+    """Return `values.cumsum(dim)`, which older releases refuse as not deterministic on CUDA."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    total, reach = values.movedim(dim, -1), 1
+    while reach < total.shape[-1]:
+        total, reach = total + torch.nn.functional.pad(total[..., :-reach], (reach, 0)), 2 * reach
+    return total.movedim(-1, dim)
+
+
 def as_float64(values: Any, argument: str) -> Tensor:
     """Return a tensor or array of real numbers as a float64 tensor."""
     if isinstance(values, Tensor) and not values.is_complex():
