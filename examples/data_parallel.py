@@ -1,4 +1,4 @@
-"""A network that holds a MagmaClust, trained on mini-batches under DistributedDataParallel.
+"""A network that holds the layer, trained on mini-batches under DistributedDataParallel.
 
 torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/data_parallel.py
 """
@@ -18,12 +18,13 @@ class Network(torch.nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.gate, self.head = torch.nn.Linear(2, 3), mc.MagmaClust(3)
+        self.gate, self.head = torch.nn.Linear(2, 3), mc.MagmaClustLayer(3)
 
     def forward(self, x, y, mask, covariates):
-        batch, log_weights = mc.Cohort.from_padded(x, y, mask), self.gate(covariates)
-        self.head.e_step(batch, log_weights, n_total=SIZE)  # In eval mode, this changes nothing.
-        return -self.head.elbo(batch, log_weights, n_total=SIZE) / SIZE
+        posterior = self.head(mc.Batch(x, y, mask), self.gate(covariates))
+        group = dist.group.WORLD if dist.is_initialized() else None
+        self.head.e_step(posterior, SIZE, process_group=group)  # In eval mode, this does nothing.
+        return -self.head.elbo(posterior, SIZE) / SIZE
 
 
 def cohort(seed: int) -> TensorDataset:
@@ -40,7 +41,7 @@ def cohort(seed: int) -> TensorDataset:
 def main() -> None:
     dist.init_process_group("gloo")
     training, held_out, network = cohort(0), cohort(1), Network()
-    network.head.prepare(mc.Cohort.from_padded(*training.tensors[:3]))
+    network.head.initialize(mc.Batch(*training.tensors[:3]))
     wrapped = DistributedDataParallel(network)
     optimizer = torch.optim.AdamW(wrapped.parameters(), lr=0.05)
     sampler = DistributedSampler(training)

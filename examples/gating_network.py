@@ -5,34 +5,26 @@ import torch
 import magmaclust_torch as mc
 
 torch.manual_seed(0)
-covariates = torch.stack(
-    [torch.randint(2, (300,)).float(), torch.randn(300)], dim=1
-)  # Treated, age.
-responds = torch.rand(300) < torch.sigmoid(covariates @ torch.tensor([5.0, -2.0]) - 2.5)
-ids, week = torch.arange(300).repeat_interleave(8), torch.arange(8.0).repeat(300)
-y = torch.randn(300)[ids] - responds[ids] * (week - 2).relu() + 0.3 * torch.randn(len(ids))
-training, observed, targets = (
-    mc.Cohort.from_tensors(week[rows], y[rows], ids[rows])
-    for rows in (ids < 200, (ids >= 200) & (week < 3), (ids >= 200) & (week >= 3))
+treated, age = torch.randint(2, (300,)).float(), torch.randn(300)
+covariates, responds = (
+    torch.stack([treated, age], 1),
+    torch.rand(300) < (5 * treated - 2 * age - 2.5).sigmoid(),
 )
+week = torch.arange(8.0).expand(300, 8)
+y = torch.randn(300, 1) - responds[:, None] * (week - 2).relu() + 0.3 * torch.randn(300, 8)
+everybody = mc.Batch(week, y, week >= 0)
+training, observed = everybody[:200], everybody[200:, :3]
 
-
-def report(name: str, log_weights: torch.Tensor | None) -> None:
-    scores = mc.evaluate(model.predict(observed, targets, log_weights=log_weights), targets).mean()
-    print(f"{name}: held-out NLPD {scores['nlpd']:.3f}, MSE {scores['mse']:.3f}")
-
-
-model = mc.MagmaClust(2).fit(training)
-report("shared proportions", None)
-
-gate = torch.nn.Linear(2, 2)
-optimizer = torch.optim.Adam(
-    [{"params": gate.parameters(), "lr": 0.2}, {"params": model.parameters(), "lr": 0.01}]
-)
-for _ in range(60):
-    log_weights = gate(covariates[:200])  # A row for each individual, in the order of their IDs.
-    model.e_step(training, log_weights)
-    optimizer.zero_grad()
-    (-model.elbo(training, log_weights)).backward()
-    optimizer.step()
-report("gating network", gate(covariates[200:]))
+for name, gate in (("shared proportions", None), ("gating network", torch.nn.Linear(2, 2))):
+    layer = mc.MagmaClustLayer(2, inducing=torch.arange(8.0)).initialize(training)
+    optimizer = torch.optim.Adam(
+        [*layer.parameters(), *(gate.parameters() if gate else ())], lr=0.1
+    )
+    for _ in range(100):
+        posterior = layer(training, gate and gate(covariates[:200]))
+        optimizer.zero_grad()
+        (-layer.elbo(posterior, n_total=200)).backward()
+        optimizer.step()
+        layer.e_step(posterior, n_total=200)
+    forecast = layer(observed, gate and gate(covariates[200:])).predict(torch.arange(3.0, 8))
+    print(f"{name}: held-out NLPD {-forecast.log_prob(y[200:, 3:]).mean():.3f}")

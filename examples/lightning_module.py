@@ -1,4 +1,4 @@
-"""MagmaClust in a LightningModule, with validation and resuming. It needs `lightning`."""
+"""The layer in a LightningModule, with validation and resuming. It needs `lightning`."""
 
 import tempfile
 from pathlib import Path
@@ -19,9 +19,9 @@ class Clusters(lightning.LightningModule):
         self.network = Network()
 
     def setup(self, stage: str) -> None:
-        # Before the optimiser is built, and before any checkpoint overwrites the result.
+        # Before any checkpoint overwrites the result.
         if stage == "fit":
-            self.network.head.prepare(mc.Cohort.from_padded(*TRAINING.tensors[:3]))
+            self.network.head.initialize(mc.Batch(*TRAINING.tensors[:3]))
 
     def training_step(self, batch):
         return self.network(*batch)

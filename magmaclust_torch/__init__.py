@@ -13,13 +13,15 @@ from .storage import legacy as _legacy
 if TYPE_CHECKING:
     from . import plot
     from .data.cohort import Cohort
-    from .data.event import Event
     from .data.files.reader import read_cohort
     from .data.loading import CohortDataset, collate
     from .data.simulation import simulate
     from .estimator import MagmaClustEstimator
+    from .events.event import Event
     from .kernels.shapes import ShapesKernel
     from .kernels.varying import VaryingNoiseLikelihood, VaryingScaleKernel
+    from .layer.batch import Batch
+    from .layer.layer import MagmaClustLayer
     from .metrics import evaluate
     from .model import MagmaClust, load
     from .prediction.prediction import Prediction
@@ -33,11 +35,13 @@ __version__ = "0.1.0"
 _legacy.register()
 
 __all__ = [
+    "Batch",
     "Cohort",
     "CohortDataset",
     "Event",
     "MagmaClust",
     "MagmaClustEstimator",
+    "MagmaClustLayer",
     "Prediction",
     "Selection",
     "ShapesKernel",
@@ -56,11 +60,13 @@ __all__ = [
 
 # Names are imported on first use, so that `magmaclust --help` does not wait for torch.
 _MODULES = {
+    "Batch": "layer.batch",
     "Cohort": "data.cohort",
     "CohortDataset": "data.loading",
-    "Event": "data.event",
+    "Event": "events.event",
     "MagmaClust": "model",
     "MagmaClustEstimator": "estimator",
+    "MagmaClustLayer": "layer.layer",
     "Prediction": "prediction.prediction",
     "Selection": "selection.result",
     "ShapesKernel": "kernels.shapes",

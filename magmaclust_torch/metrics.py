@@ -13,6 +13,7 @@ from torch import Tensor
 from .data.cohort import Data, as_panel
 from .data.foreign import as_pandas
 from .data.grid import pool
+from .data.outcomes import read_outcomes
 from .data.panel import Panel
 from .data.schema import Schema
 from .likelihoods.outcome import Outcome
@@ -200,7 +201,7 @@ def read_targets(prediction: Prediction, targets: Data) -> Panel:
     if isinstance(frame, pd.DataFrame) and not set(schema.noise_variance) & set(frame.columns):
         schema = replace(schema, noise_variance=())
     mixture = forecast_of(prediction).mixture
-    return mixture.outcomes.read(as_panel(targets, schema), mixture.output.device)
+    return read_outcomes(mixture.outcomes, as_panel(targets, schema), mixture.output.device)
 
 
 def inside(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:

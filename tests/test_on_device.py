@@ -92,7 +92,7 @@ def test_an_event_and_its_risks(other):
     for device in (other, "cpu"):
         model = mc.MagmaClust(1, "trend", "constant", event=mc.Event(effects="arm")).to(device)
         model.prepare(frame).e_step(frame).elbo(frame).backward()
-        gradient = model.mean_process.regression.event.association.grad.cpu().numpy().ravel()
+        gradient = model.hazard.association.grad.cpu().numpy().ravel()
         risks = model.risk(frame.head(5), [6.0]).iloc[:, -3:].to_numpy().ravel()
         results.append(np.r_[gradient, risks])
     close(*results, 1e-5)

@@ -6,6 +6,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.cohort import Cohort
 from ..data.simulation import simulate
+from ..layer.batch import Batch
+from ..layer.layer import MagmaClustLayer
 from ..model import MagmaClust
 from ..runtime.arrays import to_numpy
 
@@ -48,6 +52,15 @@ def check_device(arguments: Namespace) -> None:
             gap = max(map(_difference, ours, theirs))
             print(f"{name}: differs from the CPU by {gap:.1e}")
             failed += [] if gap < _TOLERANCE else [name]
+        for name in ("gaussian", "student"):
+            batch = Cohort.from_frame(small).to_batch()
+            layer = MagmaClustLayer(3, likelihood=name, dtype=torch.float64).initialize(batch)
+            ours, theirs = (
+                _layer_results(deepcopy(layer).to(d), batch.to(d)) for d in (host, device)
+            )
+            gap = max(map(_difference, ours, theirs))
+            print(f"a layer, {name}: differs from the CPU by {gap:.1e}")
+            failed += [] if gap < _TOLERANCE else [f"a {name} layer"]
         _fit(small, device)  # The first call loads the device's libraries.
         (slow, first), (fast, second) = (
             _timed(partial(_fit, large, place)) for place in (host, device)
@@ -70,6 +83,15 @@ def _results(model: MagmaClust, frame: pd.DataFrame, device: torch.device) -> li
     return list(
         map(to_numpy, (bound, gradient, model.log_prob(frame), forecast.mean, forecast.variance))
     )
+
+
+def _layer_results(layer: MagmaClustLayer, batch: Batch) -> list[np.ndarray]:
+    """Return a training step's bound and gradient, and the forecasts after it."""
+    bound = layer.elbo(posterior := layer(batch), len(batch))
+    gradients = torch.autograd.grad(bound, list(layer.parameters()))
+    layer.e_step(posterior, len(batch))
+    forecast = layer(batch).predict(batch.x[0, :2] + 1)
+    return list(map(to_numpy, (bound, *gradients, forecast.mean, forecast.variance)))
 
 
 def _difference(ours: np.ndarray, theirs: np.ndarray) -> float:

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..covariates.coding import ARGUMENTS
 from ..data.cohort import as_panel
-from ..data.covariates.coding import ARGUMENTS
-from ..data.event import Event
 from ..data.panel import Panel
 from ..data.schema import Schema
 from ..diagnostics.bands import band_frame
+from ..events.event import Event
 from ..model import MagmaClust, standard_errors
 from ..model.base import options_of, parts_of, processes_of
 from ..model.coefficients import cluster_number

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..covariates.coding import COLUMNS, Coding
 from ..data.cohort import Cohort
 from ..data.columns import DURATION, NUMBER
-from ..data.covariates.coding import COLUMNS, EVENT_COLUMNS, Coding, options_in
 from ..data.files.reader import Excluding, Reader, id_columns, naming
 from ..data.ids import id_name, with_id
 from ..data.schema import Schema, names
+from ..events.event import covariate_options, read_event
 
 _MAX_STEPS = 100_000  # More is nearly always a slip in the step.
 _MAX_ROWS = 10_000_000  # Likewise, and the table would take gigabytes.
@@ -50,9 +51,10 @@ def named(arguments: Namespace, defaults: Schema) -> Schema:
 
 def covariate_names(options: dict[str, Any]) -> list[str]:
     """Return the columns that a model with these options reads beside its inputs and outputs."""
-    coding = Coding(options_in(options))
+    coding, event = Coding(covariate_options(options) or {}), read_event(options.get("event"))
+    of_event = () if event is None else (event.time, event.status, event.entry)
     used = [name for formula in coding.formulas.values() for name in formula.columns]
-    return [*used, *filter(None, map(coding.options.get, (*COLUMNS, *EVENT_COLUMNS)))]
+    return [*used, *filter(None, (*map(coding.options.get, COLUMNS), *of_event))]
 
 
 def read_data(

@@ -1,9 +1,4 @@
-"""The forecast of a new individual, from its own observations.
-
-Proposition 4.1: with mu_k integrated out, it is N(mean_k, cov_k + Psi) in cluster k, which is
-conditioned as any Gaussian process is. Proposition 4.2: its forecast is the mixture of those,
-weighted by pi_k times their densities.
-"""
+"""The forecast of a new individual, from its own observations."""
 
 from __future__ import annotations
 
@@ -12,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .gaussian import log_density
-from .linalg import JITTER, cholesky
+from .linalg import cholesky
 from .solvers import Solver
 
 
@@ -43,8 +38,17 @@ class Conditioned(NamedTuple):
 
 
 def condition(solver: Solver, y: Tensor, mean: Tensor) -> Conditioned:
-    """Take observations (1 or K, P, S, n), whose mean is (K, P, n)."""
+    """Proposition 4.1: with mu_k integrated out, a new individual is N(mean_k, cov_k + Psi).
+
+    So it is conditioned as any Gaussian process is, on `y` (1 or K, P, S, n) with that `mean`
+    (K, P, n) and the `solver` of that covariance.
+    """
     return Conditioned(solver, solver.whiten((y - mean[:, :, None]).mT))
+
+
+def mixture_log_density(log_weights: Tensor, log_densities: Tensor, dim: int) -> Tensor:
+    """Proposition 4.2: a forecast is the mixture sum_k tau_k p_k(y), with clusters on `dim`."""
+    return (log_weights + log_densities).logsumexp(dim)
 
 
 def remaining_variance(before: Tensor, fall: Tensor) -> Tensor:
@@ -52,17 +56,14 @@ def remaining_variance(before: Tensor, fall: Tensor) -> Tensor:
     return (before - fall).maximum(1e-14 * before).clamp_min(1e-300)
 
 
-def draw(
-    mean: Tensor, covariance: Tensor, scale: Tensor, z: Tensor, jitter: float = JITTER
-) -> Tensor:
-    """Turn N standard normal draws z (..., a, N) into draws of a Gaussian, of the same shape.
+def draw(covariance: Tensor, scale: Tensor, z: Tensor, jitter: float) -> Tensor:
+    """Turn N standard normal draws z (..., a, N) into draws of a centred Gaussian, likewise.
 
     Args:
-        mean: (..., a)
         covariance: (..., a, a), which may be singular.
         scale: (..., a) the variances to which its rounding errors are relative.
         z: The draws.
         jitter: The share of `scale` that outweighs those errors.
     """
     floor = (jitter * scale.detach()).clamp_min(1e-300)
-    return mean[..., None] + cholesky(covariance + floor.diag_embed()) @ z
+    return cholesky(covariance + floor.diag_embed()) @ z

@@ -11,7 +11,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 def log_density(log_det: Tensor, squares: Tensor, count: Tensor | int) -> Tensor:
     """Return log N(y; m, C) from log|C|, (y - m)' C^-1 (y - m) and the length of y, all (...)."""
-    return (log_det + count * LOG_2PI + squares) * -0.5
+    return (log_det + squares).add(count, alpha=LOG_2PI) * -0.5
 
 
 def log_normal(x: Tensor, mean: Tensor, variance: Tensor, spread: Tensor | None = None) -> Tensor:

@@ -7,12 +7,21 @@ Titsias' approximation.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .lazy import lazy
-from .linalg import cholesky, identity_like, log_determinant, solve_lower, trace
+from .linalg import (
+    cholesky,
+    identity_like,
+    inverse_gradient,
+    log_determinant,
+    product,
+    solve_lower,
+    trace,
+)
 
 
 def features(factor: Tensor, cross: Tensor) -> Tensor:
@@ -51,9 +60,18 @@ class HyperPosterior:
     """
 
     def __init__(self, precision: Tensor, shift: Tensor) -> None:
-        self._identity = identity_like(precision)
-        self._factor = cholesky(precision + self._identity)
-        self._white = solve_lower(self._factor, shift[..., None])
+        self.precision, self.shift, self._identity = precision, shift, identity_like(precision)
+
+    @lazy
+    def _factor(self) -> Tensor:
+        return cholesky(self.precision + self._identity)
+
+    @lazy
+    def _moments(self) -> tuple[Tensor, ...]:
+        """The mean, the second moment and log|B|; then the covariance."""
+        if torch.is_grad_enabled():
+            return _Moments.apply(self.precision, self.shift, self._identity)
+        return _moments(self._factor, self.root.mT, self.shift)
 
     @lazy
     def root(self) -> Tensor:
@@ -63,31 +81,32 @@ class HyperPosterior:
     @lazy
     def log_normaliser(self) -> Tensor:
         """(K,) the log of the likelihood's expectation under the prior."""
-        return (self._white.square().sum((-2, -1)) - log_determinant(self._factor)) / 2
+        white = solve_lower(self._factor, self.shift[..., None])
+        return (white.square().sum((-2, -1)) - log_determinant(self._factor)) / 2
 
-    @lazy
+    @property
     def mean(self) -> Tensor:
         """(K, r)"""
-        return (self.root * self._white.mT).sum(-1)
+        return self._moments[0]
 
     @lazy
     def reduction(self) -> Tensor:
         """(K, r, r), Cov[u] - I"""
-        return self.root @ self.root.mT - self._identity
+        return self._moments[3] - self._identity
 
     @lazy
     def excess(self) -> Tensor:
         """(K, r, r), E[u u'] - I"""
-        return self.reduction.addcmul(self.mean[..., None], self.mean[..., None, :])
+        return self.second_moment - self._identity
 
     @property
     def second_moment(self) -> Tensor:
         """(K, r, r), E[u u']"""
-        return self.excess + self._identity
+        return self._moments[1]
 
     def divergence(self) -> Tensor:
-        """Return the KL divergence from the prior, summed over the clusters."""
-        return (trace(self.excess) + log_determinant(self._factor)).sum() / 2
+        """Return (K,) the KL divergences from the prior."""
+        return (trace(self.excess) + self._moments[2]) * 0.5
 
     def departure(self, features: Tensor) -> Tensor:
         """Map features (1 or K, ..., r) to the posterior mean less the prior's (K, ...)."""
@@ -101,6 +120,40 @@ class HyperPosterior:
     def root_at(self, features: Tensor) -> Tensor:
         """Return U (K, ..., n, r): U U' is the covariance, less what the inducing points miss."""
         return _times(features, self.root)
+
+
+def _moments(factor: Tensor, inverse: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
+    root = inverse.mT
+    mean, covariance = product(product(shift.unsqueeze(-2), root), inverse), product(root, inverse)
+    return mean.squeeze(-2), covariance.addcmul(mean, mean.mT), log_determinant(factor), covariance
+
+
+class _Moments(torch.autograd.Function):
+    """As in `invert`, a few products give the gradient."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(precision: Tensor, shift: Tensor, identity: Tensor) -> tuple[Tensor, ...]:
+        factor = cholesky(precision + identity)
+        return _moments(factor, solve_lower(factor, identity), shift)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(output[0], output[3])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        (mean, covariance), (d_mean, d_second, d_log_det, d_covariance) = (
+            ctx.saved_tensors,
+            gradients,
+        )
+        mean = mean.unsqueeze(-2)
+        d_shift = product(d_mean.unsqueeze(-2) + product(mean, d_second + d_second.mT), covariance)
+        d_precision = inverse_gradient(
+            covariance, d_covariance + d_second, d_log_det, mean, d_shift
+        )
+        return d_precision, d_shift.squeeze(-2), None
 
 
 def _times(features: Tensor, matrices: Tensor) -> Tensor:

@@ -12,6 +12,12 @@ JITTER = 1e-10
 _MOST_COLUMNS = 262_000  # Half the number at which CUDA's triangular solve has been seen wrong.
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right`; for two batches of one size, in one operation and not six."""
+    is_plain = left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]
+    return torch.bmm(left, right) if is_plain else left @ right
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """Return the lower factors of `matrix` (..., n, n), NaN where it is not positive definite."""
     # The transpose of a symmetric matrix is already in LAPACK's order, which saves a shuffle.
@@ -19,17 +25,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     failed = info != 0
     if matrix.device.type != "cpu":  # There a NaN may pass, and need not reach the diagonal.
         failed = failed | ~matrix.detach().sum((-2, -1)).isfinite()
-    if torch.is_grad_enabled() or torch.compiler.is_compiling():
-        return factor.masked_fill(failed[..., None, None], torch.nan)
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], torch.nan)
-    return factor
+    return factor.masked_fill(failed.view(*failed.shape, 1, 1), torch.nan)
 
 
 def with_jitter(matrix: Tensor, jitter: float = JITTER) -> Tensor:
     """Raise each diagonal entry of (..., n, n) by a share of itself, so that units do not mix."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     # A linear kernel has no variance at the origin, which leaves nothing to be relative to.
-    return matrix.add(diagonal.masked_fill(diagonal <= 0, 1.0).diag_embed(), alpha=jitter)
+    return matrix.add((diagonal + (diagonal <= 0)).diag_embed(), alpha=jitter)
 
 
 def log_determinant(factor: Tensor) -> Tensor:
@@ -67,12 +70,12 @@ def identity_like(matrix: Tensor) -> Tensor:
 def inverse_from_factor(factor: Tensor) -> Tensor:
     """Return (L L')^-1 (..., n, n). On small matrices this beats `torch.cholesky_inverse`."""
     root = solve_lower(factor, identity_like(factor))
-    return root.mT @ root
+    return product(root.mT, root)
 
 
 def masked(matrix: Tensor, mask: Tensor | None) -> Tensor:
     """Put zeros, whatever was there, in the rows and columns of (..., n, n) that are padding."""
-    return matrix if mask is None else matrix.where(mask[..., :, None] & mask[..., None, :], 0.0)
+    return matrix if mask is None else matrix.where(mask[..., None] & mask.unsqueeze(-2), 0.0)
 
 
 def with_noise(covariance: Tensor, noise: Tensor, mask: Tensor | None) -> Tensor:
@@ -94,7 +97,8 @@ def invert(
     The factorisation runs in the dtype of `noise`. The results are float64, because what is built
     from them largely cancels. The inverse is zero on the padding; `rows` is (..., S, n).
     """
-    return _Invert.apply(covariance.to(noise.dtype), noise, mask, rows)
+    arguments = covariance.to(noise.dtype), noise, mask, rows
+    return _Invert.apply(*arguments) if torch.is_grad_enabled() else _Invert.forward(*arguments)
 
 
 class _Invert(torch.autograd.Function):
@@ -110,7 +114,7 @@ class _Invert(torch.autograd.Function):
         inverse = inverse_from_factor(factor).double()
         if mask is not None:
             inverse = inverse * mask[..., None]
-        return inverse, log_determinant(factor).double(), rows @ inverse
+        return inverse, log_determinant(factor).double(), product(rows, inverse)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -121,11 +125,17 @@ class _Invert(torch.autograd.Function):
         ctx: Any, d_inverse: Tensor, d_log_det: Tensor, d_solved: Tensor
     ) -> tuple[Tensor, Tensor, None, Tensor]:
         inverse, solved = ctx.saved_tensors
-        d_rows = d_solved @ inverse
-        gradient = (inverse * d_log_det[..., None, None]) - inverse @ d_inverse @ inverse
-        if solved.shape[-2] == 1 and solved.shape[:-2] == inverse.shape[:-2]:
-            # Several times faster than a thin product.
-            gradient = gradient.addcmul(solved.mT, d_rows, value=-1)
-        else:
-            gradient = gradient - (solved.mT @ d_rows).sum_to_size(gradient.shape)
+        d_rows = product(d_solved, inverse)
+        gradient = inverse_gradient(inverse, d_inverse, d_log_det, solved, d_rows)
         return gradient, gradient.diagonal(dim1=-2, dim2=-1), None, d_rows
+
+
+def inverse_gradient(
+    inverse: Tensor, d_inverse: Tensor, d_log_det: Tensor, solved: Tensor, d_rows: Tensor
+) -> Tensor:
+    """Return the gradient (..., n, n) for a matrix, from those for what `invert` makes of it."""
+    gradient = inverse * d_log_det.reshape(*d_log_det.shape, 1, 1)
+    gradient = gradient - product(product(inverse, d_inverse), inverse)
+    if solved.shape[-2] == 1 and solved.shape[:-2] == inverse.shape[:-2]:
+        return gradient.addcmul(solved.mT, d_rows, value=-1)  # Far faster than a thin product.
+    return gradient - product(solved.mT, d_rows).sum_to_size(gradient.shape)

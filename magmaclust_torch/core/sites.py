@@ -41,19 +41,19 @@ class Slopes(NamedTuple):
 
 
 def latent_marginals(
-    sites: Normal, solver: Solver, level: Tensor, inherited: Tensor | None, mask: Tensor | None
+    sites: Normal, solver: Solver, solved: Tensor, inherited: Tensor | None, mask: Tensor | None
 ) -> Normal:
     """Return the posterior of the latent values.
 
     Args:
         sites: Their pseudo-observations.
         solver: That of their prior covariance plus the sites' variances.
-        level: (K, P, n) their prior mean.
+        solved: (K, P, n) its inverse times the sites' departures from the prior mean.
         inherited: (K, P, n) any `inherited_variance` of that mean.
         mask: (P, n), false on padding.
     """
     z, s = sites
-    mean = z.addcmul(s, solver.solve((z - level)[..., None])[..., 0], value=-1)
+    mean = z.addcmul(s, solved, value=-1)
     share = 1 - s * solver.inverse_diagonal()
     variance = s * (share if mask is None else share.masked_fill(~mask, 1.0)).clamp_min(1e-12)
     return Normal(mean, variance if inherited is None else variance + inherited)

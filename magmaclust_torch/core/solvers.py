@@ -82,10 +82,10 @@ class DenseSolver(CholeskySolver):
     def __init__(
         self, covariance: Tensor, noise: Tensor, mask: Tensor | None, shared: Tensor | None = None
     ) -> None:
-        self._terms, self._mask, self._shared = (covariance, noise, mask), mask, shared
+        self.terms, self._mask, self._shared = (covariance, noise, mask), mask, shared
 
     def matrix(self) -> Tensor:
-        matrix = with_noise(*self._terms)
+        matrix = with_noise(*self.terms)
         return matrix if self._shared is None else self._shared + matrix
 
     @lazy
@@ -103,8 +103,8 @@ class DenseSolver(CholeskySolver):
     def invert(self, rows: Tensor) -> Tensor:
         """Return `rows` (..., S, n) Psi^-1, and keep `inverse` and `log_det` with one gradient."""
         assert self._shared is None
-        self.inverse, self.log_det, solved = invert(*self._terms, rows)
-        del self._terms
+        self.inverse, self.log_det, solved = invert(*self.terms, rows)
+        del self.terms
         return solved
 
     def whiten(self, columns: Tensor) -> Tensor:

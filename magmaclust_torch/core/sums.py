@@ -7,7 +7,7 @@ up.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,19 +76,12 @@ class Sums:
         return self.constant.sum() + (self.shift * q.mean).sum() - quadratic / 2
 
     def rebased(self, factor: Tensor, features: Tensor, drift: Tensor) -> Sums:
-        """Return the same likelihood for the means, under another prior and in its basis.
-
-        Args:
-            factor: (1 or K, r, r) that of the prior under which the sums were taken.
-            features: (1 or K, r, s) the new basis at their inducing points.
-            drift: (1 or K, r) the new prior mean there, less the former.
-        """
-        transform, offset = solve_lower(factor, features), solve_lower(factor, drift[..., None])
-        pull = self.precision @ offset
-        rest = self.shift[..., None] - pull
-        constant = self.constant + (rest.add(pull, alpha=0.5) * offset).sum((1, 2))
-        precision = transform.mT @ self.precision @ transform
-        return Sums(precision, (rest * transform).sum(1), constant, self.unexplained, self.counts)
+        """Return the same likelihood under another prior and in its basis; see `rebased`."""
+        precision, shift, offset, rest = rebased(
+            self.precision, self.shift, factor, features, drift
+        )
+        constant = self.constant + ((rest[:, 0] + self.shift) * offset[:, 0]).sum(1) / 2
+        return Sums(precision, shift, constant, self.unexplained, self.counts)
 
     def truncated(self, count: int) -> Sums:
         """Return the likelihood of the first `count` functions; the rest are integrated out."""
@@ -99,19 +92,53 @@ class Sums:
         constant = self.constant + rest.log_normaliser
         return Sums(precision, shift, constant, self.unexplained, self.counts)
 
-    def stepped(self, batch: Sums, n_total: int, step: Tensor | float, size: Tensor | int) -> Sums:
-        """Move a `step` toward the sums of `n_total` individuals like a `batch` of this `size`.
 
-        The sums are the natural parameters of q(u), so this is a natural-gradient step (Hoffman et
-        al., 2013).
-        """
-        kept = self.times((1 - step) * n_total / self.counts.sum())
-        return kept.plus(batch.times(step * n_total / size))
+def rebased(
+    precision: Tensor, shift: Tensor, factor: Tensor, features: Tensor, drift: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Express a likelihood for the means under another prior, and in its basis.
+
+    Args:
+        precision: (K, r, r)
+        shift: (K, r)
+        factor: (1 or K, r, r) that of the prior under which they were taken.
+        features: (1 or K, r, s) the new basis at their inducing points.
+        drift: (1 or K, r) the new prior mean there, less the former.
+
+    Returns:
+        The new precision and shift; then the new origin, and the slope there, as rows (K, 1, r).
+    """
+    parts = solve_lower(factor, features), solve_lower(factor, drift[..., None])
+    transform, offset = (part.expand(len(shift), -1, -1) for part in parts)
+    rest = torch.baddbmm(shift[:, None], offset := offset.mT, precision, alpha=-1)
+    return transform.mT.bmm(precision).bmm(transform), rest.bmm(transform).squeeze(1), offset, rest
+
+
+def stepped(
+    former: Iterable[Tensor],
+    n_former: Tensor,
+    batch: Iterable[Tensor],
+    size: Tensor,
+    n_total: int,
+    step: Tensor | float,
+) -> list[Tensor]:
+    """Move sums of `n_former` individuals a `step` toward `n_total` like a batch of this `size`.
+
+    They are the natural parameters of q(u), so this is a natural-gradient step (Hoffman et al.,
+    2013).
+    """
+    kept, added = (n_total - (taken := step * n_total)) / n_former, taken / size
+    return [(kept * old).addcmul(added, new) for old, new in zip(former, batch, strict=True)]
+
+
+def variational_bic(bound: Tensor, n_parameters: int, n_individuals: Tensor) -> Tensor:
+    """Proposition 3.4: the ELBO less log(M) / 2 for each parameter and free proportion."""
+    return bound - n_parameters * n_individuals.log() / 2
 
 
 def held_bound(expected: Tensor, scale: Tensor | float, q: HyperPosterior) -> Tensor:
     """Return the ELBO of a cohort at a q(u) that is held, from a batch's `expected` terms."""
-    return scale * expected - q.divergence()
+    return scale * expected - q.divergence().sum()
 
 
 def decaying_step(size: Any, n_seen: Any) -> Any:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .gaussian import log_density
-from .linalg import trace
+from .linalg import inverse_gradient, product, trace
 from .solvers import DenseSolver, Solver
 from .sums import Sums
 
@@ -53,10 +53,76 @@ def at_points(solver: DenseSolver, residual: Tensor, prior: Tensor | None) -> Pr
     return Products(matrix, vector, log_det, (vector * residual).sum(-1), inner)
 
 
-def projected(products: Products, features: Tensor) -> Products:
-    """Carry products at the points to the basis of the `features` (1 or K, P, n, r)."""
-    matrix = features.mT @ (products.matrix @ features)
-    return products._replace(matrix=matrix, vector=products.vector @ features)
+def projected(
+    covariance: Tensor,
+    noise: Tensor,
+    mask: Tensor | None,
+    residual: Tensor,
+    prior: Tensor,
+    features: Tensor,
+) -> Products:
+    """Return the products in the basis of the `features` (1 or K, P, n, r).
+
+    Psi is given as to a `DenseSolver`, and the rest as to `at_points`. Any of them may lack a first
+    axis of 1, and the products do if all clusters share them: plain batches take fewer operations.
+    """
+    ranks = zip((covariance, noise, residual, prior, features), (4, 3, 4, 4, 4), strict=True)
+    tensors = [t.squeeze(0) if t.ndim == rank and t.shape[0] == 1 else t for t, rank in ranks]
+    return Products(*_Project.apply(mask, *tensors)[:5])
+
+
+class _Project(torch.autograd.Function):
+    """This is most of a training step, and autograd would take three times the operations."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        mask: Tensor | None,
+        covariance: Tensor,
+        noise: Tensor,
+        residual: Tensor,
+        prior: Tensor,
+        features: Tensor,
+    ) -> tuple[Tensor, ...]:
+        inverse, solved, *scalars = at_points(DenseSolver(covariance, noise, mask), residual, prior)
+        pulled = product(inverse, features)
+        return (
+            product(features.mT, pulled),
+            product(solved, features),
+            *scalars,
+            inverse,
+            solved,
+            pulled,
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output[5:])
+        ctx.save_for_backward(*inputs, *output[5:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
+        *inputs, inverse, solved, pulled = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative needs these with their graph.
+            inverse, solved, pulled = _Project.forward(*inputs)[5:]
+        d_matrix, d_vector, d_log_det, d_squares, d_trace = gradients[:5]
+        d_trace, through = d_trace.reshape(*d_trace.shape, 1, 1), product(d_vector, pulled.mT)
+        own = d_squares[..., None] * solved
+        d_covariance = inverse_gradient(
+            inverse,
+            (d_trace * inputs[4]).sum_to_size(inverse.shape),
+            d_log_det,
+            solved,
+            through + own,
+        )
+        half = product(pulled, d_matrix + d_matrix.mT)
+        d_covariance = d_covariance.add(
+            product(half, pulled.mT).sum_to_size(inverse.shape), alpha=-0.5
+        )
+        d_features, d_noise = product(solved.mT, d_vector), d_covariance.diagonal(dim1=-2, dim2=-1)
+        d_features = half.sum_to_size(inputs[5].shape) + d_features.sum_to_size(inputs[5].shape)
+        return None, d_covariance, d_noise, through.add(own, alpha=2), d_trace * inverse, d_features
 
 
 def whitened(solver: Solver, residual: Tensor, features: Tensor, missed: Tensor) -> Products:
@@ -139,17 +205,18 @@ class Projected(Forms):
     """Keeps F' Psi^-1 F for every individual: after that, an E-step is two matrix products."""
 
     def add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
-        added = _grouped_product(weights, self.matrix.flatten(2))
-        added = added.unflatten(1, self.matrix.shape[2:])
+        added = _grouped_product(weights, self.matrix.flatten(-2)).unflatten(
+            1, self.matrix.shape[-2:]
+        )
         return added if total is None else total + added
 
     def add_vectors(self, weights: Tensor) -> Tensor:
-        return _grouped_product(weights.flatten(1), self.vector.flatten(1, 2))
+        return _grouped_product(weights.flatten(1), self.vector.flatten(-3, -2))
 
     def contract(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        linear = _grouped_product(first, self.vector.flatten(1, 2).mT)
-        quadratic = _grouped_product(second.flatten(1), self.matrix.flatten(2).mT)
-        return linear.unflatten(1, self.vector.shape[1:3]), quadratic
+        linear = _grouped_product(first, self.vector.flatten(-3, -2).mT)
+        quadratic = _grouped_product(second.flatten(1), self.matrix.flatten(-2).mT)
+        return linear.unflatten(1, self.vector.shape[-3:-1]), quadratic
 
 
 class Factored(Forms):
@@ -272,7 +339,7 @@ def _blocks(table: Tensor, pairs: Tensor) -> Tensor:
 
 
 def _grouped_product(rows: Tensor, matrices: Tensor) -> Tensor:
-    """Multiply rows (K, a) by their own matrices (K, a, b), or all by one (1, a, b)."""
-    if len(matrices) == 1:
-        return rows @ matrices.squeeze(0)
+    """Multiply rows (K, a) by their own matrices (K, a, b), or all by one (1, a, b) or (a, b)."""
+    if matrices.ndim == 2 or len(matrices) == 1:
+        return rows @ (matrices if matrices.ndim == 2 else matrices.squeeze(0))
     return (rows[:, None] @ matrices).squeeze(1)

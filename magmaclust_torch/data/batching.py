@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..likelihoods.observations import Observations
+from ..likelihoods.outcomes import Outcomes
 from ..runtime.arrays import take
+from .added_rows import AddedRows
 from .panel import Panel
 
 # What one more chunk costs in calls, as a number of matrix entries worked through. On a device,
@@ -45,11 +48,25 @@ class Chunk:
     """(P, n, p) the covariates that shift the output."""
     weights: Tensor | None = None
     """(P, 1) sampling weights."""
-    nodes: Any = None
-    """The `HazardNodes` among the rows, if there is an event."""
+    added: AddedRows | None = None
 
     def to(self, device: torch.device) -> Chunk:
-        return Chunk(*(None if t is None else t.to(device) for t in vars(self).values()))  # type: ignore[arg-type]
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Chunk(*(None if part is None else part.to(device) for part in parts))  # type: ignore[arg-type]
+
+    def observations(self, outcomes: Outcomes, noise: Tensor) -> Observations:
+        """Return its rows under their likelihoods, given the learnt `noise` (1 or K, P, n)."""
+        kind = Observations if self.added is None else self.added.observations
+        return kind(
+            outcomes, self.x[..., -1], self.y, noise, self.mask, self.noise_variance, self.censoring
+        )
+
+    def measurements(self) -> Tensor:
+        """Return (P, n) which rows are measurements."""
+        real = (
+            torch.ones_like(self.grid_index, dtype=torch.bool) if self.mask is None else self.mask
+        )
+        return real if self.added is None else real & ~self.added.marks(real.shape[1])
 
     @property
     def n_entries(self) -> int:
@@ -95,7 +112,8 @@ def make_chunks(
     limits = _Limits(
         capacity, footprint or (lambda n, s: n * np.maximum(n, max(width, s))), overhead
     )
-    tables = _group_by_inputs(cohort, positions, limits) if share else [positions[:, None]]
+    may_group = share and len(positions) > 1
+    tables = _group_by_inputs(cohort, positions, limits) if may_group else [positions[:, None]]
     return [
         _fill(cohort, members, share)
         for table in tables
@@ -176,5 +194,5 @@ def _fill(cohort: Panel, members: np.ndarray, share: bool) -> Chunk:
         rows=None if share else torch.from_numpy(rows[:, 0]).long(),
         design=None if cohort.design is None else take(cohort.design, rows[:, 0]),
         weights=None if cohort.weights is None else take(cohort.weights, filled),
-        nodes=None if cohort.nodes is None else cohort.nodes.of(members[:, 0]),
+        added=None if cohort.added is None else cohort.added.of(members[:, 0]),
     )

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 from torch import Tensor
 
+from ..layer.batch import Batch
 from ..runtime.arrays import take
 from ..runtime.entry import entry
 from .foreign import as_pandas, with_default_names
@@ -15,7 +16,7 @@ from .frames import names_in
 from .ids import factorize, with_id
 from .panel import Panel, read_frame
 from .schema import Names, Schema
-from .tensors import read_padded, read_tensors, refuse_padded
+from .tensors import as_batch, read_padded, read_tensors, refuse_padded
 
 
 class Cohort:
@@ -193,6 +194,19 @@ class Cohort:
         if others is not None and covariates:
             frame = pd.concat([frame, others.loc[:, ~others.columns.isin(frame.columns)]], axis=1)
         return frame.iloc[self._panel.as_given()].reset_index(drop=True)
+
+    def to_batch(self) -> Batch:
+        """Return the observations as padded tensors, for a layer.
+
+        Returns:
+            A row for each of `ids`, in that order, with the tensors' autograd graph.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> mc.Cohort.from_frame(mc.simulate()).to_batch().y.shape
+            torch.Size([50, 30])
+        """
+        return as_batch(self._panel)
 
     def __len__(self) -> int:
         """Return the number of individuals."""

@@ -42,6 +42,11 @@ def to_numbers(column: pd.Series, describe_row: DescribeRow) -> np.ndarray:
             "Convert it first (for durations, with `.dt.total_seconds()`)."
         )
     numbers = column if column.dtype.kind in "biuf" else pd.to_numeric(column, errors="coerce")
+    if (
+        isinstance(numbers.dtype, np.dtype)
+        and np.isfinite(values := numbers.to_numpy(np.float64)).all()
+    ):
+        return values
     values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
     if (row := first_true(np.isnan(values) & column.notna().to_numpy())) is not None:
         raise ValueError(

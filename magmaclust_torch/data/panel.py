@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..runtime.arrays import take, to_numpy
 from ..runtime.warn import recorded
+from .added_rows import AddedRows
 from .censoring import WORDS
 from .frames import other_columns, read_rows
 from .grid import pool
@@ -42,8 +43,7 @@ class Panel:
         codings: What was learnt of the covariates from the cohort that this is a sample of.
         nested_in: The column of the centres, whose members any sample keeps together.
         design, traits, weights, known: What a model's `Covariates` have read from those.
-        nodes: If rows have been added for the time at risk of an event, their `HazardNodes`; and
-            `measured` the positions of the others.
+        added: Any rows that are no measurements, and `measured` the positions of the others.
     """
 
     censoring: Tensor | None = None
@@ -60,7 +60,7 @@ class Panel:
     traits: Tensor | None = None
     weights: Tensor | None = None
     known: Tensor | None = None
-    nodes: Any = None
+    added: AddedRows | None = None
     measured: np.ndarray | slice = slice(None)
 
     def __init__(

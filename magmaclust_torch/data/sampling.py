@@ -7,9 +7,10 @@ import pandas as pd
 
 from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
-from .covariates.lookup import centres_of
+from ..starts.scales import Scales
+from .lookup import centres_of
 from .panel import Panel
-from .scales import Scales, measure
+from .scales import measure
 
 
 def by_level(cohort: Panel, scales: Scales | None = None) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..layer.batch import Batch
 from ..runtime.arrays import as_float64, take, to_numpy
 from ..runtime.warn import warn
 from .columns import NUMBER
@@ -120,6 +121,31 @@ def read_padded(
         panel.unmeasured = pd.DataFrame(fixed, index=roster)[~present.any(1)]
     panel.labels, panel.is_anonymous = None, ids is None
     return panel
+
+
+def as_batch(cohort: Panel) -> Batch:
+    """Return a cohort's observations, padded with zeros."""
+    if cohort.censoring is not None:
+        raise ValueError(
+            "A Batch cannot say which values are censored. If they lie on a floor or a ceiling, "
+            "leave out `censored` and give the layer those as `limits`."
+        )
+    index = np.full((len(cohort.everybody), cohort.lengths.max(initial=1)), len(cohort.y))
+    index[cohort.everybody.get_indexer(cohort.ids)[cohort.owner], cohort.places()] = (
+        cohort.as_given()
+    )
+
+    def padded(values: Tensor) -> Tensor:
+        return take(torch.cat([values, values.new_zeros(1, *values.shape[1:])]), index)
+
+    x, schema, known = padded(cohort.x), cohort.schema, cohort.noise_variance
+    return Batch(
+        x[..., 0] if schema.n_inputs == 1 else x[..., : schema.n_inputs],
+        padded(cohort.y),
+        torch.from_numpy(index < len(cohort.y)).to(x.device),
+        x[..., -1].long() if schema.n_outputs > 1 else None,
+        None if known is None else padded(known),
+    )
 
 
 def refuse_padded(x: Any, y: Any, ids: Any) -> None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..prediction.means import marginals, typical_curves
-from ..processes.processes import Processes
 from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 from .information import ENOUGH, check_memory, variance_of_means

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtrit
 
-from ..data.covariates.categories import codes_in, distinct
-from ..data.covariates.lookup import all_rows, baseline_column, whose
+from ..covariates.categories import codes_in, distinct
 from ..data.ids import from_json
+from ..data.lookup import all_rows, baseline_column, whose
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
 from ..runtime.ranks import Ranks

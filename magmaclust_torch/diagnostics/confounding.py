@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..data.covariates.lookup import with_inputs
 from ..data.grid import cover
+from ..data.lookup import with_inputs
 from ..inference.em import EM
 from ..runtime.arrays import to_numpy
 

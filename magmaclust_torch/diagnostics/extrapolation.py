@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..covariates.categories import as_numbers
 from ..data.columns import NUMBER, decode_input
-from ..data.covariates.categories import as_numbers
-from ..data.covariates.event_training import FAR_FOLLOW_UP
-from ..data.covariates.follow_up import first_and_last_inputs
-from ..data.covariates.lookup import column_of, whose
+from ..data.lookup import column_of, whose
+from ..events.follow_up import first_and_last_inputs
+from ..events.training import FAR_FOLLOW_UP
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster
 from ..runtime.arrays import to_numpy

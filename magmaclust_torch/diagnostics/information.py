@@ -21,6 +21,7 @@ from ..data.sampling import sample_individuals
 from ..data.schema import Schema
 from ..inference.block import Block
 from ..inference.local_factors.interface import apply_all
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..prediction.conditioning import Conditional
 from ..prediction.forecaster import Forecaster, affordable
@@ -28,7 +29,6 @@ from ..prediction.priors import prior_of
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
 from ..processes.posterior import Basis
-from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.modules import copies
 
@@ -104,7 +104,7 @@ def _features(basis: Basis, features: Tensor, x: Tensor, schema: Schema) -> Tens
 
     Their coefficients are part of the curves, and under a vague prior.
     """
-    covariates, flat = basis.process.covariates, x.flatten(0, -2)
+    covariates, flat = basis.process.regression_or_none, x.flatten(0, -2)
     if covariates is None or (design := covariates.typical_design(flat, schema)) is None:
         return features
     output = flat[:, -1].long() * (schema.n_outputs > 1)

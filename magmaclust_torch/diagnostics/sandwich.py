@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ..data.covariates.categories import codes_in, distinct
-from ..data.covariates.lookup import centres_of
+from ..covariates.categories import codes_in, distinct
+from ..data.lookup import centres_of
 from ..data.panel import Panel
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn

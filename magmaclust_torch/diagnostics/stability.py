@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..data.covariates.coding import with_coding
 from ..data.panel import Panel
 from ..data.sampling import bootstrap
 from ..fitting.fit_in_progress import start_fit
@@ -25,8 +24,7 @@ def stability(
 ) -> pd.DataFrame:
     """Refit `count` bootstraps of whole centres, and match their clusters with `labels` (M,)."""
     rng, size = np.random.default_rng(seed), model.processes.n_clusters
-    if (covariates := model.processes.covariates) is not None:
-        cohort = with_coding(cohort, covariates.coding)
+    cohort = model.processes.with_codings(cohort)
     overlaps = []
     with ProgressBar(progress, "Resampling", "fits") as bar:
         bar.stage("bootstrap", count)

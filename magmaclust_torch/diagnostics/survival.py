@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.metrics import roc_auc_score
 
-from ..data.covariates.follow_up import FollowUp
-from ..data.covariates.lookup import all_rows
+from ..data.lookup import all_rows
 from ..data.panel import Panel
-from ..processes.processes import Processes
+from ..events.follow_up import FollowUp
+from ..inference.processes import Processes
 
 
 def follow_up_of(processes: Processes, cohort: Panel) -> FollowUp:

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..core.sums import Sums
 from ..data.panel import Panel
 from ..inference.em import EM
-from ..inference.pivoting import pivots
 from ..processes.penalties import log_prior
+from ..processes.pivoting import pivots
 from ..processes.posterior import Basis
 from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..events.migration import take_hazard
 from ..runtime.archive import digest, read_archive, write_archive
 from ..runtime.warn import warn
 from ..runtime.writing import PathLike
@@ -35,7 +36,7 @@ class Checkpoint:
         content = {
             "identity": self.identity,
             "iteration": len(fit.history),
-            "processes": [process.state_dict() for process in fit.processes],
+            "processes": [part.state_dict() for part in fit.processes.modules],
             "trainer": {
                 "inducing": fit.inducing,
                 "memberships": fit.memberships.contiguous(),
@@ -57,8 +58,11 @@ class Checkpoint:
         if len(np.unique(fit.ranks.gather(saved["iteration"] if saved else 0))) > 1:
             warn("The ranks' checkpoints are from different iterations, so the fit starts afresh.")
         elif saved is not None:
-            for process, values in zip(fit.processes, saved["processes"], strict=True):
-                process.load_state_dict(values)
+            former = filter(None, [take_hazard(saved["processes"][0])])
+            for part, values in zip(
+                fit.processes.modules, [*saved["processes"], *former], strict=True
+            ):
+                part.load_state_dict(values)
             trainer, device = saved["trainer"], fit.processes.device
             fit.set_inducing(trainer["inducing"].to(device))
             fit.set_memberships(trainer["memberships"].to(device))

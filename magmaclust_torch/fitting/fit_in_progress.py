@@ -13,20 +13,22 @@ import torch
 from torch import Tensor
 
 from ..core.sums import Sums
+from ..data.outcomes import read_outcomes, start_outcomes
 from ..data.panel import Panel
-from ..data.scales import Scales, measure
+from ..data.scales import measure
 from ..inference.em import EM
 from ..inference.fisher_information import SeriesSample
 from ..inference.layout import check_lengths
 from ..inference.local_factors.interface import have_latent_marginals, replaced
 from ..inference.local_factors.sites import Sites
-from ..processes import initial
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 from ..processes.slots import Slot
 from ..runtime.arrays import to_numpy
 from ..runtime.memory import keep_heap_warm
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
+from ..starts import starting_values
+from ..starts.scales import Scales
 from .inducing import Inducing, InducingPoints
 from .m_step import MStep
 from .scoring_m_step import ScoringMStep, can_be_scored
@@ -72,23 +74,26 @@ def start_fit(
     check_lengths(cohort, processes.n_clusters, processes.device)
     outcomes, device = processes.individual.outcomes, processes.device
     for process in () if goes_on else processes:
-        initial.reset(process)
-    outcomes.start(cohort, ranks, device)
-    rough = outcomes.latent(outcomes.read(cohort, device), ranks, device)
+        starting_values.reset(process)
+    start_outcomes(outcomes, cohort, ranks, device)
+    rough = processes.latent(read_outcomes(outcomes, cohort, device), ranks)
     scales = measure(rough, ranks)
+    if processes.hazard is not None:
+        rough = processes.hazard.learn_columns(rough, ranks)
     if processes.covariates is not None:
         processes.covariates.start(rough, scales, ranks)
     points = InducingPoints(inducing, cohort, processes.mean, ranks)
     keep_heap_warm()
     if not goes_on:
-        initial.start(processes, scales)
-    if processes.covariates is not None and not goes_on:
-        processes.covariates.start_hazard(cohort, scales, ranks)
+        starting_values.start(processes, scales)
+    if processes.hazard is not None and not goes_on:
+        processes.hazard.start(cohort, processes.covariates.coding, scales, ranks)
     if ranks.size > 1:  # Networks may have been drawn at random on each rank.
-        for values in (p.detach() for process in processes for p in process.parameters()):
+        for values in (p.detach() for part in processes.modules for p in part.parameters()):
             values.copy_(torch.from_numpy(np.asarray(ranks.first(to_numpy(values)))))
-    slots = (slot for process in processes for slot in process.slots)
-    setup = Setup(settings, scales, points, {s: s.parameter.detach().clone() for s in slots})
+    setup = Setup(
+        settings, scales, points, {s: s.parameter.detach().clone() for s in processes.slots}
+    )
     return Fit(cohort, processes, points.choose(points.budget), setup, ranks)
 
 
@@ -126,7 +131,7 @@ class Fit(EM):
 
     def save_point(self) -> Callable[[], None]:
         """Return a function that brings back the parameters, EM's state and the optimiser."""
-        parameters, state, optimiser = Snapshot(*self.processes), self.state, self.optimiser
+        parameters, state, optimiser = Snapshot(*self.processes.modules), self.state, self.optimiser
 
         def restore() -> None:
             parameters.restore()
@@ -143,8 +148,7 @@ class Fit(EM):
 
     def latent(self, trim: bool = True) -> Panel:
         """Return the cohort with rough latent values, by which to start and to group it."""
-        outcomes = self.processes.individual.outcomes
-        rough = copy.copy(outcomes.latent(self.cohort, self.ranks, self.processes.device, trim))
+        rough = copy.copy(self.processes.latent(self.cohort, self.ranks, trim))
         if rough.design is not None:
             shift = self.processes.covariates.shift(rough.design).detach().mean(0)
             rough.y = rough.y - shift.to(rough.y)
@@ -230,7 +234,7 @@ class Fit(EM):
     @cached_property
     def _series_sample(self) -> SeriesSample:
         device = self.processes.device
-        latent = self.processes.individual.outcomes.latent(self.cohort, self.ranks, device)
+        latent = self.processes.latent(self.cohort, self.ranks)
         return SeriesSample.of(self.cohort, latent, self.scales, self.ranks, device)
 
     @property

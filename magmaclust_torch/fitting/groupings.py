@@ -15,8 +15,9 @@ from ..core.sums import Sums
 from ..inference.cohort_pass import CohortPass
 from ..inference.local_factors.interface import have_latent_marginals
 from ..runtime.arrays import to_numpy
+from ..starts.kmeans import whitened
 from .fit_in_progress import SWEEPS, Fit
-from .kmeans import k_means, residual_curves, whitened
+from .kmeans import k_means, residual_curves
 from .merging import merge
 from .random_starts import best_random_start, differ
 

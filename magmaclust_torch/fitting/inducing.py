@@ -12,8 +12,8 @@ from torch import Tensor
 from ..data.grid import cover, pool
 from ..data.panel import Panel
 from ..inference.em import EM
-from ..inference.pivoting import pivots
 from ..processes.mean import MeanProcess
+from ..processes.pivoting import pivots
 from ..runtime import memory
 from ..runtime.arrays import as_float64, to_numpy
 from ..runtime.checks import is_count

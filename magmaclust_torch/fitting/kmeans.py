@@ -13,14 +13,12 @@ from ..data.scales import informative
 from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.warn import ignoring
+from ..starts.kmeans import KNOTS, interpolated
 from .fit_in_progress import Fit
 
-_KNOTS = 16  # For each input and output: enough to tell shapes apart.
-_BLOCK = 20_000  # Inputs whose features are held at once.
 _CENTRES_PER_CLUSTER = 8  # What a rank sends in place of its rows.
 _ROUGH_STEPS = 10  # Of k-means, where the E-step will refine its pieces anyway.
-_SMOOTHING = 0.01  # A squared distance, in spreads, within which observations weigh alike.
-_RIDGE = 0.02  # Of the mean variance, so that whitening does not blow up empty directions.
+_BLOCK = 20_000  # Inputs whose features are held at once.
 
 
 @torch.no_grad()
@@ -28,40 +26,17 @@ def residual_curves(fit: Fit) -> np.ndarray:
     """Interpolate each individual's departure from the average mean process to common knots.
 
     Returns (M, knots). Departures, unlike raw values, can be carried beyond an individual's own
-    span of inputs; inverse-distance weights do so for any number of inputs.
+    span of inputs.
     """
     cohort, posterior, scales, ranks = fit.latent(), fit.posterior(), fit.scales, fit.ranks
     used, n_inputs = informative(cohort), len(scales.x_mean)
-    knots = cover(used.grid, _KNOTS * n_inputs * len(scales.y_mean), ranks)
+    knots = cover(used.grid, KNOTS * n_inputs * len(scales.y_mean), ranks)
     blocks = torch.from_numpy(used.grid).to(fit.processes.device).split(_BLOCK)
     centre = to_numpy(torch.cat([posterior.proportions @ posterior.mean(x) for x in blocks]))
     residual = (to_numpy(used.y) - centre[used.grid_index]) / scales.y_std[used.output_index()]
     owner = cohort.ids.get_indexer(used.ids)[used.owner]
 
-    curves = np.empty((len(cohort), len(knots)))
-    for column, knot in enumerate(knots):
-        gap = used.grid - knot
-        distance = np.square(gap[:, :n_inputs] / scales.x_std).sum(1)
-        weight = ((gap[:, n_inputs:] == 0).all(1) / (distance + _SMOOTHING) ** 2)[used.grid_index]
-        total = np.bincount(owner, weight, len(cohort))
-        curves[:, column] = np.bincount(owner, weight * residual, len(cohort)) / (total + 1e-30)
-    return curves
-
-
-def centres_of(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """Return (K, knots) each cluster's mean curve."""
-    return ranks.add(memberships.T @ curves) / (ranks.add(memberships.sum(0))[:, None] + 1e-9)
-
-
-def whitened(curves: np.ndarray, memberships: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """Shrink the directions in which members of one cluster differ anyway."""
-    residual = curves - memberships @ centres_of(curves, memberships, ranks)
-    eigenvalues, axes = np.linalg.eigh(ranks.add(residual.T @ residual))
-    return (
-        curves
-        @ (axes / np.sqrt(eigenvalues.clip(0) + _RIDGE * eigenvalues.mean() + 1e-12))
-        @ axes.T
-    )
+    return interpolated(residual, used.grid, used.grid_index, owner, len(cohort), knots, scales)
 
 
 def k_means(points: np.ndarray, count: int, seed: int, fit: Fit, n_init: int = 1) -> Tensor:
@@ -73,7 +48,7 @@ def k_means(points: np.ndarray, count: int, seed: int, fit: Fit, n_init: int = 1
 def _labels(
     points: np.ndarray, n_clusters: int, seed: int, ranks: Ranks, n_init: int
 ) -> np.ndarray:
-    """Ranks pool a fixed number of local centres in place of their rows."""
+    """Return (M,) for `points` (M, p). Ranks pool some local centres in place of their rows."""
     if ranks.size == 1:
         return _cluster(points, None, n_clusters, seed, n_init)[0]
     capacity = _CENTRES_PER_CLUSTER * n_clusters

@@ -60,10 +60,9 @@ class LinearResponse:
             self.optimiser.restrict(fixed)
         self.n_logits = processes.n_clusters - 1 if em.cohort.traits is None else 0
         self.origin = em.inducing.new_zeros(self.axes.shape[1] + self.n_logits)
-        ours = (
-            [] if processes.covariates is None else list(map(id, processes.covariates.parameters()))
-        )
-        marks = [torch.full_like(b.unit, id(b.parameter) in ours).flatten() for b in blocks]
+        marks = [
+            torch.full_like(b.unit, self._is_coefficient(b.parameter)).flatten() for b in blocks
+        ]
         by_axis = torch.cat([self.origin[:0], *marks]) @ self.axes.abs()
         self._are_coefficients = torch.nn.functional.pad(by_axis, (0, self.n_logits), value=1) > 0
         self.is_robust = em.cohort.weights is not None or em.cohort.nested_in is not None
@@ -150,16 +149,16 @@ class LinearResponse:
     def _free(self, parameter: Tensor, slot: object, unit: Tensor) -> Tensor:
         """Return which entries to move: not networks, nor those that others make redundant."""
         covariates, scale = self.em.processes.covariates, self.em.processes.individual.scale
-        free, coefficients = (
-            unit != 0,
-            {} if covariates is None else dict(covariates.named_parameters()),
-        )
-        if parameter is coefficients.get("membership"):
+        free = unit != 0
+        if parameter is getattr(covariates, "membership", None):
             free[0] = False
-        is_ours = getattr(slot, "is_hyperparameter", True) or any(
-            parameter is p for p in coefficients.values()
-        )
+        is_ours = getattr(slot, "is_hyperparameter", True) or self._is_coefficient(parameter)
         return (free & (is_ours and parameter is not getattr(scale, "raw_typical", None))).flatten()
+
+    def _is_coefficient(self, parameter: Tensor) -> bool:
+        return any(
+            parameter is p for part in self.em.processes.regressions for p in part.parameters()
+        )
 
     def _settle(self, tolerance: float) -> None:
         self.em.update_memberships(_SWEEPS, tolerance)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..inference.em import EM
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
 from ..runtime.lbfgs import BatchedLBFGS
@@ -87,15 +87,15 @@ class MStep:
         self._gain_per_step = self.promise = 0.0
         """A rough guess of the nats that a user's optimiser left to gain in its last step."""
         blocks = _blocks(processes.mean, _CURVATURE_PER_CLUSTER * processes.n_clusters)
+        if processes.hazard is not None:
+            blocks += _shared_blocks(processes.hazard.slots, {}, 0.0)
         blocks += _blocks(processes.individual, _CURVATURE_PER_OBSERVATION * n_observations)
-        if (covariates := processes.covariates) is not None:
-            guesses = {
-                id(values): covariates.curvature(part, n_observations, n_individuals)
-                for part, values in covariates.named_parameters()
-            }
-            blocks = [
-                b._replace(curvature=guesses.get(id(b.parameter), b.curvature)) for b in blocks
-            ]
+        guesses = {
+            values: regression.curvature(name, n_observations, n_individuals)
+            for regression in processes.regressions
+            for name, values in regression.named_parameters()
+        }
+        blocks = [b._replace(curvature=guesses.get(b.parameter, b.curvature)) for b in blocks]
         self.blocks = list({id(block.parameter): block for block in blocks}.values())
         if not self.blocks:
             return
@@ -260,10 +260,8 @@ class MStep:
         return loss.detach()
 
 
-def _blocks(process: Process, information: float) -> list[_Block]:
-    units = process.units()
-    replaced = {slot.name for slot in process.varying} if process.per_cluster else set()
-    blocks = [
+def _shared_blocks(slots: list[Slot], units: dict[str, float], information: float) -> list[_Block]:
+    return [
         _Block(
             slot.parameter,
             slot,
@@ -272,9 +270,14 @@ def _blocks(process: Process, information: float) -> list[_Block]:
             np.full(slot.parameter.numel(), slot.is_variance),
             [slot] * slot.parameter.numel(),
         )
-        for slot in process.slots
-        if slot.parameter.requires_grad and slot.name not in replaced
+        for slot in slots
+        if slot.parameter.requires_grad
     ]
+
+
+def _blocks(process: Process, information: float) -> list[_Block]:
+    units, replaced = process.units(), process.varying if process.per_cluster else []
+    blocks = _shared_blocks([s for s in process.slots if s not in replaced], units, information)
     if process.per_cluster and process.parameter_deltas.requires_grad and process.trainable().any():
         unit = process.trainable().double()
         curvature = torch.full_like(unit, information / process.n_clusters)

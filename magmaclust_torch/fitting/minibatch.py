@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.hyper_posterior import HyperPosterior
-from ..core.sums import Sums, default_step, held_bound
+from ..core.sums import Sums, default_step, held_bound, stepped
 from ..data.panel import Panel
 from ..runtime.ranks import Ranks
 from .blended_em import BlendedEM
@@ -78,9 +78,10 @@ def e_step(
         model.state,
         model.state.fitted,
     )
-    step = default_step(state.counts.new_tensor(em.size), record.n_seen, n_total)
+    step = default_step(size := state.counts.new_tensor(em.size), record.n_seen, n_total)
     rows, ids, former = model.rows_of(batch), record.ids, len(state.inducing)
-    state.store(em.cohort_pass.basis, em.fixed_sums.stepped(em.sums, n_total, step, em.size))
+    sums = stepped(em.fixed_sums, state.counts.sum(), em.sums, size, n_total, step)
+    state.store(em.cohort_pass.basis, Sums(*sums))
     # If the cohort has been seen and still asks for new points, an encoder is moving its inputs.
     if len(state.inducing) > max(former, FIRST_BUDGET) and record.n_seen >= n_total:
         em.renew_points(former)

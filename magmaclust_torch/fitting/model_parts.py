@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
 from .fit_in_progress import Fit, start_fit
 from .inducing import Inducing
@@ -50,7 +50,9 @@ class ModelParts(NamedTuple):
             with torch.no_grad():
                 forecaster = Forecaster(self.processes, self.state, batch, batch.ids, weights)
                 deltas = forecaster.classify().parameter_deltas
-        return self._replace(processes=Processes(mean, process.with_parameter_deltas(deltas)))
+        return self._replace(
+            processes=Processes(mean, process.with_parameter_deltas(deltas), self.processes.hazard)
+        )
 
     def agree(self, ranks: Ranks) -> None:
         """Bring the ranks to one posterior, which they lack if each was prepared on its share."""

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from ..inference.state import EMPTY
-from ..processes import initial
+from ..starts import starting_values
 from . import kernel_scaling
 from .fit_in_progress import COLD_STEPS, Fit
 from .groupings import Proposals, cuts, random_starts, regroup
@@ -63,7 +63,7 @@ def start_smoothly(fit: Fit) -> None:
     fit.invalidate()
     if not fit.score() > score:
         restore()
-    initial.remember(fit.processes)
+    starting_values.remember(fit.processes)
 
 
 def smoother_individuals(fit: Fit) -> bool:

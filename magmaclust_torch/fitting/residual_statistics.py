@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..data.scales import Scales
 from ..inference.em import EM
 from ..runtime.arrays import to_numpy
+from ..starts.scales import Scales
 
 _WIDTHS = 0.45 / 2.0 ** np.arange(7)  # Of bins, in spreads of the input: from the start's down.
 _REACH = 4.0  # Spreads past which inputs share the outermost bin.
@@ -108,11 +108,7 @@ def _residuals(em: EM) -> _Residuals:
         solved = source.solver(block).solve(rows.mT).mT
         place = label[None, ..., None].expand(1, *chunk.y.shape)
         raw, weighted = rows.gather(0, place)[0], solved.gather(0, place)[0]
-        real = (chunk.members < len(em.cohort))[..., None] & (
-            True if chunk.mask is None else chunk.mask[:, None]
-        )
-        if chunk.nodes is not None:
-            real = real & ~chunk.nodes.marks(chunk.x.shape[1])[:, None]
+        real = (chunk.members < len(em.cohort))[..., None] & chunk.measurements()[:, None]
         places = (chunk.grid_index, chunk.grid_index if chunk.rows is None else chunk.rows)
         columns = (
             raw,

@@ -13,7 +13,7 @@ import torch
 
 from ..inference.em import EM
 from ..inference.fisher_information import SeriesSample, individual_information, mean_information
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 from ..runtime.arrays import to_numpy
 from ..runtime.scoring import FisherScoring
 from .m_step import MStep
@@ -23,7 +23,7 @@ _MOST_PARAMETERS = 400  # Past this, solving with the information costs more tha
 
 def can_be_scored(processes: Processes) -> bool:
     """Whether the parameters are few, and the processes can take a batch of them."""
-    shared = (s.parameter for process in processes for s in process.slots)
+    shared = (s.parameter for s in processes.slots)
     deltas = (process.parameter_deltas for process in processes if process.per_cluster)
     size = sum(p.numel() for p in (*shared, *deltas) if p.requires_grad)
     return 0 < size <= _MOST_PARAMETERS and all(process.batchable for process in processes)

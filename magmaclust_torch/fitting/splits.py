@@ -78,8 +78,7 @@ def _refill(fit: Fit, spare: int, source: int, moved: np.ndarray) -> None:
         varying.parameter_deltas[spare] = varying.parameter_deltas[source].where(
             varying.trainable(), varying.parameter_deltas[spare]
         )
-    if fit.processes.covariates is not None:
-        order = torch.arange(memberships.shape[1], device=fit.processes.device)
-        fit.processes.covariates.reorder(order.masked_fill(order == spare, source))
+    order = torch.arange(memberships.shape[1], device=fit.processes.device)
+    fit.processes.reorder_coefficients(order.masked_fill(order == spare, source))
     fit.invalidate()
     fit.set_memberships(torch.from_numpy(memberships).to(fit.memberships))

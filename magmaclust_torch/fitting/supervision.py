@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from ..inference.local_factors.interface import replaced
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..processes import initial
-from ..processes.processes import Processes
 from ..runtime.arrays import to_numpy
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
 from ..runtime.warn import warn
+from ..starts import starting_values
 from .checkpoint import Checkpoint
 from .fit_in_progress import Fit, start_fit
 from .inducing import TOLERATED
@@ -53,7 +53,7 @@ def run(
         with ProgressBar(shown, "Fitting", "iterations", len(fit.history)) as bar:
             for _ in iterate(fit, init, max_iter):
                 state.keep(fit, history=list(fit.history), converged=fit.converged)
-                last = Snapshot(*fit.processes, state)
+                last = Snapshot(*fit.processes.modules, state)
                 bar.step(f"elbo={fit.history[-1]['elbo']:.2f}")
                 if checkpoint is not None:
                     checkpoint.write()
@@ -105,7 +105,7 @@ def go_on(model: ModelParts, cohort: Panel, settings: Settings, max_iter: int) -
 
 def finish(processes: Processes, state: State, init: Tensor | None = None) -> None:
     """Leave a model as its user is to see it."""
-    initial.remember(processes)
+    starting_values.remember(processes)
     if init is None:
         renumber(processes, state)
 
@@ -121,8 +121,7 @@ def renumber(processes: Processes, state: State) -> None:
     order = np.lexsort((levels, -to_numpy(state.counts).round(6)))
     index = torch.from_numpy(order).to(processes.device)
     state.reorder(index)
-    if covariates is not None:
-        covariates.reorder(index)
+    processes.reorder_coefficients(index)
     for process in processes:
         if process.per_cluster:
             process.set_parameter_deltas(process.parameter_deltas[index])

@@ -15,7 +15,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inference.local_factors.interface import Factors, replaced
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
 from .fit_in_progress import Fit
@@ -122,7 +122,7 @@ class WarmStart(NamedTuple):
         is_comparable = (
             "outcomes" in same or part == "kernel" or attribute in ("raw_noise", "weights")
         )
-        return move if is_comparable or process == "mean" else None
+        return move if is_comparable or process != "individual" else None
 
 
 def begin(fit: Fit, start: WarmStart) -> None:
@@ -162,10 +162,10 @@ def _for_other_kernel(move: Tensor | None, slot: Slot, noise: float) -> Tensor:
 
 def _slots(processes: Processes) -> Iterator[tuple[Key, Process, Slot]]:
     seen: Counter[Any] = Counter()
-    for name, process in processes._asdict().items():
+    for name, process in zip(("mean", "individual", "hazard"), processes.modules, strict=False):
         for slot in process.slots:
             path = slot.name.split(".")
-            part = ".".join(path[:2]) if path[1].isdigit() else path[0]
+            part = ".".join(path[:2]) if path[-1] != path[0] and path[1].isdigit() else path[0]
             # A constant kernel is a trend of degree 0.
             is_level = slot.attribute == "raw_constant" and isinstance(slot.module, Kernel)
             attribute = "raw_variance" if is_level else slot.attribute
@@ -176,7 +176,11 @@ def _slots(processes: Processes) -> Iterator[tuple[Key, Process, Slot]]:
 
 
 def _deltas(process: Process) -> dict[Slot, Tensor]:
-    return dict(process.split(process.parameter_deltas)) if process.per_cluster else {}
+    return (
+        dict(process.split(process.parameter_deltas))
+        if getattr(process, "per_cluster", False)
+        else {}
+    )
 
 
 def _kind(kernel: nn.Module) -> Hashable:
@@ -189,6 +193,5 @@ def _kinds(processes: Processes) -> dict[str, Hashable]:
         (family.is_additive or family.name, warp.name, warp.limits)
         for family, warp in processes.individual.outcomes
     )
-    return {name: _kind(p.kernel) for name, p in processes._asdict().items()} | {
-        "outcomes": outcomes
-    }
+    mean, individual = (_kind(process.kernel) for process in processes)
+    return {"mean": mean, "individual": individual, "outcomes": outcomes}

@@ -25,17 +25,7 @@ class Block:
 
     @cached_property
     def observations(self) -> Observations:
-        chunk, outcomes, noise = self.chunk, self.process.outcomes, self.process.noise(self.chunk.x)
-        kind = Observations if chunk.nodes is None else chunk.nodes.observations
-        return kind(
-            outcomes,
-            chunk.x[..., -1],
-            chunk.y,
-            noise,
-            chunk.mask,
-            chunk.noise_variance,
-            chunk.censoring,
-        )
+        return self.chunk.observations(self.process.outcomes, self.process.noise(self.chunk.x))
 
     @property
     def y(self) -> Tensor:

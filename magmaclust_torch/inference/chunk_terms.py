@@ -42,7 +42,7 @@ class ChunkTerms:
     def tabulate(cls, layout: Layout) -> ChunkTerms:
         processes, grid, tables = layout.processes, layout.grid, {}
         for process in processes:
-            renormalise(process, layout.inducing[:2])
+            renormalise(process, layout.inducing)
         basis = Basis(processes.mean, layout.inducing)
         mean, individual = basis.functions, PersonalProcess.of(processes.individual)
         if layout.feature_table:
@@ -99,12 +99,13 @@ class ChunkTerms:
             return QuadraticTerms(solved, at_points(solver, solved.residual, None), kind)
         features = self._features(chunk, basis)
         prior = mean.covariance(x, x) if pairs is None else self._pick("mean", pairs)
-        products = at_points(solver, solved.residual, prior)
         if layout.kind is Factored:
+            products = at_points(solver, solved.residual, prior)
             return QuadraticTerms(
                 solved, products, partial(Factored, features=features, prior_covariance=prior)
             )
-        return QuadraticTerms(solved, projected(products, features), Projected)
+        products = projected(*solver.terms, solved.residual, prior, features)
+        return QuadraticTerms(solved, products, Projected)
 
     def _pick(self, name: str, pairs: Tensor) -> Tensor:
         side = round(pairs.shape[1] ** 0.5)

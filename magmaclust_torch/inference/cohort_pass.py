@@ -99,7 +99,7 @@ class CohortPass:
         self, factors: Factors, sums: Sums, memberships: Tensor, step: float = STEP
     ) -> Factors:
         """Return some of the pass's `factors` after a step, under the posterior of `sums`."""
-        moments, posterior = self._moments(sums), Posterior(self.basis, sums)
+        moments, posterior = self._moments(sums), Posterior.of(self.basis, sums)
         chunks, device = self.layout.chunks, self.layout.processes.device
         assembly = Assembly(factors)
 

@@ -14,7 +14,6 @@ from ..core.sums import Sums
 from ..data.panel import Panel
 from ..processes import penalties
 from ..processes.posterior import Posterior
-from ..processes.processes import Processes
 from ..runtime.ranks import Ranks
 from . import membership
 from .cohort_pass import CohortPass, Sweep
@@ -22,6 +21,7 @@ from .layout import Layout
 from .local_factors.first import first_factors
 from .local_factors.interface import STEP, Factors, ascend, have_latent_marginals
 from .local_factors.parameter_deltas import ParameterDeltas, store_deltas
+from .processes import Processes
 
 _SETTLED = 1e-8  # Nats per observation: gradients are then right to about four digits.
 _SETTLING_SWEEPS = 60  # Log-concave families need about ten, and Student's more.
@@ -67,8 +67,8 @@ class EM:
         log_weights: Tensor | None = None,
     ) -> None:
         self.cohort = cohort = processes.read(cohort, training=True)
-        self.rows = rows = processes.with_time_at_risk(cohort, training=True)
-        """The cohort with any nodes of a hazard, which passes see as further observations."""
+        self.rows = rows = processes.all_rows(cohort, training=True)
+        """The cohort with any added rows, which passes see as further observations."""
         self.processes, self.ranks, size = processes, ranks, processes.n_clusters
         self.n_observations, n_censored = ranks.add(
             [len(cohort.y), rows.censoring is not None]
@@ -130,7 +130,7 @@ class EM:
     def posterior(self) -> Posterior:
         """Return q(mu), without gradient."""
         with torch.no_grad():
-            return Posterior(self.cohort_pass.basis, self.sums)
+            return Posterior.of(self.cohort_pass.basis, self.sums)
 
     def with_deltas(self, factors: Factors) -> Factors:
         """Return `factors` after the individuals' own parameters, which the process holds."""
@@ -177,7 +177,7 @@ class EM:
         return values * self.cohort.weights.to(values).view(-1, *[1] * (values.ndim - 1))
 
     def objective(self) -> Tensor:
-        """Proposition 3.3: what the M-step maximises, with gradients for this rank's share.
+        """Return what the M-step maximises, with gradients for this rank's share.
 
         It is the bound with the best proportions and the best q(mu) put in, plus any log priors.
         The paper's four hypotheses differ only in which parameters are tied.

@@ -17,12 +17,12 @@ from ..core.solvers import DenseSolver
 from ..core.sums import Sums
 from ..data.batching import Chunk
 from ..data.panel import Panel
-from ..data.scales import Scales
 from ..processes.individual import IndividualProcess
 from ..processes.personal import PersonalProcess
 from ..processes.posterior import Basis
 from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks
+from ..starts.scales import Scales
 from .block import Block
 
 _SAMPLE, _LONGEST = 12, 32  # Series, and the points in each; longer ones are cut up.

@@ -10,8 +10,8 @@ from gpytorch.kernels import Kernel
 
 from ..core.semiseparable import BLOCK
 from ..data.batching import Footprint
-from ..processes.processes import Processes
 from ..runtime import memory
+from .processes import Processes
 
 SMALL_BASIS = 64
 """Up to this rank, an r x r matrix for each individual is cheap to keep."""

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..core.terms import Factored, Forms, Gridded, Projected
 from ..data.batching import Chunk, Footprint, make_chunks
 from ..data.panel import Panel
-from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.ranks import Ranks
 from .footprint import SMALL_BASIS, filtered_capacity, filtered_footprint, footprint, n_copies
 from .local_factors.interface import Factors, have_latent_marginals
 from .long_series import are_mostly_long, longest_dense
+from .processes import Processes
 
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.

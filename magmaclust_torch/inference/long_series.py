@@ -20,7 +20,7 @@ _LONG = 200  # Points up to which one dense factorisation is about as fast as a 
 def longest_dense(cohort: Panel, process: IndividualProcess, rank: int) -> int:
     """Return the length above which series can be filtered, with a basis of this `rank`."""
     limit, longest = max(_LONG, 2 * rank), int(cohort.lengths.max())
-    is_possible = cohort.x.shape[1] == 1 and not process.per_individual and cohort.nodes is None
+    is_possible = cohort.x.shape[1] == 1 and not process.per_individual and cohort.added is None
     return limit if longest > limit and is_possible and process.is_markov else longest
 
 

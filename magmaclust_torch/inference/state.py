@@ -14,6 +14,7 @@ from torch import Tensor
 from ..core.sums import TERMS, Sums
 from ..data.panel import Panel
 from ..data.schema import Schema
+from ..events.nodes import nodes_of
 from ..processes.mean import MeanProcess
 from ..processes.posterior import Basis, Posterior
 from ..runtime.arrays import to_numpy
@@ -151,7 +152,7 @@ class State(Mirrored):
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())
         progress["checksums"] = checksums_of(cohort)
         progress["has_narrow_deltas"] = all(process.has_narrow_deltas for process in em.processes)
-        if (nodes := em.rows.nodes) is not None:
+        if (nodes := nodes_of(em.rows)) is not None:
             counts = to_numpy(em.memberships).T @ to_numpy(nodes.events)
             progress["n_events"] = em.ranks.add(counts).tolist()
         if cohort.schema.n_outputs > 1:
@@ -191,7 +192,7 @@ class State(Mirrored):
         """Return q(mu), in a basis that may have `more_points` (m, d) than the sums know."""
         inducing = self.inducing if more_points is None else torch.cat([self.inducing, more_points])
         basis = Basis(process, inducing)
-        return Posterior(basis, self.sums_in(basis))
+        return Posterior.of(basis, self.sums_in(basis))
 
     def sums_in(self, basis: Basis) -> Sums:
         """Express the sums in `basis`, which is exact if its inducing points begin with ours."""

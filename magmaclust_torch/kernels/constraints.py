@@ -42,15 +42,16 @@ class Anchored(Interval):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # Before format 4, raw values were absolute.
         plain = {"origin": torch.zeros_like(self.origin), "unit": torch.ones_like(self.unit)}
-        defaults = {prefix + name: value for name, value in plain.items()}
+        is_whole = f"{prefix}lower_bound" in state_dict  # Or else only parameters are loaded.
+        defaults = {prefix + name: value for name, value in plain.items() if is_whole}
         super()._load_from_state_dict(defaults | state_dict, prefix, *args)
 
 
 class Logarithm(Anchored):
-    """A number above `lower_bound`, whose excess has an anchored logarithm."""
+    """A number above `lower_bound`, whose excess has an anchored logarithm. Its `unit` is 1."""
 
     def transform(self, tensor: Tensor) -> Tensor:
-        return self.lower_bound.add(self.absolute(tensor).exp(), alpha=_INITIAL)
+        return self.lower_bound.add((self.origin + tensor).exp(), alpha=_INITIAL)
 
     def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
         return super().inverse_transform(_log(transformed_tensor - self.lower_bound))

@@ -37,9 +37,13 @@ class Stationary:
         raise NotImplementedError
 
 
+@dataclass(eq=False)
 class RBF(Stationary):
+    def __post_init__(self) -> None:
+        self.weights = self.lengthscale.pow(-2) * -0.5
+
     def evaluate(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        return _squares(x1, x2, diag, self.lengthscale.pow(-2) * -0.5).exp()
+        return _squares(x1, x2, diag, self.weights).exp()
 
 
 @dataclass(eq=False)

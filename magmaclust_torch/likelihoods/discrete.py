@@ -259,6 +259,8 @@ class Ordinal(Bernoulli):
     name = "ordinal"
     description = "is a scale of ordered levels"
     has_whole_limits = False
+    is_declared = False
+    """Whether the levels were fixed before any data."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -283,15 +285,27 @@ class Ordinal(Bernoulli):
         for low, high, value in zip(levels, levels[1:], self.thresholds, strict=False):
             yield f"threshold[{low:g}|{high:g}]", value
 
+    def declare(self, limits: tuple[float, float]) -> None:
+        if not (
+            all(float(end).is_integer() for end in limits) and limits[1] - limits[0] < MAX_LEVELS
+        ):
+            raise ValueError(
+                f'A layer with likelihood="ordinal" needs its first and last level as `limits`, as '
+                f"in limits=(1, 5), with at most {MAX_LEVELS} whole numbers from one to the other."
+            )
+        self._take_levels(levels := np.arange(limits[0], limits[1] + 1), np.ones(len(levels)))
+        self.is_declared = True
+
     def start(self, y: Tensor, limits: tuple[float, float], ranks: Ranks) -> None:
         values = to_numpy(y)
         local_levels = np.unique(values)[: MAX_LEVELS + 1, None]
-        levels = _levels(
-            np.r_[ranks.concatenate(local_levels)[:, 0], [v for v in limits if np.isfinite(v)]]
-        )
-        counts = (
-            ranks.add(np.bincount(np.searchsorted(levels, values), minlength=len(levels))) + 0.5
-        )
+        ends = [end for end in limits if np.isfinite(end)]
+        seen = np.r_[ranks.concatenate(local_levels)[:, 0], ends]
+        levels = to_numpy(self.seen.levels) if self.is_declared else _levels(seen)
+        counts = np.bincount(np.searchsorted(levels, values), minlength=len(levels))
+        self._take_levels(levels, ranks.add(counts) + 0.5)
+
+    def _take_levels(self, levels: np.ndarray, counts: np.ndarray) -> None:
         below = counts.cumsum()[:-1]
         self.seen.levels = self.seen.levels.new_tensor(levels)
         logits = np.log(below / (counts.sum() - below))
@@ -316,7 +330,7 @@ class Ordinal(Bernoulli):
         return torch.searchsorted(self.seen.levels.to(y), y.contiguous(), right=True).to(y) - 1
 
     def decode(self, u: Tensor) -> Tensor:
-        return self.seen.levels.to(u)[u.long()]
+        return self.seen.levels.to(u)[u.long()[None]][0]  # A lone index would be read on the host.
 
     def log_prob(self, u: Tensor, g: Tensor, noise: Tensor) -> Tensor:
         low, high = self._edges(u, 1e3)  # So far out that the sigmoids are exactly 0 and 1.
@@ -350,7 +364,8 @@ class Ordinal(Bernoulli):
     def _edges(self, u: Tensor, beyond: float) -> tuple[Tensor, Tensor]:
         inner = self.thresholds
         edges = torch.cat([inner[:1] - beyond, inner, inner[-1:] + beyond])
-        return edges[u.long()], edges[u.long() + 1]
+        place = u.long().clamp(0, len(edges) - 2)
+        return edges[place], edges[place + 1]
 
     def _expectation(self, values: Tensor, g: Tensor) -> Tensor:
         steps = zip(values.diff(), self.thresholds, strict=True)

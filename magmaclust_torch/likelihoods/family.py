@@ -67,6 +67,9 @@ class Family(gpytorch.Module):
     def noise(self, value: Tensor | float) -> None:
         self.noise_model.noise = value
 
+    def declare(self, limits: tuple[float, float]) -> None:
+        """Take the shapes that `start` is to keep, before there are any data."""
+
     def start(self, y: Tensor, limits: tuple[float, float], ranks: Ranks) -> None:
         """Take from the training values (T,) whatever the family needs of them."""
 
@@ -206,3 +209,8 @@ class Family(gpytorch.Module):
 def log_complement(log_p: Tensor) -> Tensor:
     """Return log(1 - p)."""
     return (-torch.expm1(log_p.clamp_max(-1e-300))).log()
+
+
+def reason_of(reason: str | Callable[[], str]) -> str:
+    """Return the sentence of a `Refusal`."""
+    return reason() if callable(reason) else reason

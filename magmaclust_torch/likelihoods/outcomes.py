@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.panel import Panel
 from ..runtime.ranks import Ranks
 from ..runtime.stand_ins import stand_in
 from .outcome import Outcome
@@ -69,77 +67,53 @@ class Outcomes(tuple[Outcome, ...]):
                 joined[place : place + 1] = [whole + sum(joined[place : place + 1])]
         return tuple(joined) if isinstance(result, tuple) else joined[0]
 
-    def start(self, panel: Panel, ranks: Ranks, device: torch.device) -> None:
-        """Let transforms and families take what they need from the training values."""
-        if not self.is_plain:
-            for index, (_, y) in enumerate(self._split(panel, device)):
-                (family, warp), name = (
-                    self[index],
-                    panel.schema.outputs[index % panel.schema.n_outputs],
-                )
-                levels = dict(panel.schema.levels).get(name)
-                warp.start(y, ranks)
-                family.start(y, (0, len(levels) - 1) if levels else warp.limits, ranks)
 
-    def read(self, panel: Panel, device: torch.device) -> Panel:
-        """Refuse what the outcomes cannot take, and mark the values on a limit as censored."""
-        if self.is_plain:
-            return panel
-        sides = torch.zeros(len(panel.y), dtype=torch.int8, device="cpu")
-        for index, (rows, y) in enumerate(self._split(panel, device)):
-            outcome, name = self[index], panel.schema.outputs[index % panel.schema.n_outputs]
-            censoring = None if panel.censoring is None else panel.censoring[rows].to(device)
-            with torch.no_grad():
-                for faults, reason in outcome.refuses(y) + _unsuited(
-                    outcome, panel, rows, censoring
-                ):
-                    if faults.any():
-                        row = rows[int(faults.nonzero()[0])]
-                        raise ValueError(
-                            f"Column {name!r} holds {float(panel.y[row]):g} for "
-                            f"{panel.describe_row(row)}. {reason() if callable(reason) else reason}"
-                        )
-                sides[rows] = outcome.sides(y, censoring).cpu()
-        marked = copy.copy(panel)
-        marked.censoring = sides if sides.any() else None
-        return marked
+class MaskedOutcomes(Outcomes):
+    """Outcomes that never look at a value to choose rows: they work on all, and then mask."""
 
-    @torch.no_grad()
-    def latent(self, panel: Panel, ranks: Ranks, device: torch.device, trim: bool = True) -> Panel:
-        """Return the panel with rough latent values for outputs, from which a fit starts."""
-        if self.is_plain:
-            return panel
-        rough = copy.copy(panel)
-        rough.y = torch.zeros_like(panel.y, device="cpu")
-        rough.noise_variance = known = None if panel.noise_variance is None else rough.y.clone()
-        for outcome, (rows, y) in zip(self, self._split(panel, device), strict=True):
-            family, blocks = outcome.family, outcome.encode(y).split(_BLOCK)
-            z = torch.cat([family.first_site(u, torch.ones_like(u))[0] for u in blocks])
-            if trim and family.is_located and not family.is_gaussian:
-                z = _without_wild_values(z, ranks)
-            rough.y[rows] = z.cpu()
-            if known is not None and panel.noise_variance is not None:
-                derivatives = outcome.log_derivative(y).exp().cpu()
-                known[rows] = panel.noise_variance.cpu()[rows] * derivatives.square()
-        return rough
+    @classmethod
+    def of(cls, outcomes: Outcomes) -> MaskedOutcomes:
+        return cls([_MaskedOutcome(family, warp) for family, warp in outcomes])
 
-    def _split(self, panel: Panel, device: torch.device) -> list[tuple[np.ndarray, Tensor]]:
-        """Return each output's rows and values."""
-        output, y = panel.output_index(), panel.y.detach().to(device)
-        rows = [np.flatnonzero(output == index) for index in range(len(self))]
-        return [(chosen, y[chosen]) for chosen in rows]
+    def map(self, function: Callable[..., Any], output: Tensor, *values: Tensor | None) -> Any:
+        first, *rest = values
+        assert first is not None
+        if len(self) == 1 or self.is_plain:
+            return function(self[0], *values)
+        joined: list[Tensor] = []
+        for index, outcome in enumerate(self):
+            is_output = output == index
+            # The values of other outputs could be impossible, and leave NaN in a gradient.
+            result = function(outcome, first.where(is_output, outcome.usual(first)), *rest)
+            parts = result if isinstance(result, tuple) else (result,)
+            joined = [
+                new.where(is_output, old) for new, old in zip(parts, joined or parts, strict=True)
+            ]
+        return tuple(joined) if isinstance(result, tuple) else joined[0]
 
 
-def _unsuited(outcome: Outcome, panel: Panel, rows: np.ndarray, sides: Tensor | None) -> list[Any]:
-    """Return the rows whose known variance or censoring the family has no use for."""
-    family, faults = outcome.family, []
-    if panel.noise_variance is not None and not family.is_additive:
-        reason = f"The likelihood {family.name} takes no known noise variance. Set it to 0."
-        faults.append((panel.noise_variance[rows] > 0, reason))
-    if sides is not None and not family.takes_censoring:
-        reason = f'{family.name} takes no censored values. Use likelihood="student" or "gaussian".'
-        faults.append((sides != 0, reason))
-    return faults
+class _MaskedOutcome(Outcome):
+    def where_censored(
+        self,
+        exact: tuple[Tensor, ...],
+        function: Any,
+        u: Tensor,
+        side: Tensor | None,
+        *rest: Tensor,
+    ) -> tuple[Tensor, ...]:
+        if side is None or not self.has_censoring_limits:
+            return exact
+        tails = function(*torch.broadcast_tensors(u, side.masked_fill(side == 0, 1).to(u), *rest))
+        return tuple(new.where(side != 0, old) for old, new in zip(exact, tails, strict=True))
+
+
+@torch.no_grad()
+def rough_latent_values(outcome: Outcome, y: Tensor, ranks: Ranks, trim: bool = True) -> Tensor:
+    """Map an output's values (T,) to those from which a fit starts; `trim` draws wild ones in."""
+    family, blocks = outcome.family, outcome.encode(y).split(_BLOCK)
+    z = torch.cat([family.first_site(u, torch.ones_like(u))[0] for u in blocks])
+    is_trimmed = trim and family.is_located and not family.is_gaussian
+    return _without_wild_values(z, ranks) if is_trimmed else z
 
 
 def _without_wild_values(z: Tensor, ranks: Ranks) -> Tensor:

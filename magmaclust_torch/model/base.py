@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import gpytorch
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -16,19 +15,19 @@ from ..data.frames import names_in
 from ..data.panel import Panel, read_frame
 from ..data.schema import Schema
 from ..data.tables import observed_rows, read_log_weights, read_memberships
+from ..events.migration import take_hazard
 from ..fitting.inducing import Inducing
 from ..fitting.model_parts import ModelParts
+from ..inference.processes import Processes
 from ..inference.state import State
-from ..processes import initial
+from ..processes.holder import ProcessHolder
 from ..processes.probing import materialise, probe, probe_without_data
-from ..processes.processes import Processes
-from ..processes.recipe import Recipe
 from ..runtime.ranks import Ranks
 from ..runtime.wrappers import note_wrapper
+from ..starts import starting_values
 from ..storage import legacy, record
+from .recipe import Recipe
 from .shared_modules import claim
-
-_PARTS = ("mean_kernel", "individual_kernel", "prior_mean", "likelihood")
 
 
 class KeptCohort:
@@ -41,77 +40,25 @@ class KeptCohort:
         return KeptCohort, ()
 
 
-class ModelBase(gpytorch.Module):
+class ModelBase(ProcessHolder):
     """Holds the two processes, and the state of inference."""
 
     _kept = KeptCohort()
-
-    # GPyTorch's own call admits only tensors and distributions as results, and skips hooks.
-    __call__ = nn.Module.__call__
 
     @torch.inference_mode(False)
     def __init__(self, recipe: Recipe, inducing: Inducing) -> None:
         super().__init__()
         self._recipe, self._inducing = recipe, inducing
         device = recipe.device()
-        self.mean_process, self.individual_process = recipe.build(1, None, device, torch.float64)
+        self._hold(recipe.processes(device, torch.float64))
         self._shape = (1, len(self.individual_process.likelihoods))
         self.state = State().to(device)
         for process in self._processes if recipe.modules() and device.type != "meta" else ():
             probe_without_data(process)
 
-    @property
-    def n_clusters(self) -> int:
-        """The number of clusters, K."""
-        return self.mean_process.n_clusters
-
-    @property
-    def mean_kernel(self) -> gpytorch.kernels.Kernel:
-        """The kernel of the mean processes."""
-        return self.mean_process.kernel
-
-    @property
-    def individual_kernel(self) -> gpytorch.kernels.Kernel:
-        """The kernel of the individual processes."""
-        return self.individual_process.kernel
-
-    @property
-    def prior_mean(self) -> nn.Module:
-        """The prior mean; with several outputs, a list of one for each."""
-        return _one_or_all(self.mean_process.means)
-
-    @property
-    def likelihood(self) -> nn.Module:
-        """The law of an observation given its latent value; with several outputs, a list."""
-        modules = self.individual_process.likelihoods
-        return _one_or_all(nn.ModuleList(getattr(m, "public_module", m) for m in modules))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _PARTS:  # nn.Module would register it, and nothing would use it.
-            raise AttributeError(f"`{name}` cannot be replaced. Pass it to a new MagmaClust.")
-        super().__setattr__(name, value)
-
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
         note_wrapper(self)
         return super().named_modules(*args, **kwargs)
-
-    def register_prior(self, *args: Any, **kwargs: Any) -> None:
-        """Add a prior to the bound, as for any GPyTorch module."""
-        self._count_own_terms()
-        super().register_prior(*args, **kwargs)
-
-    def register_added_loss_term(self, name: str) -> None:
-        """Add a loss term to the bound, as for any GPyTorch module."""
-        self._count_own_terms()
-        super().register_added_loss_term(name)
-
-    def _count_own_terms(self) -> None:
-        if any(process.parameter_deltas is not None for process in self._processes):
-            raise ValueError(
-                "Clusters or individuals have parameters of their own, which a prior or a loss "
-                "term of the whole model cannot see. Register it on the kernel, mean or likelihood."
-            )
-        self.mean_process.owner = (self,)
 
     def get_extra_state(self) -> Tensor:
         """Return the record for `state_dict`."""
@@ -138,6 +85,8 @@ class ModelBase(gpytorch.Module):
             raise RuntimeError(
                 f"The state has {size} clusters, but the model has {self.n_clusters}."
             )
+        former = take_hazard(state_dict, f"{prefix}mean_process.")
+        state_dict.update({f"{prefix}hazard.{name}": value for name, value in former.items()})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     @property
@@ -157,9 +106,13 @@ class ModelBase(gpytorch.Module):
         if shape != self._shape:
             old_processes = self._processes
             for process in old_processes:
-                initial.reset(process)
+                starting_values.reset(process)
             rebuilt = self._recipe.build(
-                *shape, old_processes.device, old_processes.individual.dtype, old_processes
+                *shape,
+                old_processes.device,
+                old_processes.individual.dtype,
+                old_processes,
+                old_processes.covariates,
             )
             for new, old in zip(rebuilt, old_processes, strict=True):
                 new.batchable, new.training, new.owner = old.batchable, old.training, old.owner
@@ -169,6 +122,12 @@ class ModelBase(gpytorch.Module):
             self.mean_process, self.individual_process = rebuilt
             self._shape = shape
 
+    def _hold(self, processes: Processes) -> None:
+        self.mean_process = processes.mean
+        if processes.hazard is not None:
+            self.hazard = processes.hazard
+        self.individual_process = processes.individual
+
     def _build_on_host(self) -> None:
         """Give values to a model that was built on the meta device, which holds none."""
         if any(p.is_meta for module in self._recipe.modules() for p in module.parameters()):
@@ -177,7 +136,7 @@ class ModelBase(gpytorch.Module):
                 "values. Build them on a real device."
             )
         host, dtype = torch.device("cpu"), self.individual_process.dtype
-        self.mean_process, self.individual_process = self._recipe.build(1, None, host, dtype)
+        self._hold(self._recipe.processes(host, dtype))
         record, self.state = self.state.record, State()
         self.state.record = record
 
@@ -224,6 +183,16 @@ def options_of(model: ModelBase) -> dict[str, Any]:
     return model._recipe.describe() | {"inducing": model._inducing}  # noqa: SLF001
 
 
+def recipe_of(model: ModelBase) -> Recipe:
+    return model._recipe  # noqa: SLF001
+
+
+def hold(model: ModelBase, processes: Processes, shape: tuple[int, int]) -> None:
+    """Give a new model these processes, for this `shape`: the numbers of inputs and outputs."""
+    model._hold(processes)  # noqa: SLF001
+    model._shape = shape  # noqa: SLF001
+
+
 def adopt(model: ModelBase, cohort: Panel) -> Panel:
     """Shape a model for a cohort, as `fit` does first."""
     return model._adopt(cohort, None, Ranks())[0]  # noqa: SLF001
@@ -243,8 +212,5 @@ def parts_of(model: ModelBase) -> ModelParts:
 
 
 def processes_of(model: ModelBase) -> Processes:
-    return Processes(model.mean_process, model.individual_process)
-
-
-def _one_or_all(modules: nn.ModuleList) -> nn.Module:
-    return modules[0] if len(modules) == 1 else modules
+    hazard = model.hazard if model._recipe.event else None  # noqa: SLF001
+    return Processes(model.mean_process, model.individual_process, hazard)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.covariates.coding import SHIFTS
-from ..data.covariates.event_status import cause_label
+from ..covariates.coding import SHIFTS
 from ..data.ids import from_json
 from ..data.panel import Panel
+from ..events.status import cause_label
 from ..fitting.model_parts import ModelParts
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 from ..runtime.checks import check_choice, is_count
 from .standard_errors import Estimate, from_data
 

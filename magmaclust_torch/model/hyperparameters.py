@@ -13,11 +13,11 @@ from gpytorch import kernels
 from torch import Tensor, nn
 
 from ..data.schema import Schema
+from ..inference.processes import Processes
 from ..inference.state import Record
 from ..kernels.coregional import CoregionalKernel
 from ..kernels.varying import VaryingScaleKernel
 from ..likelihoods.options import family_of
-from ..processes.processes import Processes
 from ..processes.sharing import Process
 from ..processes.slots import Slot
 from ..runtime.arrays import to_numpy

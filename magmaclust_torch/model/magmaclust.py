@@ -16,8 +16,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from ..core.sums import variational_bic
 from ..data.cohort import Data, as_panel
-from ..data.event import Event, read_event
 from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
@@ -27,6 +27,7 @@ from ..diagnostics.information import check_memory
 from ..diagnostics.outliers import Outliers, outliers, warn_of_out_of_distribution
 from ..diagnostics.schedule import warn_of_schedule
 from ..diagnostics.stability import stability
+from ..events.event import Event, read_event
 from ..fitting import full_batch, minibatch, online
 from ..fitting.checkpoint import Checkpoint
 from ..fitting.fit_in_progress import start_fit
@@ -35,6 +36,7 @@ from ..fitting.m_step import OptimizerFactory
 from ..fitting.settings import Settings
 from ..fitting.supervision import report, run
 from ..inference.state import checksums_of
+from ..layer.layer import MagmaClustLayer
 from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
 from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
@@ -43,9 +45,9 @@ from ..prediction.means import mean_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
 from ..prediction.risk import RiskRequest
+from ..processes.options import IndividualSharing, MeanSharing
 from ..processes.penalties import added_loss, log_prior
 from ..processes.posterior import Basis
-from ..processes.recipe import IndividualSharing, MeanSharing, Recipe
 from ..runtime.archive import write_archive
 from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_choice, check_count, check_level, read_seed
@@ -56,10 +58,11 @@ from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..runtime.wrappers import ranks_of
 from ..runtime.writing import PathLike
 from ..storage import saving
-from . import standard_errors
+from . import layers, standard_errors
 from .base import ModelBase, has_objects, options_of, processes_of
 from .coefficients import coefficient_table
 from .hyperparameters import hyperparameters
+from .recipe import Recipe
 from .summary import summary, summary_html
 
 
@@ -781,9 +784,8 @@ class MagmaClust(ModelBase):
         x = self.state.inducing
         priors = sum(log_prior(p) + added_loss(p, x) for p in self._processes)
         bound = sums.bound() + priors + self._processes.coefficients_log_prior()
-        # Proposition 3.4.
-        penalty = count * math.log(float(sums.counts.sum())) / 2
-        return float(bound) + self.state.fitted.membership_gain - penalty
+        bound = bound + self.state.fitted.membership_gain
+        return float(variational_bic(bound, count, sums.counts.sum()))
 
     def summary(self) -> str:
         """Return what was found in plain words, then the hyper-parameters and convergence.
@@ -799,6 +801,45 @@ class MagmaClust(ModelBase):
             True
         """
         return summary(type(self).__name__, options_of(self), self._processes, self.state)
+
+    @entry
+    def as_layer(self) -> MagmaClustLayer:
+        """Return a copy of the fitted model as a layer, which forecasts alike in the data's units.
+
+        Returns:
+            The layer. Formulas, events, `individual_scale` and per-individual parameters are
+            refused.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> cohort = mc.Cohort.from_frame(mc.simulate())
+            >>> mc.MagmaClust(3).fit(cohort).as_layer()(cohort.to_batch()).memberships.shape
+            torch.Size([50, 3])
+        """
+        with grad_mode(False):
+            return layers.as_layer(self)
+
+    @classmethod
+    @entry
+    def from_layer(cls, layer: MagmaClustLayer, cohort: Data) -> Self:
+        """Return a model with a copy of a layer's parameters and posterior. Nothing is fitted.
+
+        Args:
+            layer: A trained layer.
+            cohort: The individuals whom the model is to list, and whose columns it is to read.
+
+        Returns:
+            The model, with its tables, plots and report.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> cohort = mc.Cohort.from_frame(mc.simulate())
+            >>> layer = mc.MagmaClustLayer(3).initialize(cohort.to_batch())
+            >>> mc.MagmaClust.from_layer(layer, cohort).memberships().shape
+            (50, 3)
+        """
+        with grad_mode(False):
+            return layers.from_layer(cls, layer, cohort)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model, atomically and without its training observations; see `load`.

@@ -11,18 +11,19 @@ import numpy as np
 import torch
 from scipy.special import expit, logit, stdtrit
 
-from ..data.covariates.coding import SHIFTS
+from ..covariates.coding import SHIFTS
 from ..data.panel import Panel
 from ..diagnostics.confounding import Confounding, absorbed_variances
 from ..diagnostics.sandwich import Centres, Sandwich
 from ..fitting.linear_response import LinearResponse, Response
 from ..fitting.model_parts import ModelParts
 from ..inference.em import EM
+from ..inference.processes import Processes
 from ..prediction.forecaster import Forecaster
-from ..processes import initial
 from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
+from ..starts import starting_values
 from .hyperparameters import named_values
 
 CONFOUNDED = "cannot be told from the clusters' curves"
@@ -66,7 +67,7 @@ def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:
     state.keep(em, history=history, converged=record.converged)
     kept = [list(row) for row in rows]
     state.record = replace(state.fitted, coefficients=kept, variance_scale=record.variance_scale)
-    initial.remember(processes)
+    starting_values.remember(processes)
 
 
 def keep(model: ModelParts, cohort: Panel) -> None:
@@ -220,7 +221,7 @@ def _values(em: EM) -> Iterator[Estimate]:
         effects = _effects(em, _in_data_units(em, table), proportions)
         yield from (Estimate(part, term, k, float(value)) for (part, term, k), value in effects)
     if em.processes.hazard is not None:
-        yield from _log_hazard_ratios(covariates, em.cohort.schema.outputs)
+        yield from _log_hazard_ratios(em.processes, em.cohort.schema.outputs)
     for cluster, share in enumerate(proportions.tolist()):
         yield Estimate("proportions", "share", cluster, share)
     for role, process in zip(("mean", "individual"), em.processes, strict=True):
@@ -243,9 +244,9 @@ def _log_odds(covariates: Any) -> Iterator[Estimate]:
             yield Estimate("membership", name, cluster, float(value), reference=reference)
 
 
-def _log_hazard_ratios(covariates: Any, outputs: tuple[Any, ...]) -> Iterator[Estimate]:
-    hazard, coding = covariates.hazard, covariates.coding
-    for place, cause in enumerate(coding.causes):
+def _log_hazard_ratios(processes: Processes, outputs: tuple[Any, ...]) -> Iterator[Estimate]:
+    hazard, coding = processes.hazard, processes.covariates.coding
+    for place, cause in enumerate(hazard.columns.causes):
         terms: list[tuple[str, Any]] = []
         if hazard.is_associated:
             names = [ASSOCIATION + f" [{name}]" * (len(outputs) > 1) for name in outputs]

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.covariates.coding import ARGUMENTS
-from ..data.event import Event
+from ..covariates.coding import ARGUMENTS
+from ..events.event import Event
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..likelihoods.transforms import Learnt
-from ..processes.processes import Processes
 from .hyperparameters import hyperparameters
 from .plain_language import assumptions, cautions, cluster_table, overview
 

@@ -11,8 +11,8 @@ import torch
 from matplotlib.axes import Axes
 
 from ..data.cohort import Data, as_panel
-from ..data.covariates.lookup import all_rows
 from ..data.ids import from_json
+from ..data.lookup import all_rows
 from ..data.sampling import evenly
 from ..model import MagmaClust
 from ..model.base import processes_of

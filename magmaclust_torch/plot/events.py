@@ -12,9 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input
-from ..data.covariates.event_status import cause_label
-from ..data.covariates.follow_up import FollowUp
-from ..data.covariates.lookup import all_rows
+from ..data.lookup import all_rows
 from ..data.schema import Schema
 from ..diagnostics.survival import (
     Landmark,
@@ -25,6 +23,8 @@ from ..diagnostics.survival import (
     survival_band,
     usual_window,
 )
+from ..events.follow_up import FollowUp
+from ..events.status import cause_label
 from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -66,13 +66,11 @@ def survival(model: MagmaClust, data: Data, *, ax: Axes | None = None) -> Axes:
     schema, processes = model.state.fitted.schema, processes_of(model)
     style.output_index(schema, None)
     cohort = as_panel(data, schema)
-    follow_up, causes = follow_up_of(processes, cohort), processes.covariates.coding.causes
+    follow_up, causes = follow_up_of(processes, cohort), processes.event.causes
     shares = model.memberships(cohort).loc[cohort.ids].to_numpy()
     times = np.linspace(processes.hazard.seen.origin, processes.hazard.seen.end, _POINTS)
     people = all_rows(cohort)[0].groupby(level=0, sort=False).first()
-    people = people.drop(
-        columns=[schema.inputs[0], processes.covariates.options.get("event_entry")], errors="ignore"
-    )
+    people = people.drop(columns=[schema.inputs[0], processes.event.entry], errors="ignore")
     ax, panels = style.panels(ax, len(causes))
     sampled, clusters = sampling_weights(processes, cohort), np.flatnonzero(shares.sum(0) >= EMPTY)
     for cluster in clusters.tolist():

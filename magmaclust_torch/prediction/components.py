@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.conditioning import mixture_log_density
 from ..core.gaussian import pool_moments
+from ..inference.processes import Processes
 from ..likelihoods.additive import student_scales
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import along_first
-from ..processes.processes import Processes
 from ..runtime import memory
 from ..runtime.arrays import take
 
@@ -71,7 +72,9 @@ class Components:
 
         def mixed(outcome: Outcome, y: Tensor, sides: Tensor | None, *mixture: Tensor) -> Tensor:
             log_weights, *latent = mixture
-            return (log_weights + outcome.log_prob(y[..., None, :], sides, *latent)).logsumexp(-2)
+            return mixture_log_density(
+                log_weights, outcome.log_prob(y[..., None, :], sides, *latent), -2
+            )
 
         return self.each(mixed, y, censoring)
 

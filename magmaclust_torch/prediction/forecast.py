@@ -102,7 +102,7 @@ class Forecast:
             )
 
     def labels(self) -> pd.DataFrame:
-        frame = self.queries.labels.iloc[self.query].reset_index(drop=True)
+        frame = self.queries.labels().iloc[self.query].reset_index(drop=True)
         frame.insert(0, self.schema.id, self.ids[self.owner])
         return frame
 

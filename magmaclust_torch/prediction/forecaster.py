@@ -14,9 +14,10 @@ from torch import Tensor
 
 from ..core.hyper_posterior import Marginal
 from ..data.batching import Chunk, make_chunks
-from ..data.covariates.lookup import all_rows
 from ..data.grid import cover
+from ..data.lookup import all_rows
 from ..data.panel import Panel
+from ..events.nodes import nodes_of
 from ..inference.block import Block
 from ..inference.footprint import filtered_capacity, filtered_footprint, footprint
 from ..inference.layout import check_lengths
@@ -25,10 +26,10 @@ from ..inference.local_factors.interface import Assembly, Factors, have_latent_m
 from ..inference.local_factors.parameter_deltas import ParameterDeltas
 from ..inference.long_series import longest_dense
 from ..inference.membership import add_up, membership_terms
-from ..inference.pivoting import pivots
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..processes.personal import PersonalProcess
-from ..processes.processes import Processes
+from ..processes.pivoting import pivots
 from ..runtime import memory, threads
 from ..runtime.arrays import take, to_numpy
 from ..runtime.ranks import Ranks
@@ -100,7 +101,7 @@ class Forecaster:
             whole = copy.copy(cohort)
             if others is not None and processes.hazard is not None:
                 whole.unmeasured = pd.concat(all_rows(cohort, others)[1:])
-            self._rows = processes.with_time_at_risk(whole, training=False)
+            self._rows = processes.all_rows(whole, training=False)
             self.factors = self._first_factors(self._rows)
             self._longest = longest_dense(self._rows, self.process, len(state.inducing))
             if self._longest < cohort.lengths.max():
@@ -139,7 +140,7 @@ class Forecaster:
     @property
     def follow_up_ends(self) -> np.ndarray | None:
         """(M,) for the cohort, if the model has an event."""
-        nodes = None if self.cohort is None else self._rows.nodes
+        nodes = None if self.cohort is None else nodes_of(self._rows)
         return None if nodes is None else to_numpy(nodes.times[:, -1])
 
     @property
@@ -170,7 +171,9 @@ class Forecaster:
     def common(self, x: Tensor) -> Latent:
         """Return (K, M * a) the forecasts of everybody at the inputs x (a, d)."""
         at = self.posterior.at(x[None].to(self.device))
-        tables = [part.expand(*self.scores.shape, len(x)).clone() for part in self._unobserved(at)]
+        is_needed = len(self.observed) < len(self.ids)
+        unobserved = self._unobserved(at) if is_needed else [at.mean.new_zeros(())] * 3
+        tables = [part.expand(*self.scores.shape, len(x)).clone() for part in unobserved]
         for conditional in self._conditionals(np.arange(len(self.observed)), True, len(x)):
             for table, part in zip(tables, self._forecast(conditional, at), strict=True):
                 table[:, self._places[conditional.chunk.members]] = part

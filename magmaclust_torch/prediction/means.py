@@ -31,7 +31,7 @@ class _MeanProcesses(MultivariateNormal):
 
 def typical_curves(posterior: Posterior, x: Tensor, schema: Schema) -> Marginal:
     """Return the mean processes at inputs x (a, d), for average covariates."""
-    covariates = posterior.basis.process.covariates
+    covariates = posterior.basis.process.regression_or_none
     return posterior.at(x, covariates and covariates.typical_design(x, schema))
 
 

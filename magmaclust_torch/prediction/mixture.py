@@ -51,10 +51,7 @@ class Mixture:
         return pool_moments(self.log_weights.exp(), *self.cluster_moments)[1]
 
     def log_prob(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
-        """Proposition 4.2: the density of the forecast, sum_k tau_k p_k(y).
-
-        Maps y (..., R) to its logarithm (..., R): a probability where y is discrete or censored.
-        """
+        """Map y (..., R) to its log density, or probability where it is discrete or censored."""
         terms = torch.stack([part.log_prob(y, censoring) for part in self.parts], -2)
         return (terms + self.log_shares).logsumexp(-2)
 

@@ -21,7 +21,7 @@ from .conditioning import Conditional
 
 
 class MultiTaskPrior(ABC):
-    """Proposition 4.1: with mu_k integrated out, a new individual is N(mean_k, cov_k + Psi).
+    """A chunk of new individuals as N(mean_k, cov_k + Psi).
 
     Attributes:
         marginal: The mean processes at the chunk's inputs, and `mean` (K, P, n) their mean.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..data.cohort import Cohort, as_panel
-from ..data.columns import get_column
+from ..data.columns import NUMBER, get_column
 from ..data.foreign import with_default_names
 from ..data.frames import names_in, other_columns, read_inputs, require, row_describer
 from ..data.ids import as_index, factorize, with_id
@@ -28,8 +29,8 @@ class Queries:
 
     x: Tensor
     """(R, d), as the kernels see them."""
-    labels: pd.DataFrame
-    """The same points as the user gave them."""
+    labels: Callable[[], pd.DataFrame]
+    """Returns the same points as the user gave them. A table costs a third of a small forecast."""
     ids: pd.Index | None
     """(R,) whose each point is; None if all are everybody's."""
     roster: pd.Index | None = None
@@ -62,7 +63,10 @@ def read_queries(at: Any, schema: Schema) -> Queries:
         cohort = as_panel(at, schema)
         x, ids = take(cohort.x, rows := cohort.as_given()), cohort.ids[cohort.owner]
         columns = None if cohort.columns is None else cohort.columns.iloc[rows]
-        return Queries(x, schema.decode(to_numpy(x)), ids, cohort.roster, columns)
+        return Queries(x, partial(schema.decode, to_numpy(x)), ids, cohort.roster, columns)
+    if (values := _plain_numbers(at, schema)) is not None:
+        x = at.double() if isinstance(at, Tensor) else torch.from_numpy(values.astype(np.float64))
+        return Queries(x[:, None], partial(_as_frame, values, schema), None)
     if isinstance(at, pd.Series) and at.index.names in ([schema.id], ["ID"]):
         at = at.to_frame(schema.inputs[0])
     if isinstance(at, pd.MultiIndex) and at.names == [None] * (1 + schema.n_inputs):
@@ -91,7 +95,22 @@ def read_queries(at: Any, schema: Schema) -> Queries:
         labels[schema.output_label] = pd.Index(schema.outputs)[output]
     owners, others = None if ids is None else as_index(ids)[rows], other_columns(frame, resolved)
     columns = None if others is None else others.iloc[rows]
-    return Queries(x, labels.reset_index(drop=True), owners, None, columns)
+    return Queries(x, partial(labels.reset_index, drop=True), owners, None, columns)
+
+
+def _plain_numbers(at: Any, schema: Schema) -> np.ndarray | None:
+    """Return a copy of `at` if it lists finite numbers, for one input and one output."""
+    if (
+        schema.kinds != (NUMBER,)
+        or schema.n_outputs > 1
+        or not isinstance(at, list | np.ndarray | Tensor)
+    ):
+        return None
+    if isinstance(at, list) and not all(type(value) in (int, float) for value in at):
+        return None
+    values = np.array(to_numpy(at) if isinstance(at, Tensor) else at)
+    is_plain = values.ndim == 1 and len(values) and values.dtype.kind in "iuf"
+    return values if is_plain and np.isfinite(values).all() else None
 
 
 def _as_frame(at: Any, schema: Schema) -> pd.DataFrame:

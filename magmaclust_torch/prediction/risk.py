@@ -19,20 +19,13 @@ from torch import Tensor
 from ..core.hyper_posterior import Marginal
 from ..data.cohort import Data, as_panel
 from ..data.columns import decode_input, first_true
-from ..data.covariates.lookup import whose, with_inputs
 from ..data.ids import from_json
+from ..data.lookup import whose, with_inputs
 from ..data.tables import read_log_weights
+from ..events.nodes import N_BEFORE_ENTRY, N_NODES, draw, log_survival, node_inputs, quadrature
+from ..inference.processes import Processes
 from ..inference.state import State
-from ..processes.hazard_nodes import (
-    N_BEFORE_ENTRY,
-    N_NODES,
-    draw,
-    log_survival,
-    node_inputs,
-    quadrature,
-)
 from ..processes.personal import PersonalProcess
-from ..processes.processes import Processes
 from ..runtime.arrays import cumulative_sum, take, to_numpy
 from ..runtime.quasi_random import standard_nodes
 from ..runtime.warn import warn
@@ -150,9 +143,9 @@ class RiskRequest:
 
     def to_frame(self, mean: Tensor, lower: Tensor, upper: Tensor) -> pd.DataFrame:
         """Return a row for each window and cause."""
-        causes = [from_json(c) for c in self.forecaster.processes.covariates.coding.causes]
+        causes = [from_json(c) for c in self.forecaster.processes.event.causes]
         rows = np.arange(len(self.owner)).repeat(len(causes))
-        frame = self.queries.labels.iloc[self.query[rows]].reset_index(drop=True)
+        frame = self.queries.labels().iloc[self.query[rows]].reset_index(drop=True)
         frame.insert(
             0, self.forecaster.state.fitted.schema.id, self.forecaster.ids[self.owner[rows]]
         )
@@ -216,7 +209,7 @@ class RiskRequest:
     ) -> tuple[Tensor, Tensor]:
         """Return (S, K, P, Q, C) each node's share of the cumulative hazard, and the curves."""
         curves = draw(mean.unflatten(-1, (times.shape[1], -1)), covariance, _PAIRS)
-        rates = self.forecaster.processes.covariates.log_hazard(times, traits, curves).exp()
+        rates = self.forecaster.processes.hazard.log_hazard(times, traits, curves).exp()
         return rates * exposure[..., None], curves
 
     def _log_reaching_entry(self, rows: np.ndarray, traits: Tensor) -> Tensor:
@@ -224,11 +217,8 @@ class RiskRequest:
         nodes = quadrature(np.minimum(entry, origin), entry, N_BEFORE_ENTRY)
         times, exposure = (torch.from_numpy(part).to(traits.device) for part in nodes)
         at = self._marginal(rows, times)
-        covariates, mean = (
-            self.forecaster.processes.covariates,
-            at.mean.unflatten(-1, (N_BEFORE_ENTRY, -1)),
-        )
-        return log_survival(covariates, times, exposure, traits, mean, self._prior(at))
+        hazard, mean = self.forecaster.processes.hazard, at.mean.unflatten(-1, (N_BEFORE_ENTRY, -1))
+        return log_survival(hazard, times, exposure, traits, mean, self._prior(at))
 
     def _errors(self, times: Tensor, traits: Tensor, curves: Tensor) -> Tensor:
         """Return draws (S, K, P, 1, C) of the error in a window's log hazard.

@@ -7,7 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..data.columns import first_true
-from ..data.covariates.lookup import by_individual, column_of, whose, with_inputs
+from ..data.lookup import by_individual, column_of, whose, with_inputs
 from ..runtime.arrays import take, to_numpy
 from .forecaster import Forecaster
 from .queries import Queries

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..kernels.functions import Covariance, OfInputs
 from ..kernels.markov import StateSpace, state_space
+from ..kernels.pointwise import Level
 
 
 class Row(NamedTuple):
@@ -31,6 +32,11 @@ class Functions:
 
     rows: list[Row]
     is_by_cluster: bool
+    has_axis: bool = field(default=True, kw_only=True)
+
+    def bare(self) -> Self:
+        """Return the same functions without a first axis of 1, for results that broadcast."""
+        return replace(self, has_axis=False)
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Return (1 or K, ..., n, m)."""
@@ -45,7 +51,8 @@ class Functions:
         if len(self.rows) > 1:
             return torch.stack([function(row, *inputs) for row in self.rows])
         if not self.is_by_cluster:
-            return function(self.rows[0], *inputs)[None]
+            result = function(self.rows[0], *inputs)
+            return result[None] if self.has_axis else result
         if (rank := max(x.ndim for x in inputs)) <= 3:
             result = function(self.rows[0], *inputs)
             return result if rank == 3 else result.squeeze(1)
@@ -68,11 +75,14 @@ class MeanFunctions(Functions):
 
     def prior(self, x: Tensor, design: Tensor | None = None) -> Tensor:
         """Return the prior means (1 or K, ..., n), shifted by any covariates (..., n, p)."""
-        flat = x.flatten(0, -2)
-        values = (
-            self.rows[0].pointwise(flat) if self.names_clusters else self.each(_pointwise, flat)
-        )
-        values = values.reshape(len(values), *x.shape[:-1])
+        if self.names_clusters or not isinstance(self.rows[0].pointwise, Level):
+            flat = x.flatten(0, -2)  # A module may take no batch.
+            values = (
+                self.rows[0].pointwise(flat) if self.names_clusters else self.each(_pointwise, flat)
+            )
+            values = values.reshape(*values.shape[:-1], *x.shape[:-1])
+        else:
+            values = self.each(_pointwise, x)
         return values if design is None or self.shift is None else values + self.shift(design)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from gpytorch.kernels import Kernel
@@ -15,8 +15,14 @@ from ..kernels.pointwise import by_output, mean_function
 from ..kernels.values import Values
 from ..runtime.buffers import Float64Buffers
 from .functions import MeanFunctions, Row
-from .regression import Covariates
 from .sharing import Process
+
+
+class Regression(Protocol):
+    """A module by which covariates shift the prior mean."""
+
+    def shift(self, design: Tensor) -> Tensor:
+        """Map (..., p) to what they add (1 or K, ...)."""
 
 
 class MeanProcess(Process):
@@ -33,11 +39,11 @@ class MeanProcess(Process):
         means: Sequence[Mean],
         sharing: str,
         n_clusters: int,
-        covariates: Covariates | None = None,
+        regression: Regression | None = None,
     ):
         modules: dict[str, nn.Module] = {"means": nn.ModuleList(means)}
-        if covariates is not None:
-            modules["regression"] = covariates
+        if isinstance(regression, nn.Module):
+            modules["regression"] = regression
         super().__init__(kernel, sharing, n_clusters, modules)
         self.spreads = Float64Buffers(x=torch.ones(1), y=torch.ones(len(means)))
 
@@ -47,8 +53,7 @@ class MeanProcess(Process):
         return bool(getattr(self.means[0], "batch_shape", ()))
 
     @property
-    def covariates(self) -> Any:
-        """The model's `Covariates`, or None."""
+    def regression_or_none(self) -> Any:
         return self._modules.get("regression")
 
     def prior(self, x: Tensor, design: Tensor | None = None) -> Tensor:
@@ -59,10 +64,6 @@ class MeanProcess(Process):
         own = self.values(None) if self.names_clusters and values.batch_shape else values
         pairs = zip(self.means, self._are_stock, strict=True)
         return Row(self._tree.bind(values), by_output([mean_function(*p, own) for p in pairs]))
-
-    def n_learnt(self, n_individuals: int) -> int:
-        spare = 0 if self.covariates is None else self.covariates.n_redundant()
-        return super().n_learnt(n_individuals) - spare
 
     def units(self) -> dict[str, float]:
         units = {}
@@ -83,7 +84,7 @@ class MeanProcess(Process):
         return [type(mean) is ConstantMean for mean in self.means]
 
     def _functions(self, rows: list[Row], is_by_cluster: bool) -> MeanFunctions:
-        shift = None if self.covariates is None else self.covariates.shift
+        shift = getattr(self.regression_or_none, "shift", None)
         return MeanFunctions(rows, is_by_cluster, self.names_clusters, shift)
 
     def _varying_column(self, row: Row, x: Tensor) -> Tensor:

@@ -80,16 +80,15 @@ def find_added_losses(process: Process, x: Tensor) -> None:
         )
 
 
-@torch.no_grad()
 def renormalise(process: Process, x: Tensor) -> None:
-    """Bring any spectral normalisation up to date, which PyTorch does only in train mode."""
+    """Update any spectral normalisation on inputs (n, d), as PyTorch does only in train mode."""
     if process.is_stock:
         return
     modules = mode_dependent(process)
     if layers := [module for module in modules if module.training and has_spectral_norm(module)]:
-        with eval_mode(modules), power_iterating(layers):
+        with torch.no_grad(), eval_mode(modules), power_iterating(layers):
             for _ in range(_POWER_ITERATIONS):
-                _call_modules(process, x)
+                _call_modules(process, x[:2])
 
 
 def _priors_by_sharing(process: Process) -> tuple[list[Any], list[Any]]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from ..core import hyper_posterior
 from ..core.hyper_posterior import HyperPosterior, Marginal
+from ..core.lazy import lazy
+from ..core.linalg import cholesky, with_jitter
 from ..core.sums import Sums
 from ..runtime.decompositions import jittered_cholesky
 from .mean import MeanProcess
@@ -18,18 +18,29 @@ class Basis:
     """The prior of the mean processes as it is now, whitened at the `inducing` points (r, d).
 
     Attributes:
-        covariance: (1 or K, r, r) there, and `factor` what `factorise` makes of it.
+        covariance: (1 or K, r, r) there, and `factor` its Cholesky factor.
+
+    If it `is_traced`, it never waits for the device to try more jitter, and its functions are
+    `bare`.
     """
 
     def __init__(
         self,
         process: MeanProcess,
         inducing: Tensor,
-        factorise: Callable[[Tensor], Tensor] = jittered_cholesky,
+        is_traced: bool = False,
     ) -> None:
-        self.process, self.functions, self.inducing = process, process.functions(), inducing
-        self.covariance = self.functions.covariance(inducing, inducing)
-        self.factor = factorise(self.covariance)
+        self.process, self.inducing = process, inducing
+        self.functions = process.functions().bare() if is_traced else process.functions()
+        self.covariance = covariance = self.functions.covariance(inducing, inducing)
+        self.factor = (
+            cholesky(with_jitter(covariance)) if is_traced else jittered_cholesky(covariance)
+        )
+
+    @lazy
+    def prior_mean(self) -> Tensor:
+        """(1 or K, r) at the inducing points."""
+        return self.functions.prior(self.inducing)
 
     def features(self, x: Tensor) -> Tensor:
         """Map (..., n, d) to (1 or K, ..., n, r)."""
@@ -38,19 +49,22 @@ class Basis:
         else:
             cross = self.functions.covariance(x.flatten(0, -2), self.inducing)
         features = hyper_posterior.features(self.factor, cross)
-        return features.reshape(len(cross), *x.shape[:-1], cross.shape[-1])
+        return features.reshape(*(cross.shape[:-2] or (1,)), *x.shape[:-1], cross.shape[-1])
 
 
 class Posterior:
     """q(mu_k) for every cluster."""
 
-    def __init__(self, basis: Basis, sums: Sums, q: HyperPosterior | None = None) -> None:
-        self.basis, self.proportions = basis, sums.proportions
-        if q is None:
-            has_graph = sums.precision.requires_grad or sums.shift.requires_grad
-            is_shared = not (has_graph and torch.is_grad_enabled())
-            q = sums.hyper_posterior if is_shared else HyperPosterior(sums.precision, sums.shift)
-        self.q = q
+    def __init__(self, basis: Basis, q: HyperPosterior, proportions: Tensor) -> None:
+        self.basis, self.q, self.proportions = basis, q, proportions
+
+    @classmethod
+    def of(cls, basis: Basis, sums: Sums) -> Posterior:
+        """Return the best one for these sums, with any gradient that they have."""
+        has_graph = sums.precision.requires_grad or sums.shift.requires_grad
+        is_shared = not (has_graph and torch.is_grad_enabled())
+        q = sums.hyper_posterior if is_shared else HyperPosterior(sums.precision, sums.shift)
+        return cls(basis, q, sums.proportions)
 
     def mean(self, x: Tensor, design: Tensor | None = None) -> Tensor:
         """Map inputs (..., n, d), shifted by any covariates (..., n, p), to (K, ..., n)."""

@@ -17,10 +17,10 @@ from ..kernels.dense import dense
 from ..kernels.values import Values
 from ..kernels.varying import is_stock_noise
 from ..runtime.modules import copies, eval_mode, mode_dependent
+from .gaussian_processes import GaussianProcesses
 from .individual import IndividualProcess, noise_model
 from .mean import MeanProcess
 from .penalties import find_added_losses
-from .processes import Processes
 from .sharing import Process
 
 _MAX_GUESSED_INPUTS = 16  # A kernel of more inputs is probed only when the data come.
@@ -44,7 +44,7 @@ def probe_without_data(process: MeanProcess | IndividualProcess) -> None:
         return
 
 
-def materialise(processes: Processes, x: Tensor) -> None:
+def materialise(processes: GaussianProcesses, x: Tensor) -> None:
     """Let modules make what they make at their first call, so that a state can be loaded."""
     for process in processes:
         with suppress(*_FAILURES), _evaluating(process), torch.random.fork_rng(devices=[]):
@@ -52,7 +52,7 @@ def materialise(processes: Processes, x: Tensor) -> None:
             find_added_losses(process, x.to(processes.device))
 
 
-def probe(processes: Processes, x: Tensor, n_inputs: int) -> None:
+def probe(processes: GaussianProcesses, x: Tensor, n_inputs: int) -> None:
     """Check the modules on real inputs (n, d), and find out whether they take batches."""
     for name, process in zip(("mean_kernel", "individual_kernel"), processes, strict=True):
         _refuse_stateful(name, process)

@@ -12,7 +12,7 @@ from ..kernels.coregional import CoregionalKernel
 from ..kernels.shapes import ShapesKernel
 from ..runtime.buffers import overwrite
 from ..runtime.modules import copies
-from .processes import Processes
+from .gaussian_processes import GaussianProcesses
 
 
 class Modules(NamedTuple):
@@ -24,9 +24,8 @@ class Modules(NamedTuple):
     likelihoods: list[Any]
     warps: list[Any]
     scale: Any
-    covariates: Any
 
-    def taken_from(self, existing: Processes) -> Modules:
+    def taken_from(self, existing: GaussianProcesses) -> Modules:
         """Return the `former` modules in the shapes of these, so that nothing in them is lost."""
         mean, individual = existing
         return Modules(
@@ -36,7 +35,6 @@ class Modules(NamedTuple):
             _each(individual.likelihoods, self.likelihoods),
             _each(getattr(individual, "warps", self.warps), self.warps),
             individual.scale,
-            mean.covariates,
         )
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..covariates.coding import FORMULAS, Coding
+from ..covariates.design import Design
+from ..covariates.expressions import is_basis
+from ..covariates.parsing import CovariateFormula
 from ..data.columns import DATE, NUMBER
-from ..data.covariates.coding import FORMULAS, Coding
-from ..data.covariates.design import Design
-from ..data.covariates.expressions import is_basis
-from ..data.covariates.parsing import CovariateFormula
 from ..data.panel import Panel
 from ..model import MagmaClust
 from ..model.base import processes_of
@@ -26,7 +26,9 @@ _DAYS = 365.25
 
 def effects_section(model: MagmaClust, cohort: Panel, reference: Any) -> dict[str, Any] | None:
     covariates = processes_of(model).covariates
-    if covariates is None or not ((coding := covariates.coding).formulas or coding.causes):
+    if covariates is None or not (
+        (coding := covariates.coding).formulas or processes_of(model).hazard
+    ):
         return None
     data = None if model.state.fitted.coefficients else cohort
     table = model.coefficients(data, reference=reference, exponentiate=True)

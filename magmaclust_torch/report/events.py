@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import decode_input
-from ..data.covariates.event_status import cause_label
-from ..data.covariates.follow_up import FollowUp
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..diagnostics.survival import Landmark, follow_up_of, sampling_weights, usual_window
+from ..events.follow_up import FollowUp
+from ..events.status import cause_label
+from ..inference.processes import Processes
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..model.plain_language import number
-from ..processes.processes import Processes
 from ..selection.risk_validation import held_out_risks
 from . import pictures
 

@@ -14,7 +14,6 @@ import torch
 
 from . import memory, threads
 from .ranks import is_distributed
-from .warn import filters_kept
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,7 +30,6 @@ def entry(function: Function) -> Function:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
-            stack.enter_context(filters_kept())
             stack.enter_context(threads.limited())
             for kind in _autocasting():
                 stack.enter_context(torch.autocast(kind, enabled=False))

@@ -8,9 +8,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ClassVar
 
 _LIBRARIES = ("magmaclust_torch", "torch", "contextlib")
+# Of two threads in `catch_warnings` at once, the last to leave would put the other's filter back.
+_IGNORING = threading.RLock()
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 _HELD_BACK: ContextVar[list[Warning] | None] = ContextVar("held_back", default=None)
 
@@ -40,41 +41,9 @@ def held_back() -> Iterator[list[Warning]]:
 @contextmanager
 def ignoring(module: str = "", text: str = "") -> Iterator[None]:
     """Ignore another library's warnings. Other threads do so too meanwhile, so be specific."""
-    with filters_kept(), warnings.catch_warnings():
+    with _IGNORING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", text, module=module)
         yield
-
-
-class _Callers:
-    """The threads that are inside the package, and the filters that the first of them found."""
-
-    lock = threading.Lock()
-    threads: ClassVar[list[int]] = []
-    have_overlapped = False
-    filters: Any = None
-
-
-@contextmanager
-def filters_kept() -> Iterator[None]:
-    """Take out the filters that overlapping calls leave behind.
-
-    pandas and others use `catch_warnings`. Of two threads that do so at once, the last to leave
-    puts back the list that it found, with the other's "ignore" in it for good.
-    """
-    with _Callers.lock:
-        if not _Callers.threads:
-            _Callers.filters, _Callers.have_overlapped = warnings.filters, False
-        _Callers.threads.append(thread := threading.get_ident())
-        _Callers.have_overlapped |= thread != _Callers.threads[0]
-    try:
-        yield
-    finally:
-        with _Callers.lock:
-            _Callers.threads.remove(thread)
-            is_last = _Callers.have_overlapped and not _Callers.threads
-            # With fewer filters, it is a caller's own `catch_warnings` that has ended.
-            if is_last and set(warnings.filters) >= set(_Callers.filters):
-                warnings.filters = _Callers.filters
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -21,7 +21,7 @@ from ..model.base import processes_of
 from ..model.magmaclust import n_parameters
 from ..model.summary import MAIN_OPTIONS
 from ..prediction import crps
-from ..processes.recipe import describe_module
+from ..processes.options import describe_module
 from ..runtime.arrays import to_numpy
 from .fitter import Fitter
 from .folds import Fold, cross_validate

@@ -12,9 +12,12 @@ from typing import Any
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from ..covariates.coding import ARGUMENTS, Coding, coding_for, with_coding
 from ..data.cohort import Data, as_panel
-from ..data.covariates.coding import ARGUMENTS, coding_for, options_in, with_coding
 from ..data.panel import Panel
+from ..events.event import covariate_options, read_event
+from ..events.follow_up import EventColumns
+from ..events.training import learn_event
 from ..fitting.fit_in_progress import start_fit
 from ..fitting.settings import Settings
 from ..fitting.supervision import finish, go_on, run_towards
@@ -61,7 +64,11 @@ class Fitter:
         for candidate in [*candidates, *(c | self.deferred for c in candidates if self.deferred)]:
             # A fault in a candidate's own covariates fails that candidate alone, when it is fitted.
             with suppress(*(ValueError, TypeError) * bool(candidate.keys() & set(ARGUMENTS))):
-                if options := options_in(self.fixed | candidate):
+                if event := read_event((arguments := self.fixed | candidate).get("event")):
+                    cohort = with_coding(
+                        cohort, learn_event(EventColumns.of(event), cohort, Ranks())
+                    )
+                if (options := covariate_options(arguments)) is not None:
                     cohort = with_coding(cohort, coding_for(options, cohort, Ranks()))
         return cohort
 
@@ -170,4 +177,6 @@ def announce(
 
 def n_labels(cohort: Panel) -> int:
     """Return the fewest clusters that any known labels allow, in a cohort from `Fitter.read`."""
-    return max([1, *(len(coding.labels) for coding in cohort.codings)])
+    return max(
+        [1, *(len(coding.labels) for coding in cohort.codings if isinstance(coding, Coding))]
+    )

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 
 from ..data.columns import decode_input
-from ..data.covariates.coding import with_coding
 from ..data.panel import Panel
 from ..data.sampling import by_level, centre_numbers
 from ..diagnostics.survival import Landmark
@@ -36,7 +35,7 @@ def window_risks(model: MagmaClust | Selection, observed: Panel, landmark: Landm
 
 def held_out_risks(model: MagmaClust, cohort: Panel, landmark: Landmark) -> np.ndarray:
     """Return those of the landmark's individuals, each from a refit without its fold."""
-    cohort = with_coding(cohort, processes_of(model).covariates.coding)
+    cohort = processes_of(model).with_codings(cohort)
     folds, order, parts = np.empty(len(cohort), dtype=int), by_level(cohort), []
     folds[order] = centre_numbers(cohort, order) % _FOLDS
     theirs = folds[cohort.ids.get_indexer(landmark.observed.ids)]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..processes.processes import Processes
+from ..inference.processes import Processes
 
 _POINTS, _NEAR = 6, (0.003, 0.03, 0.3)  # Inducing points, and shares of the way to the next.
 _LATENT = (-3.0, -0.5, 0.0, 1.0, 4.0)

@@ -1,7 +1,7 @@
-"""The names that pickles of earlier releases ask for, and where those classes are now.
+"""What saved models of earlier releases hold, and where that is now.
 
-Pickles also name the classes in `model`, `processes`, `kernels`, `data.schema` and
-`inference.state`; one that moves needs a line here.
+Pickles also name the classes in `model`, `processes`, `kernels`, `likelihoods`, `covariates`,
+`events`, `data.schema` and `inference.state`; one that moves needs a line here.
 """
 
 from __future__ import annotations
@@ -15,14 +15,20 @@ _PACKAGE = __name__.partition(".")[0]
 _MOVED = {
     "_buffers": {"Float64Buffers": "runtime.buffers"},
     "_record": {"Record": "inference.state"},
+    "data.covariates.coding": {"Coding": "covariates.coding"},
+    "data.covariates.design": {"Column": "covariates.design", "Design": "covariates.design"},
     "data.design": {"Design": "storage.legacy:Attributes"},
+    "data.event": {"Event": "events.event"},
     "data.terms": {"Terms": "storage.legacy:Attributes"},
     "likelihoods.given": {"Given": "likelihoods.gpytorch_family:GPyTorchFamily"},
     "processes.covariates": {
-        "Covariates": "processes.regression",
+        "Covariates": "covariates.regression",
         "Learnt": "storage.legacy:Attributes",
     },
-    "processes.pair": {"Recipe": "processes.recipe"},
+    "processes.hazard": {"Hazard": "events.hazard", "Seen": "events.hazard"},
+    "processes.pair": {"Recipe": "model.recipe"},
+    "processes.recipe": {"Recipe": "model.recipe"},
+    "processes.regression": {"Covariates": "covariates.regression"},
 }
 
 
@@ -51,6 +57,13 @@ def register() -> None:
 
 def upgrade(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of a pickled model as this release holds them."""
+    modules = attributes["_modules"]
     if "_record" in attributes:
-        attributes["_modules"]["state"].record = attributes.pop("_record")
+        modules["state"].record = attributes.pop("_record")
+    mean = modules["mean_process"]
+    if (hazard := getattr(mean.regression_or_none, "event", None)) is not None:
+        del mean.regression.event  # Up to format 5, the covariates held it and its causes.
+        hazard.take_over(attributes["_recipe"].event, mean.regression.coding)
+        mean.slots = [slot for slot in mean.slots if slot.module is not hazard]
+        attributes["_modules"] = {"mean_process": mean, "hazard": hazard} | modules
     return attributes

@@ -8,8 +8,9 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import nn
 
-from ..processes.processes import Processes
-from ..processes.recipe import describe_module
+from ..events.migration import FORMER_PREFIX
+from ..inference.processes import Processes
+from ..processes.options import describe_module
 from ..runtime.snapshot import all_or_nothing
 from ..runtime.writing import PathLike
 from .behaviour import behaviour, differing
@@ -54,6 +55,7 @@ def restore(cls: Any, content: dict[str, Any], path: PathLike, modules: dict[str
             f"The parameters in {path} do not fit the model. Build any modules that you pass "
             f"exactly as they were built for fitting. {error}"
         ) from None
+    frozen = {name.replace(f"mean_process.{FORMER_PREFIX}", "hazard.") for name in frozen}
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in frozen)
     return model

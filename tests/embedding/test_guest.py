@@ -3,7 +3,7 @@
 import enum
 import subprocess
 import sys
-import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 import magmaclust_torch as mc
 from magmaclust_torch.inference.em import EM
-from magmaclust_torch.runtime.warn import filters_kept, held_back, warn
+from magmaclust_torch.runtime.warn import held_back, ignoring, warn
 
 from ..support import close
 
@@ -58,25 +58,15 @@ def test_no_method_is_replaced_on_a_tensor(fitted):
 
 
 def test_calls_that_overlap_leave_no_filter_behind():
-    before, (first_in, second_in, first_out) = list(warnings.filters), _events(3)
+    before = list(warnings.filters)
 
-    def library(after, entered, until):
-        assert after is None or after.wait(60)
-        with filters_kept(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            entered.set()
-            assert until.wait(60)
+    def library(index):
+        with ignoring(text=str(index)):
+            time.sleep(0.02 * index)
 
-    with ThreadPoolExecutor(2) as pool:
-        second = pool.submit(library, first_in, second_in, first_out)
-        pool.submit(library, None, first_in, second_in).result()
-        first_out.set()
-        second.result()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(library, range(1, 4)))
     assert warnings.filters == before
-
-
-def _events(count):
-    return [threading.Event() for _ in range(count)]
 
 
 def test_a_search_holds_back_no_warning_of_another_thread():

@@ -7,7 +7,8 @@ import pytest
 import magmaclust_torch as mc
 from magmaclust_torch.cli.main import main
 from magmaclust_torch.data.cohort import as_panel
-from magmaclust_torch.data.covariates.coding import Coding, options_in
+from magmaclust_torch.events.follow_up import EventColumns
+from magmaclust_torch.events.training import learn_event
 from magmaclust_torch.runtime.ranks import Ranks
 
 from ..support import close
@@ -31,9 +32,9 @@ def yearly(size=60, seed=0):
 
 def record(data, **event):
     cohort = as_panel(data)
-    coding = Coding.learn(options_in({"event": mc.Event(**event)}), cohort, Ranks())
-    sample = coding.filled(cohort).resampled(np.arange(len(cohort)))
-    close(coding.event.follow_up(sample, True), whole := coding.event.follow_up(cohort, True))
+    columns = learn_event(EventColumns.of(mc.Event(**event)), cohort, Ranks())
+    sample = columns.filled(cohort).resampled(np.arange(len(cohort)))
+    close(columns.follow_up(sample, True), whole := columns.follow_up(cohort, True))
     return np.array(whole)
 
 

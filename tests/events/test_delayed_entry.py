@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import magmaclust_torch as mc
+from magmaclust_torch.events.expected_survival import log_expected_survival
 from magmaclust_torch.fitting.fit_in_progress import Fit
 from magmaclust_torch.model.base import processes_of
-from magmaclust_torch.processes.expected_survival import log_expected_survival
 
 from ..support import close
 
@@ -54,7 +54,7 @@ def test_its_gradient():
 @torch.no_grad()
 def by_quadrature(model, data):
     """Return each individual's log likelihood given entry, for random levels about a known mean."""
-    covariates, people = processes_of(model).covariates, data.groupby("ID")
+    hazard, people = processes_of(model).hazard, data.groupby("ID")
     levels = Z * float(model.individual_kernel.constant.sqrt())
     noise, origin = float(model.likelihood.noise), data["Entry"].min()
 
@@ -65,7 +65,7 @@ def by_quadrature(model, data):
             torch.zeros(1, 0).double(),
             curves[:, :, None, :, None],
         )
-        return covariates.log_hazard(*arguments)[:, :, 0, :, 0].numpy()
+        return hazard.log_hazard(*arguments)[:, :, 0, :, 0].numpy()
 
     def cumulative(end):
         return np.exp(log_hazards(origin + (end - origin) * (np.arange(60) + 0.5) / 60)).mean(

@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 import magmaclust_torch as mc
 from benchmarks import joint_models
-from magmaclust_torch.data.covariates.follow_up import FollowUp
 from magmaclust_torch.diagnostics.survival import Landmark, aalen_johansen
+from magmaclust_torch.events.follow_up import FollowUp
 from magmaclust_torch.model.base import processes_of
 
 from ..support import close, long_frame
@@ -87,7 +87,7 @@ def simulated_hazards(model, person, observed, grid, count=40_000):
         law = mean[n:] + gain @ residual, joint[n:, n:] - gain @ joint[:n, n:]
         curves.append(rng.multivariate_normal(*law, count, method="eigh", check_valid="ignore"))
     curves = torch.tensor(np.array(curves))[..., None]
-    hazards = covariates.log_hazard(torch.tensor(grid)[None], traits, curves).exp().numpy()
+    hazards = processes.hazard.log_hazard(torch.tensor(grid)[None], traits, curves).exp().numpy()
     return np.array(densities), hazards
 
 

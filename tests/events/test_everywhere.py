@@ -52,7 +52,7 @@ def test_risks_have_gradients_for_the_inputs_and_the_hazard(dropout):
 
     y = torch.tensor([0.1, 0.6, 0.5], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(risk, y, atol=1e-5)
-    association = model.mean_process.regression.event.association
+    association = model.hazard.association
     assert torch.autograd.grad(risk(y).sum(), association)[0].abs().item() > 0
 
 
@@ -76,7 +76,7 @@ def test_any_other_option_goes_with_it(options):
     assert (model.history["elbo"].diff()[1:] > -0.05).all()
     risks = model.risk(data.query("Input < 3.5"), [7.0])
     assert risks.groupby("ID")["Risk"].sum().between(0, 1).all()
-    assert model.mean_process.regression.event.association[0, 0] > 0
+    assert model.hazard.association[0, 0] > 0
 
 
 def test_it_is_saved_in_every_way(delayed, tmp_path):

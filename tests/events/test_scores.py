@@ -9,8 +9,8 @@ from sksurv import metrics, nonparametric
 from sksurv.util import Surv
 
 import magmaclust_torch as mc
-from magmaclust_torch.data.covariates.follow_up import FollowUp
 from magmaclust_torch.diagnostics.survival import Landmark, aalen_johansen, survival_band
+from magmaclust_torch.events.follow_up import FollowUp
 
 from ..support import close
 

@@ -78,6 +78,6 @@ class DelayedEntry(ObservationFactor):
 
 def _correction(block: Block, level: Tensor, factor: Tensor | float = 1.0) -> Tensor:
     """The process is the individual's own, as in its likelihood, or their ratio has no bound."""
-    nodes = block.chunk.nodes
-    x = nodes.inputs_before_entry(block.chunk.x)
-    return -nodes.log_reaching_entry(level, factor * block.process.covariance(x, x))
+    chunk, process = block.chunk, block.process
+    assert chunk.added is not None
+    return -chunk.added.log_selection(chunk.x, level, lambda x: factor * process.covariance(x, x))

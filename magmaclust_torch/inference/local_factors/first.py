@@ -18,7 +18,7 @@ def first_factors(process: IndividualProcess, cohort: Panel, is_censored: bool) 
     zeros = torch.zeros(len(cohort.y) + 1, dtype=torch.float64, device=process.learnt.device)
     if process.scale is not None:
         factors.append(IndividualScales(process.scale.typical.log().repeat(len(cohort), 1)))
-    if cohort.nodes is not None and cohort.nodes.n_before:
+    if cohort.added is not None and cohort.added.is_selected:
         factors.append(DelayedEntry(zeros[None]))
     if process.outcomes.need_sites(is_censored):
         factors.append(Sites.first(zeros))

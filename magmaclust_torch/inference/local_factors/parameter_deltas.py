@@ -11,11 +11,11 @@ from torch import Tensor
 from ...data.batching import Chunk
 from ...processes.individual import IndividualProcess
 from ...processes.penalties import individual_log_prior
-from ...processes.processes import Processes
 from ...processes.sharing import INDIVIDUAL_STD
 from ...runtime.lbfgs import BatchedLBFGS
 from ...runtime.ranks import Ranks
 from ..block import Block
+from ..processes import Processes
 from .interface import STEP, LocalFactor, Marginals
 
 _NEW_STEPS = 40  # Nearly every new individual converges in fewer.

@@ -70,9 +70,7 @@ class Sites(ObservationFactor):
         if self.level is None or solver is None:
             return 0.0
         present, observations = _present(block), block.observations
-        latent = sites.latent_marginals(
-            present, solver, self.level, self.inherited, block.chunk.mask
-        )
+        latent = _latent_marginals(block, solver, self.level, self.inherited)
         return observations.total(sites.correction(present, latent, observations.expected(latent)))
 
     def excess_squares(self, block: Block) -> Tensor | float:
@@ -86,7 +84,7 @@ class Sites(ObservationFactor):
     def update_latent_marginals(
         self, block: Block, solver: Solver, level: Tensor, inherited: Tensor | None
     ) -> Sites:
-        latent = sites.latent_marginals(_present(block), solver, level, inherited, block.chunk.mask)
+        latent = _latent_marginals(block, solver, level, inherited)
         return Sites(self.shift, self.ratio, *latent, level, inherited)
 
     def settle(self, start: Any, tolerance: float) -> Any:
@@ -110,6 +108,14 @@ class Sites(ObservationFactor):
     def tables(self) -> list[Tensor]:
         tables = self.shift, self.ratio, self.mean, self.variance, self.level, self.inherited
         return [table for table in tables if table is not None]
+
+
+def _latent_marginals(
+    block: Block, solver: Solver, level: Tensor, inherited: Tensor | None
+) -> Normal:
+    present = _present(block)
+    solved = solver.solve((present.mean - level)[..., None])[..., 0]
+    return sites.latent_marginals(present, solver, solved, inherited, block.chunk.mask)
 
 
 def _present(block: Block) -> Normal:

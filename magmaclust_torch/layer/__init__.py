@@ -1,0 +1,1 @@
+"""`MagmaClustLayer`, its batches and its posterior: a thin cover on the core."""

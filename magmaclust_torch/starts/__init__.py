@@ -1,0 +1,1 @@
+"""Where parameters and memberships begin, from arrays of observations."""
