@@ -138,7 +138,7 @@ def _add_fit(commands: Any) -> None:
     model.add_argument(
         "--transform",
         action="append",
-        choices=("none", "log", "sqrt", "logit", "learnt"),
+        choices=("none", "log", "sqrt", "logit", "learnt", "quantile"),
         help="the scale on which to model the output; likewise",
     )
     model.add_argument(

@@ -112,9 +112,14 @@ class HyperPosterior:
         """Map features (1 or K, ..., r) to the posterior mean less the prior's (K, ...)."""
         return _times(features, self.mean[..., None])[..., 0]
 
-    def at(self, x: Tensor, prior_mean: Tensor, features: Tensor) -> Marginal:
-        """Return it at x (..., n, d), with that prior mean (1 or K, ..., n) and those features."""
-        reduced = _times(features, self.reduction)
+    def at(
+        self, x: Tensor, prior_mean: Tensor, features: Tensor, reduced: Tensor | None = None
+    ) -> Marginal:
+        """Return it at x (..., n, d), with that prior mean (1 or K, ..., n) and those features.
+
+        `reduced` is their product with the `reduction`, if there is a cheaper way to that.
+        """
+        reduced = _times(features, self.reduction) if reduced is None else reduced
         return Marginal(prior_mean + self.departure(features), features, reduced, x)
 
     def root_at(self, features: Tensor) -> Tensor:

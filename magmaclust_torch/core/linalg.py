@@ -9,6 +9,7 @@ from torch import Tensor
 
 JITTER = 1e-10
 """Relative to the diagonal; with it, float64 can factorise a singular covariance."""
+_LAPACK_INVERSE = 128  # The side from which that beats a solve and a product.
 _MOST_COLUMNS = 262_000  # Half the number at which CUDA's triangular solve has been seen wrong.
 
 
@@ -68,7 +69,10 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def inverse_from_factor(factor: Tensor) -> Tensor:
-    """Return (L L')^-1 (..., n, n). On small matrices this beats `torch.cholesky_inverse`."""
+    """Return (L L')^-1 (..., n, n)."""
+    is_eager = factor.device.type == "cpu" and not torch.compiler.is_compiling()
+    if is_eager and factor.shape[-1] >= _LAPACK_INVERSE and not factor.requires_grad:
+        return torch.cholesky_inverse(factor).mT
     root = solve_lower(factor, identity_like(factor))
     return product(root.mT, root)
 
@@ -119,23 +123,26 @@ class _Invert(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.save_for_backward(output[0], output[2])
+        ctx.set_materialize_grads(False)  # A plain density spares the two products.
 
     @staticmethod
     def backward(
-        ctx: Any, d_inverse: Tensor, d_log_det: Tensor, d_solved: Tensor
+        ctx: Any, d_inverse: Tensor | None, d_log_det: Tensor | None, d_solved: Tensor | None
     ) -> tuple[Tensor, Tensor, None, Tensor]:
         inverse, solved = ctx.saved_tensors
-        d_rows = product(d_solved, inverse)
+        d_log_det = inverse.new_zeros(()) if d_log_det is None else d_log_det
+        d_rows = torch.zeros_like(solved) if d_solved is None else product(d_solved, inverse)
         gradient = inverse_gradient(inverse, d_inverse, d_log_det, solved, d_rows)
         return gradient, gradient.diagonal(dim1=-2, dim2=-1), None, d_rows
 
 
 def inverse_gradient(
-    inverse: Tensor, d_inverse: Tensor, d_log_det: Tensor, solved: Tensor, d_rows: Tensor
+    inverse: Tensor, d_inverse: Tensor | None, d_log_det: Tensor, solved: Tensor, d_rows: Tensor
 ) -> Tensor:
     """Return the gradient (..., n, n) for a matrix, from those for what `invert` makes of it."""
     gradient = inverse * d_log_det.reshape(*d_log_det.shape, 1, 1)
-    gradient = gradient - product(product(inverse, d_inverse), inverse)
+    if d_inverse is not None:
+        gradient = gradient - product(product(inverse, d_inverse), inverse)
     if solved.shape[-2] == 1 and solved.shape[:-2] == inverse.shape[:-2]:
         return gradient.addcmul(solved.mT, d_rows, value=-1)  # Far faster than a thin product.
     return gradient - product(solved.mT, d_rows).sum_to_size(gradient.shape)

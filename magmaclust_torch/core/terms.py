@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .gaussian import log_density
+from .kronecker import KroneckerFeatures
 from .linalg import inverse_gradient, product, trace
 from .solvers import DenseSolver, Solver
 from .sums import Sums
@@ -125,6 +126,14 @@ class _Project(torch.autograd.Function):
         return None, d_covariance, d_noise, through.add(own, alpha=2), d_trace * inverse, d_features
 
 
+def projected_by_output(products: Products, features: KroneckerFeatures) -> Products:
+    """Carry the products `at_points` to the basis of such `features`."""
+    pulled = (features.transposed_times(inverse) for inverse in products.matrix)
+    matrix = torch.stack([features.transposed_times(part.mT.contiguous()) for part in pulled])
+    vector = torch.stack([features.transposed_times(part.mT).mT for part in products.vector])
+    return products._replace(matrix=matrix, vector=vector)
+
+
 def whitened(solver: Solver, residual: Tensor, features: Tensor, missed: Tensor) -> Products:
     """Return them in that basis without any n x n matrix; `missed` is tr(Psi^-1 (c - F F'))."""
     basis, white = solver.whiten(features), solver.whiten(residual.mT)
@@ -205,6 +214,9 @@ class Projected(Forms):
     """Keeps F' Psi^-1 F for every individual: after that, an E-step is two matrix products."""
 
     def add_matrices(self, weights: Tensor, total: Tensor | None) -> Tensor:
+        if total is not None and self.matrix.shape[:-3] == (1,) and not torch.is_grad_enabled():
+            total.flatten(1).addmm_(weights, self.matrix[0].flatten(1))  # No copy of a large one.
+            return total
         added = _grouped_product(weights, self.matrix.flatten(-2)).unflatten(
             1, self.matrix.shape[-2:]
         )

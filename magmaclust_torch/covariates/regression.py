@@ -115,7 +115,10 @@ class Covariates(nn.Module):
         return cohort
 
     def design(self, rows: pd.DataFrame, x: Tensor, schema: Schema) -> Tensor | None:
-        """Return (T, p O) for covariates indexed by ID, at inputs x (T, d); None without shifts."""
+        """Return (T, p) for covariates indexed by ID, at inputs x (T, d); None without shifts.
+
+        With several outputs, a further column holds the output's index; see `expanded`.
+        """
         return self._design(self.coding.centred, rows, x, schema) if self.coding.shifts else None
 
     def typical_design(self, x: Tensor, schema: Schema) -> Tensor | None:
@@ -153,9 +156,22 @@ class Covariates(nn.Module):
         return torch.cat([block.expand(len(blocks[-1]), -1) for block in blocks], 1)
 
     def shift(self, design: Tensor) -> Tensor:
-        """Map (..., p O) to the shifts (1 or K, ...)."""
+        """Map a `design` (..., p or p + 1) to the shifts (1 or K, ...)."""
         table = self.shift_coefficients()
-        return (design.to(table) @ table.T).movedim(-1, 0)
+        table = table.unflatten(1, (-1, len(self.units))) * table.new_tensor(self.units)
+        if len(self.units) == 1:
+            return (design.to(table) @ table[..., 0].T).movedim(-1, 0)
+        design = design.to(table)
+        return (table.mT[:, design[..., -1].long()] * design[..., :-1]).sum(-1)
+
+    def expanded(self, design: Tensor) -> Tensor:
+        """Return (..., p O) a `design`'s column for each coefficient, which is mostly zeros."""
+        units = design.new_tensor(self.units)
+        if len(units) == 1:
+            return design * units
+        return (
+            design[..., :-1, None] * units.diag()[design[..., -1].long()][..., None, :]
+        ).flatten(-2)
 
     def log_odds(self, traits: Tensor) -> Tensor:
         """Map (M, 1 + q) to the clusters' log probabilities (M, K), up to a constant."""
@@ -166,8 +182,12 @@ class Covariates(nn.Module):
         if "membership" not in self.options:
             return 0.0
         logit = self.coefficients("membership")
-        squares = (logit - logit.mean(0)).square().sum(0)
-        return -(squares[0] / _INTERCEPT_STD**2 + squares[1:].sum() / _SLOPE_STD**2) / 2
+        return (logit - logit.mean(0)).square().sum(0) @ self.logit_precision() / -2
+
+    def logit_precision(self) -> Tensor:
+        """Return (1 + q,) that of the prior of a cluster's log odds."""
+        stds = [_INTERCEPT_STD] + [_SLOPE_STD] * (self.membership.shape[1] - 1)
+        return self.coefficients("membership").new_tensor(stds[: self.membership.shape[1]]) ** -2
 
     def n_redundant(self) -> int:
         """Count the logit's numbers that a reference cluster, or the proportions, stand for."""
@@ -239,9 +259,7 @@ class Covariates(nn.Module):
             if name in self.coding.shift_columns:
                 slope = torch.from_numpy(_slope(at, points, centred, axis) @ basis).to(x.device)
                 matrix = matrix + slope * (x - x.detach())[:, axis, None]
-        output = points[:, -1].astype(int) if schema.n_outputs > 1 else np.zeros(len(x), int)
-        units = torch.from_numpy(np.diag(self.units)[output]).to(x.device)
-        return (matrix[:, :, None] * units[:, None]).flatten(1)
+        return matrix if schema.n_outputs == 1 else torch.cat([matrix, x[:, -1:].detach()], 1)
 
     def weights_of(self, cohort: Panel) -> np.ndarray:
         """Return (M,) the sampling weights, as they are given."""
@@ -264,15 +282,16 @@ class Covariates(nn.Module):
     def _start_shifts(self, latent: Panel, scales: Scales, ranks: Ranks) -> None:
         """Start at least squares, beside a quadratic in the first input."""
         assert latent.design is not None
-        units = scales.y_std[output := latent.output_index()]
-        design = to_numpy(latent.design) / units[:, None]
+        width, output, by_output = len(self.coding.shift_basis[0]), latent.output_index(), []
         t = (to_numpy(latent.x[:, :1]) - scales.x_mean[0]) / scales.x_std[0]
-        level = np.eye(len(scales.y_std))[output]
-        both = np.hstack([design, level, level * t, level * t**2])
-        y = (to_numpy(latent.y) - scales.y_mean[output]) / units
-        gram, trend = ranks.add(both.T @ both), np.arange(design.shape[1], both.shape[1])
-        gram[trend, trend] *= 1 + 1e-6  # What both could explain goes to the effects.
-        estimates = np.linalg.lstsq(gram, ranks.add(both.T @ y), rcond=1e-10)[0]
+        for index, (mean, std) in enumerate(zip(scales.y_mean, scales.y_std, strict=True)):
+            rows = np.flatnonzero(output == index)
+            both = np.hstack([to_numpy(latent.design)[rows, :width], t[rows] ** np.arange(3)])
+            y = (to_numpy(latent.y)[rows] - mean) / std
+            gram, trend = ranks.add(both.T @ both), np.arange(width, width + 3)
+            gram[trend, trend] *= 1 + 1e-6  # What both could explain goes to the effects.
+            by_output.append(np.linalg.lstsq(gram, ranks.add(both.T @ y), rcond=1e-10)[0][:width])
+        estimates = np.transpose(by_output).ravel()
         for part, place in self._places().items():
             self._offer(part, estimates[place])
 

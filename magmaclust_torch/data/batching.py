@@ -136,7 +136,8 @@ def _group_by_inputs(cohort: Panel, positions: np.ndarray, limits: _Limits) -> l
     """Return tables (P, S) in which each row lists individuals with the same inputs."""
     # Sums of random 64-bit words tell sets of inputs apart, but for a chance of 2^-64 a pair.
     words = np.random.default_rng(0).integers(2**64, size=len(cohort.grid), dtype=np.uint64)
-    keys = np.add.reduceat(words[cohort.grid_index], cohort.starts)[positions]
+    totals = np.r_[np.uint64(0), words[cohort.grid_index].cumsum()]
+    keys = totals[(starts := cohort.starts[positions]) + cohort.lengths[positions]] - totals[starts]
     order = np.argsort(keys, kind="stable")
     positions, keys = positions[order], keys[order]
     lengths = cohort.lengths[positions]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -63,6 +63,7 @@ class Cohort:
         output_id: Hashable | None = None,
         noise_variance: Names | None = None,
         censored: Names | None = None,
+        outputs: Sequence[Hashable] | None = None,
     ) -> Cohort:
         """Read a frame in long form. Rows without an output are dropped, with a warning.
 
@@ -77,6 +78,8 @@ class Cohort:
                 add to the learnt noise.
             censored: Likewise, a column that says "below" or "above" where the true value lies
                 on that side of the recorded one, and is empty elsewhere.
+            outputs: With `output_id`, the names of all the outputs in their order, whether or not
+                this table has each. By default they are those that it has, sorted.
 
         Returns:
             The cohort, with individuals sorted by ID.
@@ -92,7 +95,7 @@ class Cohort:
         frame, schema = (
             with_default_names(frame) if names == Schema() else (as_pandas(frame), names)
         )
-        return cls(read_frame(with_id(frame, schema.id), schema))
+        return cls(read_frame(with_id(frame, schema.id), schema).with_outputs(outputs))
 
     @classmethod
     @entry
@@ -107,6 +110,7 @@ class Cohort:
         censored: Any = None,
         keep_order: bool = False,
         covariates: Mapping[str, Any] | None = None,
+        outputs: Sequence[Hashable] | None = None,
     ) -> Cohort:
         """Build a cohort from tensors or arrays, keeping their autograd graph.
 
@@ -121,6 +125,7 @@ class Cohort:
                 in results and in `log_weights`, and each one's rows in theirs. Otherwise they are
                 sorted by ID and by input.
             covariates: For each name in a model's formulas, (T,) numbers or categories.
+            outputs: As in `from_frame`.
 
         Returns:
             The cohort.
@@ -134,7 +139,8 @@ class Cohort:
         """
         refuse_padded(x, y, ids)
         roster = factorize(ids, sort=False)[1] if keep_order else None
-        return cls(read_tensors(x, y, ids, output_id, noise_variance, censored, roster, covariates))
+        panel = read_tensors(x, y, ids, output_id, noise_variance, censored, roster, covariates)
+        return cls(panel.with_outputs(outputs))
 
     @classmethod
     @entry

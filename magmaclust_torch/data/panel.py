@@ -172,17 +172,27 @@ class Panel:
 
     def individuals(self, positions: np.ndarray) -> Panel:
         """Return the cohort of the individuals at these positions."""
-        return self.rows(self._rows_of(positions))
+        return self.rows(self.rows_of(positions))
 
     def resampled(self, positions: np.ndarray) -> Panel:
         """Do likewise with repeats, numbering the individuals in the order of `positions`."""
         ids = pd.Index(np.repeat(np.arange(len(positions)), self.lengths[positions]))
-        return self.rows(self._rows_of(positions), ids)
+        return self.rows(self.rows_of(positions), ids)
 
-    def _rows_of(self, positions: np.ndarray) -> np.ndarray:
+    def rows_of(self, positions: np.ndarray) -> np.ndarray:
         lengths = self.lengths[positions]
         shifts = self.starts[positions] - (lengths.cumsum() - lengths)
         return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
+
+    def only(self, rows: np.ndarray) -> Panel:
+        """Return the arrays that chunks are made of, at sorted `rows`; everybody keeps its place."""
+        other = copy.copy(self)
+        for name in ("x", "y", "noise_variance", "censoring", "design"):
+            setattr(other, name, None if (v := getattr(self, name)) is None else take(v, rows))
+        other.owner, other.grid_index = self.owner[rows], self.grid_index[rows]
+        other.lengths = np.bincount(other.owner, minlength=len(self))
+        other.starts = other.lengths.cumsum() - other.lengths
+        return other
 
     def places(self) -> np.ndarray:
         """Return (T,) each row's place among its individual's, from 0."""
@@ -193,6 +203,23 @@ class Panel:
         if self.schema.n_outputs == 1:
             return np.zeros(len(self.y), dtype=int)
         return self.grid[self.grid_index, -1].astype(int)
+
+    def with_outputs(self, outputs: Any) -> Panel:
+        """Return this cohort under a declared list of `outputs`, which may hold more than it has."""
+        if outputs is None:
+            return self
+        names = tuple(pd.Index(outputs).tolist()) if pd.api.types.is_list_like(outputs) else ()
+        if self.schema.output_id is None or not names or len(set(names)) < len(names):
+            raise ValueError(
+                f"`outputs` must list distinct names that the column `output_id` may hold, not "
+                f"{outputs!r}. For a column of each output, list them all as `output`."
+            )
+        if unknown := [name for name in self.schema.outputs if name not in names]:
+            raise ValueError(
+                f"Column {self.schema.output_id!r} holds {unknown[0]!r}, which `outputs` does not "
+                "list. Add it there, or drop its rows."
+            )
+        return self.conform(replace(self.schema, outputs=names))
 
     def conform(self, schema: Schema) -> Panel:
         """Return this cohort with inputs and outputs in the order of a model's `schema`."""

@@ -48,6 +48,31 @@ def sample_points(cohort: Panel, shares: np.ndarray, seed: int, staggered: bool 
     return cohort.rows(np.flatnonzero((draws < shares[cohort.owner]) | (places == 0)))
 
 
+class Thinning:
+    """Samples of rows in which an individual has about `count` values of an output, at most.
+
+    The cost of an individual grows with the cube of its length, to which its rare outputs add
+    little. What was measured at one input is kept together, so that correlations show.
+    """
+
+    def __init__(self, cohort: Panel, count: int) -> None:
+        output, size = cohort.output_index(), cohort.schema.n_outputs
+        having = np.bincount(np.unique(cohort.owner * size + output) % size, minlength=size)
+        shares = (count * having / np.bincount(output, minlength=size).clip(1)).clip(max=1)
+        # Individuals on a common grid share one factorisation, which thinning would end.
+        is_common = len(cohort.grid) <= 1.05 * cohort.lengths.mean()
+        self.cohort, self._shares = cohort, np.ones(len(output)) if is_common else shares[output]
+        self._is_new = np.r_[True, np.diff(to_numpy(cohort.x[:, 0])) != 0]
+        self.mean_length = self._shares.sum() / len(cohort)
+
+    def rows(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return sorted rows of the individuals at `positions`, with the first of each."""
+        rows = self.cohort.rows_of(positions)
+        is_first = rows == self.cohort.starts[self.cohort.owner[rows]]
+        visits = np.cumsum(self._is_new[rows] | is_first) - 1
+        return np.sort(rows[(rng.random(len(rows))[visits] < self._shares[rows]) | is_first])
+
+
 def centre_numbers(cohort: Panel, positions: np.ndarray) -> np.ndarray:
     """Number the centres of the individuals at these positions, as they first appear."""
     return pd.factorize(centres_of(cohort, cohort.nested_in).iloc[positions])[0]

@@ -15,6 +15,8 @@ from .ids import id_name
 OUTPUT_ID = "Output_ID"
 ORIGIN = "since_first origin"
 """The column in which `since_first` leaves each individual's first input, for an event's times."""
+_MANY_OUTPUTS = 5
+
 Names = Hashable | Sequence[Hashable]
 
 
@@ -70,6 +72,11 @@ class Schema:
     @property
     def n_outputs(self) -> int:
         return len(self.outputs)
+
+    @property
+    def has_many_outputs(self) -> bool:
+        """Whether they are too many to be searched, or described, one at a time."""
+        return self.n_outputs >= _MANY_OUTPUTS
 
     @property
     def output_label(self) -> Hashable:

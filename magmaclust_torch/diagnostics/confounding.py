@@ -37,16 +37,22 @@ class Confounding:
         typical = covariates.typical_design(cohort.x, cohort.schema)
         assert cohort.design is not None
         design = to_numpy(cohort.design if typical is None else cohort.design - typical)
-        design = design / np.array(covariates.units)[cohort.output_index(), None]
-        curves, labels = _any_curve(em), to_numpy(em.memberships.argmax(1))[cohort.owner]
-        usual = ranks.add(design.T @ design) / em.n_observations
-        left = whole = np.zeros((sum(p.numel() for p in self._parameters),) * 2)
-        for cluster, places in enumerate(self.places(em.processes.n_clusters)):
-            z, b = design[labels == cluster], curves[labels == cluster]
-            cross, gram = ranks.add(b.T @ z), ranks.add(b.T @ b)
-            within = ranks.add(z.T @ z) - cross.T @ np.linalg.lstsq(gram, cross, rcond=1e-12)[0]
-            left = left + places.T @ within @ places
-            whole = whole + max(ranks.add(len(z)), 1) * places.T @ usual @ places
+        n_outputs, output = cohort.schema.n_outputs, cohort.output_index()
+        design, curves = design[:, : design.shape[1] - (n_outputs > 1)], _any_curve(em)
+        labels = to_numpy(em.memberships.argmax(1))[cohort.owner]
+        places = self.places(em.processes.n_clusters)
+        sizes = ranks.add(np.bincount(labels, minlength=len(places))).clip(1)
+        left = whole = np.zeros((places.shape[-1],) * 2)
+        for index in range(n_outputs):  # Each has coefficients and curves of its own.
+            rows = np.flatnonzero(output == index)
+            usual = ranks.add(design[rows].T @ design[rows]) / em.n_observations
+            for cluster, own in enumerate(places[:, index::n_outputs]):
+                members = rows[labels[rows] == cluster]
+                z, b = design[members], curves[cohort.grid_index[members]]
+                cross, gram = ranks.add(b.T @ z), ranks.add(b.T @ b)
+                within = ranks.add(z.T @ z) - cross.T @ np.linalg.lstsq(gram, cross, rcond=1e-12)[0]
+                left = left + own.T @ within @ own
+                whole = whole + sizes[cluster] * own.T @ usual @ own
         values, axes = np.linalg.eigh(whole)
         whiten = axes[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
         shares, turns = np.linalg.eigh(whiten.T @ left @ whiten)
@@ -105,7 +111,7 @@ def absorbed_variances(em: EM) -> np.ndarray:
 
 
 def _any_curve(em: EM) -> np.ndarray:
-    """Return (T, b) functions of the inputs that span what the mean kernel can become."""
+    """Return (N, b) functions on the grid that span what the mean kernel can become."""
     cohort, mean = em.cohort, em.processes.mean
     count = int(np.clip(em.n_observations // (_ROWS_PER_KNOT * cohort.schema.n_outputs), 2, _KNOTS))
     if any(getattr(module, "has_lengthscale", False) for module in mean.kernel.modules()):
@@ -121,5 +127,4 @@ def _any_curve(em: EM) -> np.ndarray:
         at_knots = to_numpy(mean.covariance(points, points)[0])
         table = to_numpy(mean.covariance(grid, points)[0]) - at_knots.mean(0)
         table = np.c_[table / (at_knots.std(0).max() or np.inf), np.ones(len(table))]
-    by_output = np.eye(cohort.schema.n_outputs)[cohort.output_index()]
-    return (table[cohort.grid_index, :, None] * by_output[:, None]).reshape(len(by_output), -1)
+    return table

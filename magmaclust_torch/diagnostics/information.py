@@ -19,6 +19,7 @@ from ..core.solvers import Solver
 from ..data.panel import Panel
 from ..data.sampling import sample_individuals
 from ..data.schema import Schema
+from ..fitting.stochastic_m_step import needs_mini_batches
 from ..inference.block import Block
 from ..inference.local_factors.interface import apply_all
 from ..inference.processes import Processes
@@ -69,7 +70,7 @@ def variance_of_means(processes: Processes, state: State, cohort: Panel, x: Tens
     features = _features(basis, basis.features(x), x, cohort.schema)
     rank, width = len(basis.inducing), features.shape[-1]
     process = copies([processes.individual])[0].double()
-    moved = list(_moved(process)) if size > 1 else []
+    moved = list(_moved(process)) if size > 1 and not needs_mini_batches(processes) else []
     total = size * (width + 1) + len(moved)
     fisher, missing = counts.new_zeros(len(moved), len(moved)), counts.new_zeros(total, total)
     of_means = counts.new_zeros(size, width, width)
@@ -108,7 +109,9 @@ def _features(basis: Basis, features: Tensor, x: Tensor, schema: Schema) -> Tens
     if covariates is None or (design := covariates.typical_design(flat, schema)) is None:
         return features
     output = flat[:, -1].long() * (schema.n_outputs > 1)
-    columns = _VAGUE_STD * torch.cat([design, basis.process.spreads.y.diag()[output]], 1)
+    columns = _VAGUE_STD * torch.cat(
+        [covariates.expanded(design), basis.process.spreads.y.diag()[output]], 1
+    )
     return torch.cat(
         [features, columns.view(*x.shape[:-1], -1).expand(*features.shape[:-1], -1)], -1
     )

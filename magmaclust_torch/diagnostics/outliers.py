@@ -15,7 +15,7 @@ from ..data.sampling import by_level
 from ..fitting.cross_fitting import CrossFit
 from ..fitting.model_parts import ModelParts
 from ..inference.state import State, checksums_of
-from ..prediction.forecaster import Forecaster
+from ..prediction.forecaster import Forecaster, affordable
 from ..prediction.quantile_residuals import residuals
 from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
@@ -27,6 +27,7 @@ _FALSE_ALARM = 1e-3  # The chance of a warning about a batch from the model, wha
 _LATITUDE = 3.0
 _MOST_WILD = 5  # Values of one individual that are set aside in turn.
 _NAMED = 5  # IDs in a warning.
+_MANY = 1000  # Individuals among whom one hardly pulls a mean.
 _FOLDS = 5  # Of a training cohort. Each takes a pass over it, and the means keep 80% of their data.
 
 
@@ -102,7 +103,8 @@ def _judges(parts: ModelParts, cohort: Panel) -> Iterator[tuple[np.ndarray, Stat
     record = parts.state.fitted
     is_whole = len(cohort) == parts.state.n_individuals > 1 and record.ids.equals(cohort.ids)
     is_training = is_whole and np.allclose(record.checksums or np.nan, checksums_of(cohort), 1e-12)
-    if not is_training:
+    is_dear = affordable(parts.processes, parts.state, cohort, _MANY) < _MANY
+    if not is_training or (len(cohort) > _MANY and is_dear):
         yield np.ones(len(cohort), dtype=bool), parts.state
         return
     cross_fit, folds = CrossFit(parts, cohort), np.empty(len(cohort), dtype=int)

@@ -26,6 +26,9 @@ class Checkpoint:
         data = (fit.cohort.x, fit.cohort.y, fit.cohort.lengths, fit.cohort.noise_variance)
         names = ("censoring", "design", "traits", "weights", "known")
         others = [column for name in names if (column := getattr(fit.cohort, name)) is not None]
+        if (design := fit.cohort.design) is not None and not fit.is_stochastic:
+            # As in the files of earlier releases.
+            others = [fit.processes.covariates.expanded(c) if c is design else c for c in others]
         self.identity = digest(*data, *others, fit.settings.describe(), *options)
 
     def write(self) -> None:

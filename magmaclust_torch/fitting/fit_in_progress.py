@@ -27,13 +27,15 @@ from ..runtime.arrays import to_numpy
 from ..runtime.memory import keep_heap_warm
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
+from ..runtime.warn import warn
 from ..starts import starting_values
 from ..starts.scales import Scales
-from .inducing import Inducing, InducingPoints
+from .inducing import Inducing, InducingPoints, inducing_points
 from .m_step import MStep
 from .scoring_m_step import ScoringMStep, can_be_scored
 from .settings import Settings
 from .stationarity import Newton
+from .stochastic_m_step import StochasticMStep, needs_mini_batches
 
 COLD_STEPS = 8  # Optimiser steps from a guess, which may be off by orders of magnitude.
 _STEPS = 3  # In an iteration; more would be undone by the next change of memberships.
@@ -75,6 +77,7 @@ def start_fit(
     outcomes, device = processes.individual.outcomes, processes.device
     for process in () if goes_on else processes:
         starting_values.reset(process)
+    _warn_of_unmeasured(cohort, ranks)
     start_outcomes(outcomes, cohort, ranks, device)
     rough = processes.latent(read_outcomes(outcomes, cohort, device), ranks)
     scales = measure(rough, ranks)
@@ -82,7 +85,7 @@ def start_fit(
         rough = processes.hazard.learn_columns(rough, ranks)
     if processes.covariates is not None:
         processes.covariates.start(rough, scales, ranks)
-    points = InducingPoints(inducing, cohort, processes.mean, ranks)
+    points = inducing_points(inducing, cohort, processes, ranks)
     keep_heap_warm()
     if not goes_on:
         starting_values.start(processes, scales)
@@ -95,6 +98,16 @@ def start_fit(
         settings, scales, points, {s: s.parameter.detach().clone() for s in processes.slots}
     )
     return Fit(cohort, processes, points.choose(points.budget), setup, ranks)
+
+
+def _warn_of_unmeasured(cohort: Panel, ranks: Ranks) -> None:
+    outputs = cohort.schema.outputs
+    counts = ranks.add(np.bincount(cohort.output_index(), minlength=len(outputs)))
+    if names := [name for name, count in zip(outputs, counts, strict=True) if not count]:
+        warn(
+            f"There are no values of {', '.join(map(repr, names))}. The model keeps a place for "
+            "such an output, but knows neither its level nor its units until it is fitted again."
+        )
 
 
 class Fit(EM):
@@ -114,6 +127,8 @@ class Fit(EM):
             shift[:-1][self.rows.measured] = self.latent().y - self.latent(trim=False).y
             self.set_factors(replaced(self.factors, Sites.first(shift.to(self.inducing))))
         self.size = int(ranks.add(len(cohort)))
+        self.is_stochastic = self.settings.optimizer is None and needs_mini_batches(processes)
+        self.with_gradient &= not self.is_stochastic
         self.optimiser = self.new_optimiser()
         self.tolerance = self.settings.tol * self.n_observations
         self.margin = max(self.tolerance, _LEAST_MARGIN)
@@ -156,6 +171,8 @@ class Fit(EM):
 
     def new_optimiser(self) -> MStep:
         sizes = self.processes, self.n_observations, self.size
+        if self.is_stochastic:
+            return StochasticMStep(*sizes, self.settings.seed)
         if self.settings.optimizer is None and can_be_scored(self.processes):
             return ScoringMStep(*sizes, self._series_sample)
         return MStep(*sizes, self.settings.optimizer)

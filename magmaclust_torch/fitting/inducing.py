@@ -12,13 +12,16 @@ from torch import Tensor
 from ..data.grid import cover, pool
 from ..data.panel import Panel
 from ..inference.em import EM
+from ..inference.processes import Processes
 from ..processes.mean import MeanProcess
-from ..processes.pivoting import pivots
+from ..processes.pivoting import NUMERICAL_RANK, pivots
+from ..processes.posterior import for_each_output
 from ..runtime import memory
 from ..runtime.arrays import as_float64, to_numpy
 from ..runtime.checks import is_count
 from ..runtime.ranks import Ranks
 from ..runtime.warn import warn
+from .stochastic_m_step import needs_mini_batches
 
 Inducing = Literal["auto"] | int | Tensor | None
 
@@ -29,6 +32,7 @@ NEGLIGIBLE, TOLERATED = 1e-5, 2e-3
 """Trace terms, in nats per observation: worth moving points for, and worth adding points for."""
 
 _CANDIDATES = 1024  # Twice the cap, and still quick to pivot.
+_FEWEST_LOCATIONS, _TOLERATED_FOR_MANY = 12, 0.02
 _NEARLY_WHOLE = 2.5
 _GROWTH = 1.5  # Each enlargement costs a pass, so there should be few.
 _WORTH_DROPPING = 0.8  # Keeping more than this share saves less than the new layout costs.
@@ -52,6 +56,9 @@ def check_inducing(inducing: Any) -> Inducing:
 
 class InducingPoints:
     """Picks inducing points from the inputs of a cohort, the same on every rank."""
+
+    tolerance = NUMERICAL_RANK
+    """The share of the prior's variance that may be left at an input without a point of its own."""
 
     def __init__(self, option: Inducing, cohort: Panel, process: MeanProcess, ranks: Ranks) -> None:
         self.process, self.ranks = process, ranks
@@ -78,7 +85,7 @@ class InducingPoints:
         """Return at most `budget` points: the `kept` ones, then those that explain most."""
         if not self.adaptive and kept is None:
             return self.candidates
-        order = pivots(self.process, self.candidates, kept)[
+        order = pivots(self.process, self.candidates, kept, self.tolerance)[
             : budget - (0 if kept is None else len(kept))
         ]
         # Ranks must agree even if their hardware rounds differently.
@@ -138,6 +145,47 @@ class InducingPoints:
         )
 
 
+class SharedLocations(InducingPoints):
+    """The same locations for each of many outputs, so that none is starved of points."""
+
+    tolerance = 1e-3  # Each location costs as many points as there are outputs.
+
+    def __init__(self, cohort: Panel, process: MeanProcess, ranks: Ranks) -> None:
+        self.process, self.ranks, self.device = process, ranks, process.learnt.device
+        self.n_outputs, self.automatic = cohort.schema.n_outputs, True
+        self.budget = self.n_outputs * max(CAP // self.n_outputs, _FEWEST_LOCATIONS)
+        self.check_size(self.budget)
+        points = cover(pool(cohort.grid[:, :-1])[0], _CANDIDATES, ranks)
+        self.adaptive = len(points) * self.n_outputs > self.budget
+        self.candidates = torch.from_numpy(np.pad(points, ((0, 0), (0, 1)))).to(self.device)
+
+    def choose(self, budget: int, kept: Tensor | None = None) -> Tensor:
+        locations = super().choose(self.budget // self.n_outputs)[:, :-1]
+        return for_each_output(locations, self.n_outputs)
+
+    def adapt(self, em: EM, floor: float | None = None) -> None:
+        """Follow the kernel, without the pass that a comparison would take."""
+        if self.adaptive:
+            em.set_inducing(self.choose(self.budget))
+
+    def warn_at_cap(self, em: EM) -> None:
+        if (shortfall := em.shortfall) > _TOLERATED_FOR_MANY:
+            warn(
+                f"The {len(em.inducing) // self.n_outputs} inducing points of each output cost the "
+                f"bound {shortfall:.2g} nats per observation, so fine structure in the means may "
+                "be lost. Pass more locations as `inducing`, or use a smoother `mean_kernel`."
+            )
+
+
+def inducing_points(
+    option: Inducing, cohort: Panel, processes: Processes, ranks: Ranks
+) -> InducingPoints:
+    """Return what picks them for a fit."""
+    if isinstance(option, str) and needs_mini_batches(processes):
+        return SharedLocations(cohort, processes.mean, ranks)
+    return InducingPoints(option, cohort, processes.mean, ranks)
+
+
 def missing_rows(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return which of `points` (n, d) are not among `others` (m, d)."""
     index = pool(np.concatenate([points, others]))[1]
@@ -151,7 +199,4 @@ def _given(points: np.ndarray, cohort: Panel) -> np.ndarray:
             f"`inducing` has {points.shape[1]} columns, but the inputs have {schema.n_inputs}: "
             f"{list(schema.inputs)}. Give one column for each."
         )
-    if schema.n_outputs == 1:
-        return points
-    index = np.repeat(np.arange(schema.n_outputs), len(points))
-    return np.column_stack([np.tile(points, (schema.n_outputs, 1)), index])
+    return for_each_output(torch.from_numpy(points), schema.n_outputs).numpy()

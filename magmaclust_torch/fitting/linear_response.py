@@ -7,6 +7,7 @@ variational posterior, it counts what is unknown about memberships and means.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -44,9 +45,15 @@ class LinearResponse:
     `constraints` has, by the `id` of a parameter, its columns of combinations that must not move.
     """
 
-    def __init__(self, em: EM, constraints: dict[int, np.ndarray] | None = None) -> None:
+    def __init__(
+        self,
+        em: EM,
+        constraints: dict[int, np.ndarray] | None = None,
+        is_moved: Callable[[Tensor], bool] | None = None,
+    ) -> None:
         self.em, processes = em, em.processes
-        self.optimiser = MStep(processes, em.n_observations, float(em.ranks.add(len(em.cohort))))
+        size = float(em.ranks.add(len(em.cohort)))
+        self.optimiser = MStep(processes, em.n_observations, size, None, is_moved)
         blocks = self.optimiser.blocks
         free = [self._free(block.parameter, block.slot, block.unit) for block in blocks]
         self.axes = torch.cat([em.inducing.new_zeros(0), *free]).diag()
@@ -127,7 +134,7 @@ class LinearResponse:
             rows.append((gradient - self._gradient()) / step)
             scores.append((self._terms() - terms) / step)
         self.move(self.origin)
-        root = _inverse_root(torch.stack(rows))
+        root = inverse_root(torch.stack(rows))
         return Response(root, torch.stack(scores, 1) if self.is_robust else None)
 
     def _steps(self) -> list[float]:
@@ -189,7 +196,7 @@ def _within(axes: Tensor, constraints: Tensor) -> Tensor:
     return torch.cat([axes[:, ~is_touched], axes[:, is_touched] @ axes.new_tensor(free)], 1)
 
 
-def _inverse_root(hessian: Tensor) -> Tensor:
+def inverse_root(hessian: Tensor) -> Tensor:
     """Return R with R R' the inverse. A direction that is flat, or slightly worse, stays finite."""
     scale = (hessian.diagonal().abs() + _VAGUE).rsqrt()
     hessian = (hessian + hessian.T) / 2 + _VAGUE * torch.ones_like(hessian[0]).diag()

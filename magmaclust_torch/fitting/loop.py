@@ -11,6 +11,7 @@ from .fit_in_progress import COLD_STEPS, Fit
 from .groupings import cuts, regroup
 from .moves import escape
 from .starts import first_memberships, name_clusters, subsample
+from .stochastic_loop import iterate_by_mini_batches
 
 _START_ITERATIONS = 20  # A start need only find the clusters; the whole model does the rest.
 
@@ -18,6 +19,9 @@ _START_ITERATIONS = 20  # A start need only find the clusters; the whole model d
 def iterate(fit: Fit, init: Tensor | None, max_iter: int) -> Iterator[None]:
     """Run variational EM, and yield after each iteration. None of them lowers the bound."""
     fit.has_init = init is not None
+    if fit.is_stochastic:
+        yield from iterate_by_mini_batches(fit, init, max_iter)
+        return
     if not fit.history and not fit.is_warm:
         _start(fit, init, optimise=max_iter > 0)
     has_ended = fit.converged

@@ -81,7 +81,9 @@ class MStep:
         n_observations: float,
         n_individuals: float,
         factory: OptimizerFactory | None = None,
+        is_moved: Callable[[Tensor], bool] | None = None,
     ) -> None:
+        """By default it moves every parameter, and otherwise each that `is_moved`."""
         self.n_observations = n_observations
         self._forbidden: Tensor | None = None
         self._gain_per_step = self.promise = 0.0
@@ -96,6 +98,7 @@ class MStep:
             for name, values in regression.named_parameters()
         }
         blocks = [b._replace(curvature=guesses.get(b.parameter, b.curvature)) for b in blocks]
+        blocks = [block for block in blocks if is_moved is None or is_moved(block.parameter)]
         self.blocks = list({id(block.parameter): block for block in blocks}.values())
         if not self.blocks:
             return

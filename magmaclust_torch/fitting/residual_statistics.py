@@ -61,7 +61,7 @@ def responses(em: EM, width: int) -> np.ndarray:
     """Return (M, `width`) each individual's score for the last columns of the design."""
     assert em.rows.design is not None
     residuals = _residuals(em)
-    columns = to_numpy(em.rows.design)[residuals.row, -width:].T
+    columns = to_numpy(em.processes.covariates.expanded(em.rows.design))[residuals.row, -width:].T
     return np.column_stack(
         [np.bincount(residuals.owner, column * residuals.solved) for column in columns]
     )

@@ -18,7 +18,7 @@ from ..runtime.arrays import to_numpy
 from ..runtime.scoring import FisherScoring
 from .m_step import MStep
 
-_MOST_PARAMETERS = 400  # Past this, solving with the information costs more than a pass.
+MOST_PARAMETERS = 400  # Past this, solving with the information costs more than a pass.
 
 
 def can_be_scored(processes: Processes) -> bool:
@@ -26,7 +26,7 @@ def can_be_scored(processes: Processes) -> bool:
     shared = (s.parameter for s in processes.slots)
     deltas = (process.parameter_deltas for process in processes if process.per_cluster)
     size = sum(p.numel() for p in (*shared, *deltas) if p.requires_grad)
-    return 0 < size <= _MOST_PARAMETERS and all(process.batchable for process in processes)
+    return 0 < size <= MOST_PARAMETERS and all(process.batchable for process in processes)
 
 
 class ScoringMStep(MStep):

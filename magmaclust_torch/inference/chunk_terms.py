@@ -5,10 +5,20 @@ from __future__ import annotations
 import copy
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ..core.solvers import DenseSolver, Solver
-from ..core.terms import Factored, Gridded, Projected, at_points, pair_index, pick, projected
+from ..core.terms import (
+    Factored,
+    Gridded,
+    Projected,
+    at_points,
+    pair_index,
+    pick,
+    projected,
+    projected_by_output,
+)
 from ..data.batching import Chunk
 from ..processes.penalties import renormalise
 from ..processes.personal import PersonalProcess
@@ -58,12 +68,7 @@ class ChunkTerms:
         """Return a chunk under its part of the cohort's `factors`, and that part."""
         chunk = chunk.to(self.layout.processes.device)
         selected = tuple(factor.select(chunk) for factor in factors)
-        # A graph that threads shared would add its gradients in any order.
-        own = (
-            PersonalProcess.of(self.individual.shared)
-            if self.layout.is_threaded
-            else self.individual
-        )
+        own = PersonalProcess.of(self.individual.shared) if self._binds_anew else self.individual
         return apply_all(selected, Block(chunk, own)), selected
 
     def solver(self, block: Block) -> Solver:
@@ -79,7 +84,7 @@ class ChunkTerms:
             copy.copy(self.basis),
         )
         basis.factor = self.leaves[0]
-        if layout.is_threaded:
+        if self._binds_anew:
             basis.functions = basis.process.functions()
         chunk, x, mean = block.chunk, block.chunk.x, basis.functions
         prior_mean = mean.prior(x, chunk.design)
@@ -97,8 +102,12 @@ class ChunkTerms:
         if layout.kind is Gridded and pairs is not None:
             kind = partial(Gridded, size=len(layout.grid), index=chunk.grid_index, pairs=pairs)
             return QuadraticTerms(solved, at_points(solver, solved.residual, None), kind)
-        features = self._features(chunk, basis)
         prior = mean.covariance(x, x) if pairs is None else self._pick("mean", pairs)
+        if layout.kind is Projected and basis.is_sparse:
+            products = at_points(solver, solved.residual, prior)
+            products = projected_by_output(products, basis.kronecker_features(x))
+            return QuadraticTerms(solved, products, Projected)
+        features = self._features(chunk, basis)
         if layout.kind is Factored:
             products = at_points(solver, solved.residual, prior)
             return QuadraticTerms(
@@ -106,6 +115,11 @@ class ChunkTerms:
             )
         products = projected(*solver.terms, solved.residual, prior, features)
         return QuadraticTerms(solved, products, Projected)
+
+    @property
+    def _binds_anew(self) -> bool:
+        """A graph that threads shared would add its gradients in any order."""
+        return self.layout.is_threaded and torch.is_grad_enabled()
 
     def _pick(self, name: str, pairs: Tensor) -> Tensor:
         side = round(pairs.shape[1] ** 0.5)

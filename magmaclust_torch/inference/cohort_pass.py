@@ -46,7 +46,7 @@ class CohortPass:
 
     @classmethod
     def run(cls, layout: Layout, factors: Factors) -> CohortPass:
-        threads.enable_intraop_threads(layout.largest_matrix)
+        threads.enable_intraop_threads(layout.largest_matrix, len(layout.lanes))
         source, kept = ChunkTerms.tabulate(layout), None
         if layout.resident:
             with torch.set_grad_enabled(torch.is_grad_enabled() and layout.keeps_graph):

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.sums import Sums
 from ..data.panel import Panel
 from ..processes import penalties
-from ..processes.posterior import Posterior
+from ..processes.posterior import Basis, Posterior
 from ..runtime.ranks import Ranks
 from . import membership
 from .cohort_pass import CohortPass, Sweep
@@ -98,7 +98,8 @@ class EM:
     def layout(self) -> Layout:
         if (layout := self.state.layout) is None:
             arguments = self.rows, self.processes, self.inducing, self.ranks
-            layout = Layout(*arguments, self.with_deltas(self.factors), self.first_order)
+            factors = self.with_deltas(self.factors)
+            layout = Layout(*arguments, factors, self.first_order, self.with_gradient)
             self._set(layout=layout)
         return layout
 
@@ -109,6 +110,13 @@ class EM:
                 cohort_pass = CohortPass.run(self.layout, self.with_deltas(self.factors))
             self._set(cohort_pass=cohort_pass)
         return cohort_pass
+
+    @property
+    def basis(self) -> Basis:
+        """That of the sums. If they are an estimate that was set, it takes no pass."""
+        if self.state.cohort_pass is None and self.state.sums is not None:
+            return Basis(self.processes.mean, self.inducing)
+        return self.cohort_pass.basis
 
     @property
     def sums(self) -> Sums:

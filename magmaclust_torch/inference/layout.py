@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.terms import Factored, Forms, Gridded, Projected
 from ..data.batching import Chunk, Footprint, make_chunks
 from ..data.panel import Panel
+from ..processes.posterior import shared_locations
 from ..runtime import memory
 from ..runtime.ranks import Ranks
 from .footprint import SMALL_BASIS, filtered_capacity, filtered_footprint, footprint, n_copies
@@ -19,6 +20,7 @@ from .processes import Processes
 _GRID_LIMIT = 1500  # Past this, K tables of N x N cost more to fill than they save.
 _GRID_ADVANTAGE = 8  # How much smaller than the chunks a table must be to pay for scattering.
 _LANES, _THREADED = 16, 200_000  # With fewer entries, threads only wait for each other.
+_WITHOUT_GRAPH = 1.5
 _PER_SITE = 80  # Numbers kept for the gradient of a quadrature.
 _FEATURE_TABLE_LIMIT = 10_000  # Past this, a table of features outgrows a chunk.
 
@@ -34,6 +36,7 @@ class Layout:
         ranks: Ranks,
         factors: Factors = (),
         first_order: bool = False,
+        with_gradient: bool = True,
     ) -> None:
         self.cohort, self.processes, self.inducing, self.ranks = cohort, processes, inducing, ranks
         device, rank, size = processes.device, len(inducing), len(cohort.grid)
@@ -64,10 +67,16 @@ class Layout:
         self.kind: type[Forms]
         # Past the cost of calls, a small grid is the cheapest way to the basis.
         may_grid = on_grid and not long
-        if small and not (may_grid and _GRID_ADVANTAGE * size**2 < entries):
+        is_gridded = may_grid and size <= max(_GRID_LIMIT, rank)
+        if not (with_gradient or has_sites or peak or is_gridded) and _is_kronecker(
+            processes, inducing
+        ):
+            # Without a graph, there is room for more.
+            self.kind, need = Projected, patterns * rank**2 / _WITHOUT_GRAPH
+        elif small and not (may_grid and _GRID_ADVANTAGE * size**2 < entries):
             # Projecting pays through the sweeps that follow, and with sites each factorises anew.
             self.kind, need = (Factored, factored) if has_sites else (Projected, projected)
-        elif may_grid and size <= max(_GRID_LIMIT, rank):
+        elif is_gridded:
             self.kind, need = Gridded, base
         else:
             self.kind, need = Factored, factored
@@ -117,6 +126,11 @@ class Layout:
         capacity = filtered_capacity(self.processes.device)
         chunks = make_chunks(self.cohort, capacity, share, 0, positions, peak)
         return chunks, _numbers(chunks, peak)
+
+
+def _is_kronecker(processes: Processes, inducing: Tensor) -> bool:
+    is_many = len(processes.mean.means) > 1
+    return is_many and shared_locations(processes.mean.functions(), inducing) is not None
 
 
 def _numbers(chunks: list[Chunk], peak: Footprint) -> float:

@@ -59,6 +59,7 @@ class Processes(GaussianProcesses):
         of_hazard = (p for part in self.modules[2:] for p in part.parameters() if p.requires_grad)
         count = sum(process.n_learnt(n_individuals) for process in self) + self.n_clusters - 1
         spare = 0 if self.covariates is None else self.covariates.n_redundant()
+        count += sum(warp.n_estimated for _, warp in self.individual.outcomes)
         return count + sum(p.numel() for p in of_hazard) - spare
 
     def coefficients_log_prior(self) -> Tensor | float:

@@ -146,7 +146,7 @@ class State(Mirrored):
 
     def keep(self, em: EM, **progress: Any) -> None:
         """Become the state of `em`'s cohort; `progress` gives further fields of the record."""
-        self.store(em.cohort_pass.basis, em.sums, em.memberships)
+        self.store(em.basis, em.sums, em.memberships)
         cohort, size = em.cohort, self.n_individuals
         if cohort.traits is not None:
             progress["membership_gain"] = em.bound() - float(em.sums.detach().bound())

@@ -137,6 +137,12 @@ def _cast(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
     return x1.to(dtype), x2.to(dtype)
 
 
+def mixing_matrix(kernel: kernels.IndexKernel, values: Values) -> Tensor:
+    """Return (..., D, D) the covariance between the indices of an `IndexKernel`."""
+    factor = values.of(kernel, "covar_factor")
+    return factor @ factor.mT + values.of(kernel, "raw_var").diag_embed()
+
+
 def _linear_factor(root: Tensor, width: int | None, x: Tensor) -> Tensor:
     functions.check_width(width, x)
     return x.to(root) * root
@@ -162,6 +168,7 @@ _NAMED: dict[type, Callable[[Any, Values, list[Covariance]], Covariance]] = {
     kernels.RQKernel: _stationary(functions.RationalQuadratic, "alpha"),
     kernels.PeriodicKernel: _stationary(functions.Periodic, "period_length"),
     kernels.LinearKernel: _linear,
+    kernels.IndexKernel: lambda k, values, _: functions.Indexed(mixing_matrix(k, values)),
     kernels.ConstantKernel: lambda k, values, _: functions.Constant(values.of(k, "raw_constant")),
     kernels.ScaleKernel: lambda k, values, parts: functions.Scaled(
         parts[0], values.of(k, "raw_outputscale")

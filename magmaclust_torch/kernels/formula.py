@@ -13,6 +13,7 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 
 from .constraints import positive
+from .multiscale import MultiscaleKernel
 from .shapes import ShapesKernel
 from .trend import TrendKernel
 from .varying import VaryingScaleKernel
@@ -22,6 +23,8 @@ _ALIASES = {"se": "rbf", "lin": "linear", "perio": "periodic"}
 _SETTINGS = {"lengthscale": "lengthscale", "period": "period_length", "alpha": "alpha"}
 _VARYING_NOISE = "varying(noise)"
 _MAX_RANK = 12
+MAX_OUTPUTS = 200
+"""Past this, the mean processes need more inducing points than can be factorised in seconds."""
 _MAX_DEGREE = 5  # Past this, a stationary kernel says the same with fewer parameters.
 
 
@@ -85,6 +88,9 @@ class Formula:
             return TrendKernel(n_inputs, self._count(name, keywords, "degree", 1, _MAX_DEGREE))
         if name == "shapes":
             return ShapesKernel(self._count(name, keywords, "rank", 3, _MAX_RANK), n_inputs)
+        if name == "multiscale":
+            rank = self._count(name, keywords, "rank", 0, MAX_OUTPUTS)
+            return MultiscaleKernel(n_inputs, rank or None)
         if name == "constant":
             kernel = kernels.ConstantKernel(constant_constraint=positive())
         elif name == "linear":
@@ -120,8 +126,8 @@ class Formula:
     def _error(self, reason: str) -> ValueError:
         return ValueError(
             f"In the kernel formula {self.text[:200]!r}, {reason}. Combine "
-            f"{', '.join(_LEAVES)}, constant, trend, shapes and linear (or SE, LIN, PERIO, RQ) "
-            "with +, *, brackets, varying(...) and warped(...); positive starts go by name, as in "
+            f"{', '.join(_LEAVES)}, multiscale, constant, trend, shapes and linear (or SE, LIN, "
+            "PERIO, RQ) with +, *, brackets, varying(...) and warped(...); positive starts go by name, as in "
             "periodic(period=12)."
         )
 

@@ -157,6 +157,19 @@ class Modulated:
 
 
 @dataclass(eq=False)
+class Indexed:
+    """Entries of a `table` (..., D, D), for inputs that are indices; NaN for any that it lacks."""
+
+    table: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        check_width(1, x1)
+        left, right = (indicators(x.trunc(), self.table.shape[-1]).to(self.table) for x in (x1, x2))
+        left, right = (marks / marks.sum(-1, keepdim=True) for marks in (left, right))
+        return _entries(self.table, left, right, diag)
+
+
+@dataclass(eq=False)
 class Coregional:
     """The sum of `parts`, each times one of the `mixings` (..., D, D) between the outputs.
 
@@ -166,17 +179,21 @@ class Coregional:
     parts: list[Covariance]
     mixings: list[Tensor]
 
+    def __post_init__(self) -> None:
+        # A scale costs less on a mixing than on a matrix of all the points.
+        self.mixings = [
+            mixing * part.scale[..., None, None] if isinstance(part, Scaled) else mixing
+            for part, mixing in zip(self.parts, self.mixings, strict=True)
+        ]
+        self.parts = [part.base if isinstance(part, Scaled) else part for part in self.parts]
+
     def __call__(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        left, right = (
-            indicators(x, self.mixings[0].shape[-1]).to(self.mixings[0]) for x in (x1, x2)
-        )
+        left = indicators(x1, (table := self.mixings[0]).shape[-1]).to(table)
+        right = left if x2 is x1 else indicators(x2, table.shape[-1]).to(table)
         a = x1[..., :-1]
         b = a if x2 is x1 else x2[..., :-1]
-        mixed = (left @ mixing for mixing in self.mixings)
-        between = ((rows * right).sum(-1) if diag else rows @ right.mT for rows in mixed)
-        return _sum(
-            table * part(a, b, diag) for table, part in zip(between, self.parts, strict=True)
-        )
+        pairs = zip(self.mixings, self.parts, strict=True)
+        return _sum(_entries(table, left, right, diag) * part(a, b, diag) for table, part in pairs)
 
 
 def check_width(width: int | None, x: Tensor) -> None:
@@ -188,6 +205,12 @@ def check_width(width: int | None, x: Tensor) -> None:
 def indicators(x: Tensor, count: int) -> Tensor:
     """Map inputs (..., n, d), whose last is an output's index, to truth values (..., n, count)."""
     return x[..., -1:] == torch.arange(count, device=x.device)
+
+
+def _entries(table: Tensor, left: Tensor, right: Tensor, diag: bool) -> Tensor:
+    """Pick them by products with `indicators`, whose gradient is cheaper than a gather's."""
+    rows = left @ table
+    return (rows * right).sum(-1) if diag else rows @ right.mT
 
 
 def _sum(terms: Iterator[Tensor]) -> Tensor:

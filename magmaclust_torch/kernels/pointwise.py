@@ -51,17 +51,18 @@ def by_output(functions: list[OfInputs]) -> OfInputs:
         return functions[0]
     levels = [function.value for function in functions if isinstance(function, Level)]
     if len(levels) == len(functions):
-        return partial(_pick, torch.stack(torch.broadcast_tensors(*levels), -1))
+        return partial(pick, torch.stack(torch.broadcast_tensors(*levels), -1))
     return partial(_each_output, functions)
 
 
-def _pick(table: Tensor, x: Tensor) -> Tensor:
+def pick(table: Tensor, x: Tensor) -> Tensor:
+    """Return the entries of a `table` (..., D) for the outputs of x (..., n, d)."""
     return table.where(indicators(x, table.shape[-1]), 0.0).sum(-1)
 
 
 def _each_output(functions: list[OfInputs], x: Tensor) -> Tensor:
     columns = torch.broadcast_tensors(*(function(x[..., :-1]) for function in functions))
-    return _pick(torch.stack(columns, -1), x)
+    return pick(torch.stack(columns, -1), x)
 
 
 def _called_mean(call: Call, mean: Mean, batch_shape: tuple[int, ...], x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..kernels.coregional import CoregionalKernel
 from ..processes.gaussian_processes import GaussianProcesses
 from ..processes.options import ProcessOptions
+from ..processes.posterior import for_each_output
 from ..processes.probing import probe
 from ..runtime.arrays import as_float64
 from ..runtime.checks import check_count, is_count
@@ -46,14 +47,6 @@ def build(
         with seeded(None, device):  # Some modules draw their own tensors at their first call.
             probe(processes, points[[0, len(points) // 2, -1]], n_inputs)
     return processes, points
-
-
-def for_each_output(points: Tensor, n_outputs: int) -> Tensor:
-    """Repeat inputs (r, d) for each of several outputs, whose index becomes a last column."""
-    if n_outputs == 1:
-        return points
-    index = torch.arange(n_outputs, device=points.device).repeat_interleave(len(points))
-    return torch.column_stack([points.repeat(n_outputs, 1), index])
 
 
 def _points(inducing: Any, n_inputs: int, n_outputs: int) -> Tensor:

@@ -13,6 +13,7 @@ from ..core.sums import Sums
 from ..likelihoods.family import reason_of
 from ..likelihoods.outcomes import MaskedOutcomes, Outcomes, rough_latent_values
 from ..processes.gaussian_processes import GaussianProcesses
+from ..processes.posterior import for_each_output
 from ..runtime.arrays import to_numpy
 from ..runtime.ranks import Ranks
 from ..starts import starting_values
@@ -20,7 +21,6 @@ from ..starts.kmeans import KNOTS, interpolated, nearest_centres, whitened
 from ..starts.placing import spread_points
 from ..starts.scales import measure_rows
 from .batch import Batch
-from .building import for_each_output
 from .rows import read_batch
 from .state import LayerState
 from .terms import Given, Variational

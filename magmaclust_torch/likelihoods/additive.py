@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..core.gaussian import log_normal
 from ..runtime.buffers import Float64Buffers
 from .family import Family
-from .quadrature import FINE, along_first, expect, interpolate
+from .quadrature import FINE, along_first, interpolate
 
 # Under 2 there is no variance; past 200, no data can tell the law from a Gaussian.
 _DEGREES = (2.1, 200.0)
@@ -93,8 +93,13 @@ class Gaussian(Family):
         log_weights, noises = self.scales(noise, truncate_scales=True)
         mean, variance = torch.broadcast_tensors(mean, variance + noises)
         weights = log_weights.exp()
-        first = (weights * expect(warp.inverse, mean, variance, FINE)).sum(0)
-        squares = expect(lambda g: (warp.inverse(g) - first).square(), mean, variance, FINE)
+        # The kink at a limit needs all the nodes.
+        stride = 3 if warp.limits == (-math.inf, math.inf) and warp.name == '"quantile"' else 1
+        nodes, shares = (along_first(part[::stride].copy(), mean) for part in FINE)
+        values, shares = warp.inverse(mean.addcmul(variance.sqrt(), nodes)), shares.flatten()
+        shares = shares / shares.sum()
+        first = (weights * torch.tensordot(shares, values, 1)).sum(0)
+        squares = torch.tensordot(shares, (values - first).square(), 1)
         return first.clamp(*warp.limits), (weights * squares).sum(0)
 
     def cdf(self, u: Tensor, *mixture: Tensor, truncate_scales: bool = False) -> Tensor:

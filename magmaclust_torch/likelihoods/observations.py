@@ -43,7 +43,7 @@ class Observations:
         self.values, self.noise = y, noise
         self.log_jacobian: Tensor | float = 0.0
         if not outcomes.is_plain:
-            self.values, logs = outcomes.map(_encoded, output[:, None], y)
+            self.values, logs = outcomes.joined(index := output[:, None]).map(_encoded, index, y)
             known = None if known is None else known * (2 * logs[:, 0]).exp()
             logs = logs if censoring is None else logs * (censoring == 0)[:, None]
             self.log_jacobian = (logs if mask is None else logs * mask[:, None]).sum(-1)

@@ -25,6 +25,7 @@ from .additive import GAUSSIAN, Gaussian, Student
 from .discrete import Bernoulli, NegativeBinomial, Ordinal, Poisson
 from .family import Family
 from .gpytorch_family import GPyTorchFamily
+from .normal_scores import Quantile
 from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 FamilyName = Literal[
@@ -37,7 +38,7 @@ FamilyName = Literal[
     "bernoulli",
     "ordinal",
 ]
-TransformName = Literal["log", "sqrt", "logit", "learnt"]
+TransformName = Literal["log", "sqrt", "logit", "learnt", "quantile"]
 Limits = tuple[float | None, float | None]
 LikelihoodOption = FamilyName | Likelihood | Sequence[FamilyName | Likelihood | None] | None
 TransformOption = TransformName | Transform | Sequence[TransformName | Transform | None] | None
@@ -61,6 +62,7 @@ _WARPS = {
     "sqrt": transforms.Sqrt,
     "logit": transforms.Logit,
     "learnt": transforms.Learnt,
+    "quantile": Quantile,
 }
 
 

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..runtime.ranks import Ranks
 from ..runtime.stand_ins import stand_in
+from .normal_scores import JoinedQuantiles, Quantile
 from .outcome import Outcome
+from .transforms import UNLIMITED
 
 _BLOCK = 50_000  # Rows at a time, since a first site may try many latent values for each.
 _WILD = 4.0  # Standard deviations of the bulk, past which a value does not guide the start.
@@ -42,6 +44,18 @@ class Outcomes(tuple[Outcome, ...]):
         """Whether some observations are not Gaussian in their latent values."""
         return is_censored or any(not outcome.family.is_gaussian for outcome in self)
 
+    def joined(self, output: Tensor) -> Outcomes:
+        """Return one outcome for all rows, if there is one, to `map` functions of single values."""
+        if self.is_plain:
+            return type(self)(self[:1])
+        if len(self) > 1 and all(
+            family.is_gaussian and warp.name == Quantile.name and warp.limits == UNLIMITED
+            for family, warp in self
+        ):
+            warp: Any = JoinedQuantiles([warp for _, warp in self], output)
+            return type(self)([type(self[0])(self[0].family, warp)])
+        return self
+
     def map(self, function: Callable[..., Any], output: Tensor, *values: Tensor | None) -> Any:
         """Call `function(outcome, *values)` on each output's own rows, and join the results.
 
@@ -53,19 +67,24 @@ class Outcomes(tuple[Outcome, ...]):
         shape = torch.broadcast_shapes(
             output.shape, *(v.shape[-rank:] for v in values if v is not None)
         )
-        joined: list[Tensor] = []
-        for index, outcome in enumerate(self):
-            if not (is_output := (output == index).expand(shape)).any():
-                continue
-            rows = (
-                None if v is None else v.expand(*v.shape[:-rank], *shape)[..., is_output]
-                for v in values
-            )
-            result = function(outcome, *rows)
-            for place, part in enumerate(result if isinstance(result, tuple) else (result,)):
-                whole = part.new_zeros(*part.shape[:-1], *shape).masked_scatter(is_output, part)
-                joined[place : place + 1] = [whole + sum(joined[place : place + 1])]
-        return tuple(joined) if isinstance(result, tuple) else joined[0]
+        index = output.detach().expand(shape).flatten().long()
+        order, sizes = index.argsort(stable=True), index.bincount(minlength=len(self)).tolist()
+
+        def split(v: Tensor | None) -> Any:
+            if v is None:
+                return [None] * len(self)
+            return v.expand(*v.shape[:-rank], *shape).flatten(-rank)[..., order].split(sizes, -1)
+
+        def join(parts: Any) -> Tensor:
+            lead = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            whole = torch.cat([part.expand(*lead, -1) for part in parts], -1)
+            return whole[..., order.argsort()].unflatten(-1, shape)
+
+        rows = zip(self, sizes, *map(split, values), strict=True)
+        results = [function(outcome, *own) for outcome, size, *own in rows if size]
+        if isinstance(results[0], tuple):
+            return tuple(map(join, zip(*results, strict=True)))
+        return join(results)
 
 
 class MaskedOutcomes(Outcomes):
@@ -78,8 +97,8 @@ class MaskedOutcomes(Outcomes):
     def map(self, function: Callable[..., Any], output: Tensor, *values: Tensor | None) -> Any:
         first, *rest = values
         assert first is not None
-        if len(self) == 1 or self.is_plain:
-            return function(self[0], *values)
+        if len(outcomes := self.joined(output)) == 1:
+            return function(outcomes[0], *values)
         joined: list[Tensor] = []
         for index, outcome in enumerate(self):
             is_output = output == index

@@ -38,6 +38,8 @@ class Warp(gpytorch.Module):
     name = ""
     ratio_name = ""
     remedy = ""
+    n_estimated = 0
+    """The numbers that it takes from the data beside its parameters."""
 
     def __init__(self, limits: tuple[float, float] = UNLIMITED) -> None:
         super().__init__()

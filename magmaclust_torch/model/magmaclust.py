@@ -95,7 +95,7 @@ class MagmaClust(ModelBase):
         n_latent: With several outputs, the number of copies of each kernel, each with its own
             correlation between the outputs.
         transform: The scale on which the output is modelled: "log", "sqrt", "logit" (between the
-            limits), "learnt", or a torch `Transform` from outputs to that scale.
+            limits), "learnt", "quantile" (normal scores), or a torch `Transform` to that scale.
         limits: The output's floor and ceiling, either of which may be None. A value on one means
             "this or beyond". Like `likelihood` and `transform`, it may be a list by output.
         individual_scale: Whether each individual's kernel and noise are multiplied by a scale of
@@ -168,6 +168,8 @@ class MagmaClust(ModelBase):
         """Fit by variational EM.
 
         An error leaves the model as it was; Ctrl-C leaves it at its last complete iteration.
+        Where many outputs make the parameters hundreds or more, an iteration is 40 steps on
+        mini-batches, and only the last one classifies everybody.
 
         Args:
             data: The cohort.

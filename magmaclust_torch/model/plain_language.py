@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.schema import Schema
 from ..diagnostics.classification import by_cluster
 from ..inference.state import State
 from ..likelihoods.family import Family
@@ -28,6 +29,7 @@ _SCALES = {
     "log": "is modelled on the log scale",
     "logit": "is modelled as a share of its range",
     "learnt": "is modelled on a power scale learnt from the data",
+    "quantile": "is modelled by the normal scores of its ranks",
 }
 _COVARIATES = {
     "membership": "The chance of each cluster depends on {}.",
@@ -44,7 +46,7 @@ def overview(state: State) -> str:
     """Say what was fitted, and how clearly it sorts the individuals."""
     schema, count = state.fitted.schema, len(state.counts)
     data = (
-        f"The model describes {listed(schema.outputs)} against {listed(schema.inputs)} in "
+        f"The model describes {outputs_in_words(schema)} against {listed(schema.inputs)} in "
         f"{state.n_individuals:,} individuals."
     )
     if count == 1:
@@ -81,13 +83,14 @@ def cluster_table(state: State, labels: list[Any]) -> pd.DataFrame:
 
 def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
     """Say what the model takes into account beyond the paper's."""
-    for place, name in enumerate(state.fitted.schema.outputs):
-        settings = {
-            key: _for_output(key, options.get(key), place)
+    settings = [
+        {
+            key: _for_output(key, options.get(key), j)
             for key in ("likelihood", "transform", "limits")
         }
-        if traits := list(outcome_traits(**settings)):
-            yield f"{name} {listed(traits)}."
+        for j in range(state.fitted.schema.n_outputs)
+    ]
+    yield from outcome_sentences(state.fitted.schema, settings)
     if options.get("individual_scale"):
         yield "Some individuals vary more than others."
     texts = _COVARIATES | (_ONE_CLUSTER if len(state.counts) == 1 else {})
@@ -112,6 +115,21 @@ def cautions(state: State) -> Iterator[str]:
         yield "The fit was stopped before it had settled, so these results may still change."
     if empty := state.empty_clusters:
         yield f"Nobody is in cluster {listed(empty, 'or')}: another number would suit better."
+
+
+def outputs_in_words(schema: Schema) -> str:
+    return f"{schema.n_outputs} outputs" if schema.has_many_outputs else listed(schema.outputs)
+
+
+def outcome_sentences(schema: Schema, settings: list[dict[str, Any]]) -> Iterator[str]:
+    """Say what each output's options mean; of many outputs, once for all that are alike."""
+    groups: dict[Any, list[Any]] = {}
+    for name, options in zip(schema.outputs, settings, strict=True):
+        if traits := tuple(outcome_traits(**options)):
+            groups.setdefault((traits, schema.has_many_outputs or name), []).append(name)
+    for (traits, _), names in groups.items():
+        who = "Each output" if len(names) == schema.n_outputs else f"Each of {listed(names)}"
+        yield f"{who if len(names) > 1 else names[0]} {listed(traits)}."
 
 
 def outcome_traits(

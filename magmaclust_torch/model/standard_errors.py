@@ -11,12 +11,15 @@ import numpy as np
 import torch
 from scipy.special import expit, logit, stdtrit
 
+from ..core.sums import Sums
 from ..covariates.coding import SHIFTS
 from ..data.panel import Panel
 from ..diagnostics.confounding import Confounding, absorbed_variances
 from ..diagnostics.sandwich import Centres, Sandwich
+from ..fitting.held_response import HeldResponse
 from ..fitting.linear_response import LinearResponse, Response
 from ..fitting.model_parts import ModelParts
+from ..fitting.stochastic_m_step import needs_mini_batches
 from ..inference.em import EM
 from ..inference.processes import Processes
 from ..prediction.forecaster import Forecaster
@@ -57,10 +60,10 @@ def finish(model: ModelParts, cohort: Panel, ranks: Ranks) -> None:
     processes, state, _ = model
     if processes.covariates is None:
         return
-    record, em = state.fitted, EM(cohort, processes, state.inducing, state.memberships, ranks)
+    record, em = state.fitted, _em(cohort, processes, state.inducing, state.memberships, ranks)
     if (confounding := _confounding(em)) is not None:
         confounding.leave_to_the_means()
-    profile = LinearResponse(em, confounding and confounding.by_parameter())
+    profile = _profile(em, confounding, state.sums)
     rows = _estimates(profile, profile.finish(), confounding)
     em.set_log_weights(None)
     history = [*record.history[:-1], record.history[-1] | {"elbo": em.score()}]
@@ -90,11 +93,23 @@ def from_data(model: ModelParts, cohort: Panel) -> list[Estimate]:
         classified = Forecaster(processes, state, cohort, cohort.ids).classify()
     if processes.individual.per_individual and not cohort.ids.equals(state.fitted.ids):
         processes.individual.set_parameter_deltas(classified.parameter_deltas)
-    em = EM(cohort, processes, state.inducing, classified.log_memberships.exp(), Ranks())
-    confounding = _confounding(em)
-    profile = LinearResponse(em, confounding and confounding.by_parameter())
+    em = _em(cohort, processes, state.inducing, classified.log_memberships.exp(), Ranks())
+    profile = _profile(em, confounding := _confounding(em), None)
     profile.anchor()
     return _estimates(profile, profile.measure(), confounding)
+
+
+def _em(cohort: Panel, processes: Processes, *rest: Any) -> EM:
+    with torch.set_grad_enabled(not needs_mini_batches(processes)):
+        return EM(cohort, processes, *rest)
+
+
+def _profile(em: EM, confounding: Any, sums: Sums | None) -> LinearResponse:
+    """A pass for each of thousands of parameters would take days, so those are held."""
+    constraints = confounding and confounding.by_parameter()
+    if needs_mini_batches(em.processes):
+        return HeldResponse(em, constraints, sums)
+    return LinearResponse(em, constraints)
 
 
 def _confounding(em: EM) -> Any:
@@ -129,6 +144,8 @@ class _Variances:
 def _estimates(profile: LinearResponse, response: Response, confounding: Any) -> list[Estimate]:
     """Carry the covariance to each value by its slopes, and leave out those that are not learnt."""
     em = profile.em
+
+    kept = em.state
 
     def values(displacement: np.ndarray) -> np.ndarray:
         profile.move(profile.origin.new_tensor(displacement))
@@ -167,6 +184,8 @@ def _estimates(profile: LinearResponse, response: Response, confounding: Any) ->
         low, high = float(np.nanmin(ends)), float(np.nanmax(ends))
         rows.append(row._replace(se=float(se), lower=low, upper=high))
     profile.move(profile.origin)
+    if not em.with_gradient:  # No graph has gone stale, and a pass is dear.
+        em.state = kept
     _warn_of_unknown(rows)
     return rows
 
@@ -224,6 +243,8 @@ def _values(em: EM) -> Iterator[Estimate]:
         yield from _log_hazard_ratios(em.processes, em.cohort.schema.outputs)
     for cluster, share in enumerate(proportions.tolist()):
         yield Estimate("proportions", "share", cluster, share)
+    if not em.with_gradient:  # The kernels are held.
+        return
     for role, process in zip(("mean", "individual"), em.processes, strict=True):
         deltas = process.parameter_deltas if process.per_cluster else None
         for name, values in named_values(process, deltas, em.cohort.schema):

@@ -10,12 +10,14 @@ from typing import Any
 import pandas as pd
 
 from ..covariates.coding import ARGUMENTS
+from ..diagnostics.differences import Differences
 from ..events.event import Event
+from ..fitting.stochastic_m_step import needs_mini_batches
 from ..inference.processes import Processes
 from ..inference.state import State
 from ..likelihoods.transforms import Learnt
 from .hyperparameters import hyperparameters
-from .plain_language import assumptions, cautions, cluster_table, overview
+from .plain_language import assumptions, cautions, cluster_table, listed, overview
 
 MAIN_OPTIONS = (
     "n_clusters",
@@ -25,6 +27,7 @@ MAIN_OPTIONS = (
     "individual_params",
 )
 """Those by which a summary or a table names a model."""
+_LEADING = 4  # Of many outputs, those that are named.
 _OTHER_OPTIONS = ("likelihood", "transform", "limits", "individual_scale", *ARGUMENTS)
 
 
@@ -46,7 +49,7 @@ def summary(name: str, options: dict[str, Any], processes: Processes, state: Sta
         return f"{describe(name, options)}, not fitted"
     table = cluster_table(state, known_labels(processes)).to_string(index=False)
     parts = (
-        textwrap.fill(_paragraph(options, state), 100),
+        textwrap.fill(_paragraph(options, processes, state), 100),
         table,
         details(name, options, processes, state),
     )
@@ -59,7 +62,7 @@ def summary_html(name: str, options: dict[str, Any], processes: Processes, state
         return f"<p>{escape(summary(name, options, processes, state))}</p>"
     table = cluster_table(state, known_labels(processes)).to_html(index=False, border=0)
     return (
-        f"<p>{escape(_paragraph(options, state))}</p>{table}<details><summary>Technical details"
+        f"<p>{escape(_paragraph(options, processes, state))}</p>{table}<details><summary>Technical details"
         f"</summary><pre>{escape(details(name, options, processes, state))}</pre></details>"
     )
 
@@ -73,10 +76,19 @@ def details(name: str, options: dict[str, Any], processes: Processes, state: Sta
         iterations = f"{count} iteration{'s' * (count > 1)}"
         course = f"{outcome} after {iterations}, at a log evidence of {bound:.2f} or more"
     table = hyperparameters(processes, record)
-    lines = list(_parameter_lines(table[~table["parameter"].str.startswith("transform")]))
+    is_hidden = table["parameter"].str.startswith("transform")
+    if is_many := record.schema.has_many_outputs:
+        is_hidden |= table["parameter"].str.match(r"(variance|correlation|prior_mean|likelihood)\[")
+    lines = list(_parameter_lines(table[~is_hidden]))
     for output, (_, warp) in zip(record.schema.outputs, processes.individual.outcomes, strict=True):
-        if isinstance(warp, Learnt):
+        if isinstance(warp, Learnt) and not is_many:
             lines.append(f"On the learnt scale of {output}, {warp.in_words()}.")
+    if is_many:
+        lines.append(
+            f"`hyperparameters()` has {is_hidden.sum():,} more, for outputs and their pairs."
+        )
+    if record.coefficients and needs_mini_batches(processes):
+        lines.append("Standard errors are for the coefficients alone, with the kernels held.")
     return "\n".join(
         [describe(name, options), f"{course}; means on {len(state.inducing)} points", *lines]
     )
@@ -86,14 +98,18 @@ def known_labels(processes: Processes) -> list[Any]:
     return [] if processes.covariates is None else processes.covariates.labels
 
 
-def _paragraph(options: dict[str, Any], state: State) -> str:
-    return " ".join([overview(state), *assumptions(options, state), *cautions(state)])
+def _paragraph(options: dict[str, Any], processes: Processes, state: State) -> str:
+    leading, schema = [], state.fitted.schema
+    if schema.has_many_outputs and processes.n_clusters > 1:
+        names = [schema.outputs[j] for j in Differences.of(processes, state).order[:_LEADING]]
+        leading = [f"They differ most in {listed(names)}."]
+    return " ".join([overview(state), *leading, *assumptions(options, state), *cautions(state)])
 
 
 def _parameter_lines(table: pd.DataFrame) -> Iterator[str]:
     if "scale" in table:
         yield "Parameters, on the latent scale:"
-    width = int(table["parameter"].str.len().max())
+    width = max(map(len, table["parameter"]), default=0)
     for (process, name), rows in table.groupby(["process", "parameter"], sort=False):
         text = ", ".join(f"{value:.4g}" for value in rows["value"].iloc[:100])
         if rows["id"].notna().any():

@@ -8,6 +8,7 @@ from ..runtime.extras import require
 
 require("matplotlib", "plot", "Drawing")
 
+from . import outputs  # noqa: E402, F401
 from .cohorts import cohort, mean_processes, members, surface  # noqa: E402
 from .covariates import coefficients, membership  # noqa: E402
 from .diagnostics import calibration, history, selection  # noqa: E402

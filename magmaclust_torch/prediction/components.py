@@ -170,15 +170,25 @@ class Components:
         if self.output.device.type != "cpu":  # There a call costs more than its arithmetic.
             block = max(block, memory.chunk_capacity(self.output.device) // _NUMBERS_PER_ROW)
         step = size if self.outcomes.is_plain else max(block // repeats, 1)
+        outcomes, output = self.outcomes, self.output
+        # In order of output, a block meets one or two of them, and not all.
+        order = None
+        if outcomes.is_plain:
+            outcomes = outcomes.joined(output)
+        elif len(outcomes) > 1 and size > step:
+            order = output.argsort(stable=True)
+        blocks = (slice(start, start + step) for start in range(0, size, step))
         parts = [
-            self.outcomes.map(
-                function, self.output[rows], *(t if t is None else t[..., rows] for t in terms)
-            )
-            for rows in (slice(start, start + step) for start in range(0, size, step))
+            outcomes.map(function, output[rows], *(t if t is None else t[..., rows] for t in terms))
+            for rows in (blocks if order is None else order.split(step))
         ]
+
+        def join(column: Any) -> Tensor:
+            return torch.cat(column, -1)[..., slice(None) if order is None else order.argsort()]
+
         if isinstance(parts[0], tuple):
-            return tuple(torch.cat(column, -1) for column in zip(*parts, strict=True))
-        return torch.cat(parts, -1)
+            return tuple(map(join, zip(*parts, strict=True)))
+        return join(parts)
 
     def singly(self) -> Components:
         """Return each row's K components as rows of their own, (1, R * K)."""

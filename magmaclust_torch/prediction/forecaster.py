@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -124,9 +124,12 @@ class Forecaster:
 
     def classify(self) -> Forecaster:
         """Condition everybody, without forecasting."""
-        for conditional in self._conditionals(np.arange(len(self.observed)), True, width=0):
+
+        def record(conditional: Conditional) -> None:
             scores = [node.log_density + weight for node, weight in nodes(conditional)]
             self._record(conditional, torch.stack(scores).logsumexp(0))
+
+        self._for_each(record, np.arange(len(self.observed)), True, width=0)
         return self
 
     def each_chunk(self, width: int = 0, dense: bool = False) -> Iterator[Conditional]:
@@ -135,7 +138,9 @@ class Forecaster:
         `width` is as in `make_chunks`. If `dense`, not even long series are filtered. They are
         conditioned on their measurements alone, and on no event.
         """
-        return self._conditionals(np.arange(len(self.observed)), False, width, dense, True)
+        if self.cohort is not None:
+            everybody = np.arange(len(self.observed))
+            yield from (job() for job in self._jobs(self.cohort, everybody, False, width, dense))
 
     @property
     def follow_up_ends(self) -> np.ndarray | None:
@@ -174,9 +179,12 @@ class Forecaster:
         is_needed = len(self.observed) < len(self.ids)
         unobserved = self._unobserved(at) if is_needed else [at.mean.new_zeros(())] * 3
         tables = [part.expand(*self.scores.shape, len(x)).clone() for part in unobserved]
-        for conditional in self._conditionals(np.arange(len(self.observed)), True, len(x)):
+
+        def fill(conditional: Conditional) -> None:
             for table, part in zip(tables, self._forecast(conditional, at), strict=True):
                 table[:, self._places[conditional.chunk.members]] = part
+
+        self._for_each(fill, np.arange(len(self.observed)), True, len(x))
         return Latent(*(table[:, :-1].flatten(1) for table in tables))
 
     def separate(self, x: Tensor, owner: np.ndarray) -> Latent:
@@ -194,16 +202,19 @@ class Forecaster:
         counts = np.bincount(owner, minlength=len(self.ids))
         starts, counts = (counts.cumsum() - counts)[self.observed], counts[self.observed]
         tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
+
+        def fill(conditional: Conditional) -> None:
+            members = conditional.chunk.members.cpu().numpy()
+            steps = np.arange(max(counts[members].max(), 1))
+            rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
+            at = self.posterior.at(take(x, rows % len(x)).to(self.device))
+            index = torch.from_numpy(rows).to(self.device)
+            for table, part in zip(tables, self._forecast(conditional, at), strict=True):
+                table[:, index] = part[:, :, 0]
+
         for tier in np.unique(tiers):
             chosen = np.flatnonzero(tiers == tier)
-            for conditional in self._conditionals(chosen, False, int(counts[chosen].max())):
-                members = conditional.chunk.members.cpu().numpy()
-                steps = np.arange(max(counts[members].max(), 1))
-                rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
-                at = self.posterior.at(take(x, rows % len(x)).to(self.device))
-                index = torch.from_numpy(rows).to(self.device)
-                for table, part in zip(tables, self._forecast(conditional, at), strict=True):
-                    table[:, index] = part[:, :, 0]
+            self._for_each(fill, chosen, False, int(counts[chosen].max()))
         return Latent(*(table[:, :-1] for table in tables))
 
     def joint(self, position: int, x: Tensor) -> Latent:
@@ -217,7 +228,7 @@ class Forecaster:
         if not place.size:
             mean, _, noise = self._unobserved(at)
             return Latent(mean[:, 0], under_prior(self.process, prior)[:, 0], noise[:, 0])
-        (conditional,) = self._conditionals(place, False, len(x))
+        (conditional,) = (job() for job in self._jobs(self._rows, place, False, len(x)))
         _, mean, covariance, noise = average(conditional, at, prior, is_joint=True)
         return Latent(mean[:, 0, 0], covariance[:, 0, 0], noise[:, 0, 0].double())
 
@@ -235,34 +246,41 @@ class Forecaster:
             return (ParameterDeltas.of_new(self.process, len(cohort)), *factors)
         return factors
 
-    def _conditionals(
-        self,
-        positions: np.ndarray,
-        share: bool,
-        width: int,
-        dense: bool = False,
-        is_measured: bool = False,
-    ) -> Iterator[Conditional]:
-        """Yield the cohort's individuals at `positions` in chunks, with their factors settled."""
+    def _for_each(
+        self, use: Callable[[Conditional], None], positions: np.ndarray, share: bool, width: int
+    ) -> None:
+        """Condition the individuals at `positions`, and `use` each chunk of them in any thread."""
         if self.cohort is None:
             return
-        cohort = self.cohort if is_measured else self._rows
-        first = self._first_factors(cohort)
         # Sites differ by cluster, and are not worth their memory.
-        count = sum(not factor.has_latent_marginals for factor in first)
-        assembly = Assembly(self.factors[:count])
-        for chunk, kind in self._chunks(cohort, positions, share and not first, width, dense):
-            prior, block = (
-                kind(self.posterior, chunk),
-                Block(chunk, PersonalProcess.of(self.process)),
-            )
+        count = sum(not factor.has_latent_marginals for factor in self.factors)
+        assembly, first = Assembly(self.factors[:count]), self._first_factors(self._rows)[:count]
+
+        def run(job: Callable[[], Conditional]) -> None:
+            use(conditional := job())
+            selected = tuple(factor.select(conditional.chunk) for factor in first)
+            assembly.add(conditional.chunk, selected, conditional.factors[:count])
+
+        jobs = self._jobs(self._rows, positions, share, width)
+        is_shared = self.device.type == "cpu" and not torch.is_grad_enabled()
+        threads.each(run, jobs, is_shared and not self.process.per_individual)
+        self.factors = assembly.factors + self.factors[count:]
+
+    def _jobs(
+        self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool = False
+    ) -> list[Callable[[], Conditional]]:
+        """Return for each chunk of those individuals what conditions it, and settles its factors."""
+        first = self._first_factors(cohort)
+
+        def settled(chunk: Chunk, kind: type[DensePrior | LowRankPrior]) -> Conditional:
+            prior = kind(self.posterior, chunk := chunk.to(self.device))
+            block = Block(chunk, PersonalProcess.of(self.process))
             log_weights = self.log_prior[:, self._places[chunk.members]]
             context = Context(prior, block, log_weights, self.update_memberships)
-            selected = tuple(factor.select(chunk) for factor in first)
-            conditional = context.settle(selected, self.tolerance)
-            assembly.add(chunk, selected[:count], conditional.factors[:count])
-            yield conditional
-        self.factors = assembly.factors + first[count:]
+            return context.settle(tuple(factor.select(chunk) for factor in first), self.tolerance)
+
+        chunks = self._chunks(cohort, positions, share and not first, width, dense)
+        return [partial(settled, *pair) for pair in chunks]
 
     def _chunks(
         self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool
@@ -270,10 +288,11 @@ class Forecaster:
         rank, has_sites = len(self.posterior.basis.inducing), have_latent_marginals(self.factors)
         is_long = (cohort.lengths[positions] > self._longest) & (not dense)
         short, capacity = positions[~is_long], memory.chunk_capacity(self.device)
-        threads.enable_intraop_threads(max(rank, int(cohort.lengths[short].max(initial=0))))
         peak = footprint(self.processes, rank, width, has_sites)
-        for chunk in make_chunks(cohort, capacity, share, max(width, rank), short, peak):
-            yield chunk.to(self.device), DensePrior
+        chunks = make_chunks(cohort, capacity, share, max(width, rank), short, peak)
+        side = max(rank, int(cohort.lengths[short].max(initial=0)))
+        threads.enable_intraop_threads(side, 1 if torch.is_grad_enabled() else len(cohort))
+        yield from ((chunk, DensePrior) for chunk in chunks)
         if is_long.any():  # Each cluster has a solver of its own, as with sites.
             filtered, capacity = (
                 filtered_footprint(self.processes, rank, True),
@@ -283,7 +302,7 @@ class Forecaster:
             for chunk in make_chunks(
                 cohort, capacity, share, 0, positions[is_long], lambda n, s: filtered(n + width, s)
             ):
-                yield chunk.to(self.device), LowRankPrior
+                yield chunk, LowRankPrior
 
     def _forecast(self, conditional: Conditional, at: Marginal) -> Latent:
         """Record a chunk's scores, and return its forecasts (1 or K, P, 1 or S, a)."""
@@ -324,12 +343,14 @@ def _covariance(shared: Tensor, x: Tensor, process: PersonalProcess) -> Tensor:
     return shared + process.covariance(x, x)
 
 
-def affordable(processes: Processes, state: State, cohort: Panel, count: int) -> int:
+def affordable(
+    processes: Processes, state: State, cohort: Panel, count: int, patience: float = 1.0
+) -> int:
     """Return `count`, or fewer if conditioning so many of these individuals would take long."""
     length, rank = np.median(cohort.lengths), len(state.inducing)
     is_filtered = length > longest_dense(cohort, processes.individual, rank)
     work = length * (_PER_FILTERED_POINT + 4 * rank**2) if is_filtered else length**3
-    return min(count, max(int(_WORK / work), _FEWEST_SERIES))
+    return min(count, max(int(patience * _WORK / work), _FEWEST_SERIES))
 
 
 def check_joint_size(size: int, processes: Processes) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -84,13 +85,53 @@ class Prediction:
             >>> prediction.log_prob(prediction.mean).shape
             torch.Size([2])
         """
-        y = as_float64(y, "y").to(self._forecast.forecaster.device)
-        if y.shape[-1:] != self._forecast.owner.shape:
+        return self._forecast.mixture.log_prob(self._by_row(y)).to(self._forecast.dtype)
+
+    @entry
+    def cdf(self, y: Any) -> Tensor:
+        """Return the probability of a value or below, which for a measurement is its centile.
+
+        Args:
+            y: One value for all rows, or (..., R) one for each, in the data's units.
+
+        Returns:
+            (..., R) probabilities.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> prediction = mc.MagmaClust(3).fit(data).predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.cdf(prediction.quantile(0.9)).round(decimals=3).tolist()
+            [0.9, 0.9]
+        """
+        y = as_float64(y, "y")
+        y = self._by_row(y.expand(len(self._forecast.owner)) if y.ndim == 0 else y)
+        probabilities = self._forecast.mixture.cdf(y).clamp(0, 1)
+        return probabilities.masked_fill(y.isnan(), torch.nan).to(self._forecast.dtype)
+
+    @entry
+    def quantile(self, p: float) -> Tensor:
+        """Return the least value whose `cdf` is at least `p`. It has no gradient.
+
+        Args:
+            p: A probability between 0 and 1, such as 0.5 for the median.
+
+        Returns:
+            (R,) in the data's units.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> prediction = mc.MagmaClust(3).fit(data).predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.quantile(0.5).shape
+            torch.Size([2])
+        """
+        if isinstance(p, bool) or not (isinstance(p, Real) and 0 < p < 1):
             raise ValueError(
-                f"`y` has shape {tuple(y.shape)}; give a value for each of the "
-                f"{len(self._forecast.owner)} rows."
+                f"`p` must be one probability between 0 and 1, such as 0.9, not {p!r}."
             )
-        return self._forecast.mixture.log_prob(y).to(self._forecast.dtype)
+        forecast = self._forecast
+        return forecast.mixture.quantile(float(p)).to(forecast.forecaster.device, forecast.dtype)
 
     @entry
     def to_frame(self, level: float = 0.95, by_cluster: bool = False) -> pd.DataFrame:
@@ -166,6 +207,15 @@ class Prediction:
         table = self._forecast.log_probabilities
         certain = torch.full_like(table, -torch.inf).scatter(1, table.argmax(1, keepdim=True), 0.0)
         return Prediction(self._forecast.reweighted(certain))
+
+    def _by_row(self, y: Any) -> Tensor:
+        y = as_float64(y, "y").to(self._forecast.forecaster.device)
+        if y.shape[-1:] != self._forecast.owner.shape:
+            raise ValueError(
+                f"`y` has shape {tuple(y.shape)}; give a value for each of the "
+                f"{len(self._forecast.owner)} rows."
+            )
+        return y
 
     def __repr__(self) -> str:
         n_clusters, n_rows = self.cluster_means.shape

@@ -18,8 +18,9 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored, Logarithm
-from ..kernels.coregional import CoregionalKernel
-from ..kernels.formula import Formula
+from ..kernels.coregional import CoregionalKernel, IndexedKernel, over_outputs
+from ..kernels.formula import MAX_OUTPUTS, Formula
+from ..kernels.multiscale import multiscale_in
 from ..kernels.varying import VaryingNoiseLikelihood
 from ..likelihoods.options import Choice, LikelihoodOption, LimitsOption, TransformOption, choices
 from ..runtime.checks import check_choice, check_count
@@ -103,6 +104,7 @@ class ProcessOptions:
         Before any data have come, `n_outputs` is None. The modules of `existing` processes are
         taken over, with whatever the user has set or frozen in them.
         """
+        check_n_outputs(n_outputs or 1)
         listed = self._choices(n_outputs)
         n_outputs, likelihoods = len(listed), [choice.likelihood for choice in listed]
         with torch.device("cpu"):
@@ -120,15 +122,17 @@ class ProcessOptions:
             )
             if existing is not None:
                 parts = parts.taken_from(existing)
+            is_shrunk = any(multiscale_in(kernel) is not None for kernel in parts[:2])
+            for_outputs = partial(self._for_outputs, n_inputs, n_outputs, is_shrunk)
             mean = MeanProcess(
-                self._for_outputs(parts.mean_kernel, n_outputs, self.mean_kernel),
+                for_outputs(parts.mean_kernel, self.mean_kernel),
                 parts.means,
                 self.mean_params,
                 int(self.n_clusters),
                 regression,
             )
             individual = IndividualProcess(
-                self._for_outputs(parts.individual_kernel, n_outputs, self.individual_kernel),
+                for_outputs(parts.individual_kernel, self.individual_kernel),
                 parts.likelihoods,
                 parts.warps,
                 self.individual_params,
@@ -149,10 +153,14 @@ class ProcessOptions:
                 "scale. Drop it, or model the output under a `transform`."
             )
 
-    def _for_outputs(self, kernel: Kernel, n_outputs: int, choice: Kernel | str) -> Kernel:
+    def _for_outputs(
+        self, n_inputs: int, n_outputs: int, is_shrunk: bool, kernel: Kernel, choice: Kernel | str
+    ) -> Kernel:
         if n_outputs == 1:
             return kernel
-        whole = CoregionalKernel(_copies(kernel, self.n_latent), n_outputs)
+        if over_outputs(kernel, n_inputs, n_outputs):
+            return IndexedKernel([kernel], n_outputs)
+        whole = CoregionalKernel(_copies(kernel, self.n_latent), n_outputs, is_shrunk)
         # The user who froze a formula's kernel froze what the model showed as the whole.
         is_frozen = isinstance(choice, str) and not any(
             p.requires_grad for p in kernel.parameters()
@@ -178,6 +186,14 @@ class ProcessOptions:
                 f"one for each of the {self.n_clusters}."
             )
         return mean
+
+
+def check_n_outputs(count: int) -> None:
+    if count > MAX_OUTPUTS:
+        raise ValueError(
+            f"There are {count:,} outputs, and the limit is {MAX_OUTPUTS}. Keep those that are "
+            "measured most often, or check the column that names the output."
+        )
 
 
 def describe_module(module: nn.Module) -> str:

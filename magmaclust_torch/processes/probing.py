@@ -146,6 +146,11 @@ def _check_kernel(name: str, kernel: nn.Module, x: Tensor, n_inputs: int) -> Non
             f"{n_inputs}). It must give one value for each pair of points; for several outputs, "
             "list them in Cohort.from_frame(..., output=[...])."
         )
+    if "IndexKernel" in made_of and whole.isnan().any():
+        raise ValueError(
+            f"`{name}` ({made_of}) is not finite at the inputs {x.tolist()}. An IndexKernel needs "
+            f"whole numbers below its `num_tasks`; over the outputs, active_dims=[{n_inputs}]."
+        )
     if not (_agree(part[0], whole[0, 1:, :2], whole) and _agree(diagonal, whole[0].diag(), whole)):
         raise ValueError(
             f"`{name}` ({made_of}) gives a pair of points a covariance that depends on the "

@@ -20,7 +20,7 @@ from ..model.coefficients import with_causes
 from ..model.plain_language import listed, number
 from . import pictures
 
-_MOST_SENTENCES, _MOST_PICTURES = 16, 4
+_MOST_SENTENCES, _MOST_PICTURES, _MOST_ROWS = 16, 4, 20
 _DAYS = 365.25
 
 
@@ -35,14 +35,22 @@ def effects_section(model: MagmaClust, cohort: Panel, reference: Any) -> dict[st
     table = with_causes(table[table["part"].isin(FORMULAS) & (table["term"] != "Intercept")])
     if table.empty:
         return None
-    odds = table[table["part"] == "membership"]
+    odds, n_terms = table[table["part"] == "membership"], len(table)
+    if is_cut := cohort.schema.has_many_outputs and n_terms > _MOST_ROWS:
+        is_ratio = table["scale"].str.endswith("ratio")
+        table = table.loc[
+            ((table["estimate"] - is_ratio).abs() / table["se"]).nlargest(_MOST_ROWS).index
+        ]
+    cut = f"These are the {len(table)} clearest of {n_terms} terms; `coefficients` gives all."
     names = coding.formulas["membership"].columns[:_MOST_PICTURES] if len(odds) else ()
     shares = [lambda plot, ax, n=name: plot.membership(model, cohort, n, ax=ax) for name in names]
     return {
         "sentences": list(_odds_in_words(odds, coding, reference))[:_MOST_SENTENCES],
-        "guide": " ".join(_guide(table, coding, reference)),
+        "guide": " ".join([*[cut] * is_cut, *_guide(table, coding, reference)]),
         "table": _shown(table),
-        "forest": pictures.embedded(
+        "forest": None
+        if is_cut
+        else pictures.embedded(
             [lambda plot, ax: plot.coefficients(model, data, reference=reference, ax=ax)],
             (9, min(0.28 * len(table) + 2, 12)),
         ),

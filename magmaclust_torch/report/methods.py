@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from .. import __version__
 from ..data.panel import Panel
-from ..model.base import options_of
-from ..model.plain_language import assumptions, listed
+from ..fitting.stochastic_m_step import needs_mini_batches
+from ..model.base import options_of, processes_of
+from ..model.plain_language import assumptions, listed, outputs_in_words
 from ..selection.result import Selection
 
 _SHARING = {
@@ -31,7 +32,7 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
         for name in (options["mean_kernel"], options["individual_kernel"])
     )
     yield (
-        f"We modelled {listed(schema.outputs)} against {listed(schema.inputs)} ({len(cohort.y):,} "
+        f"We modelled {outputs_in_words(schema)} against {listed(schema.inputs)} ({len(cohort.y):,} "
         f"measurements of {len(cohort):,} individuals) with MagmaClust, a mixture of Gaussian "
         "processes (Leroy, Latouche, Guedj and Gey, Journal of Machine Learning Research 24, "
         f"2023), as implemented in magmaclust_torch {__version__}."
@@ -43,6 +44,11 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
     )
     yield from assumptions(options, model.state)
     yield "The model was fitted by variational expectation-maximisation."
+    if needs_mini_batches(processes_of(model)):
+        yield (
+            "Its covariances were learnt on mini-batches, and were held fixed for any standard "
+            "errors."
+        )
     if "vbic" in table and table.loc[table["best"], "n_clusters"].item() != count:
         yield f"We took {count} clusters from a search, in place of its own choice."
     elif "vbic" in table and len(table) > 1:

@@ -13,7 +13,7 @@ from .. import __version__
 from ..data.cohort import Data, as_panel
 from ..model import MagmaClust
 from ..model.base import options_of, processes_of
-from ..model.plain_language import assumptions, cautions, listed, overview
+from ..model.plain_language import assumptions, cautions, listed, outputs_in_words, overview
 from ..model.summary import describe, details
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
@@ -26,6 +26,7 @@ from .description import description_section, modes_picture, tree_picture
 from .effects import effects_section
 from .events import events_section
 from .methods import methods
+from .outputs import outputs_section
 
 _LIBRARIES = ("torch", "gpytorch", "numpy", "pandas")
 
@@ -73,6 +74,7 @@ def write_report(
         content = {
             "data": sections.data(cohort),
             "clusters": sections.clusters(result, cohort),
+            "outputs": outputs_section(model),
             "tree": tree_picture(result),
             "modes": modes_picture(result),
             "description": description_section(result, cohort),
@@ -89,7 +91,7 @@ def write_report(
     versions = {"magmaclust_torch": __version__, "Python": platform.python_version()}
     text = _template().render(
         content,
-        title=f"{listed(cohort.schema.outputs)} against {listed(cohort.schema.inputs)}",
+        title=f"{outputs_in_words(cohort.schema)} against {listed(cohort.schema.inputs)}",
         overview=overview(state),
         assumptions=" ".join(assumptions(options, state)),
         warnings=[message for message in dict.fromkeys(messages) if message not in cohort.notes],

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..data.panel import Panel
+from ..diagnostics.differences import Differences
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.prediction import Prediction
@@ -93,20 +94,37 @@ def means(model: MagmaClust, cohort: Panel) -> list[Drawing]:
     """Return the clusters' means: curves over the data, or surfaces; nothing for more inputs."""
 
     def curves(output: Hashable) -> Drawing:
-        return lambda plot, ax: plot.mean_processes(model, cohort, output=output, ax=ax)
+        # Of many outputs, the panels are too small for the data.
+        data = None if schema.has_many_outputs else cohort
+
+        def draw(plot: Any, ax: Any) -> None:
+            plot.mean_processes(model, data, output=output, ax=ax)
+            ax.get_legend().set_visible(data is not None or output == shown[0])
+
+        return draw
 
     def surface(cluster: int) -> Drawing:
         return lambda plot, ax: plot.surface(model, cluster, ax=ax)
 
     schema = model.state.fitted.schema
     if schema.n_inputs == 1:
-        return list(map(curves, schema.outputs))
+        return list(map(curves, shown := leading_outputs(model)))
     return list(map(surface, range(model.n_clusters))) if schema.n_inputs == 2 else []
+
+
+def leading_outputs(model: MagmaClust) -> list[Hashable]:
+    """Return the outputs to draw: of many, those that separate the clusters most."""
+    if not (schema := model.state.fitted.schema).has_many_outputs:
+        return list(schema.outputs)
+    order = Differences.of(processes_of(model), model.state).order
+    return [schema.outputs[place] for place in order[:_MOST_OUTPUTS]]
 
 
 def members(model: MagmaClust, cohort: Panel) -> list[str]:
     """Return, for each output, each cluster's curve over its members."""
     schema, count = model.state.fitted.schema, model.n_clusters
+    if schema.has_many_outputs and schema.n_inputs == 1:
+        return list(filter(None, [embedded(means(model, cohort), (3.2, 2.7))]))
     if schema.n_inputs != 1 or count == 1:
         drawings = means(model, cohort)[: max(_MOST_OUTPUTS, count)]
         size = (9, 4.5) if len(drawings) == 1 else (4.5, 3.6)
@@ -145,6 +163,7 @@ def along(model: MagmaClust, cohort: Panel) -> Any:
         cohort.grid[cohort.grid_index[cohort.owner == person], 0] for person in range(len(cohort))
     )
     x = np.concatenate([np.linspace(span.min(), span.max(), 50) for span in spans])
-    frame = schema.decode(np.c_[x, np.zeros(len(x))])
+    output = schema.output_indices(leading_outputs(model)[:1])
+    frame = schema.decode(np.c_[x, output.repeat(len(x))])
     frame.insert(0, schema.id, cohort.ids.repeat(50))
     return frame

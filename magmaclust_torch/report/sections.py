@@ -27,6 +27,7 @@ from ..runtime.warn import held_back
 from ..selection.folds import Holdout, can_be_split, cross_validate, make_folds
 from ..selection.result import Selection
 from . import pictures
+from .outputs import skill_picture
 
 Section = dict[str, Any]
 
@@ -51,7 +52,9 @@ def data(cohort: Panel) -> Section:
         ),
         *((name, _span(*ends[name])) for name in schema.inputs),
     ]
-    for place, name in enumerate(schema.outputs):
+    if schema.has_many_outputs:
+        rows.append(("Outputs", listed(schema.outputs)))
+    for place, name in enumerate(() if schema.has_many_outputs else schema.outputs):
         if len(values := y[cohort.output_index() == place]):
             rows.append((name, _span(values.min(), values.max())))
     if cohort.censoring is not None:
@@ -137,9 +140,9 @@ def people(model: MagmaClust, cohort: Panel) -> Section:
 @torch.no_grad()
 def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | None:
     model = result.best
-    sample = sample_individuals(
-        cohort, affordable(processes_of(model), model.state, cohort, _SCORED)
-    )
+    patience = 3 if cohort.schema.has_many_outputs else 1  # A rare output needs many individuals.
+    count = affordable(processes_of(model), model.state, cohort, _SCORED, patience)
+    sample = sample_individuals(cohort, count)
     if not can_be_split(sample):
         return None
     folds, parts = make_folds(sample, holdout, 0), []
@@ -167,12 +170,14 @@ def forecasts(result: Selection, cohort: Panel, holdout: Holdout) -> Section | N
         cohort.schema.outputs[j]
         for j in means.index[means["model"] >= means[["last", "mean"]].min(axis=1)]
     ]
+    named = means.set_axis(table["Measure"])
     return {
         "table": table,
         "is_last": holdout == "last",
         "n_individuals": sum(len(fold.targets) for fold in folds),
         "worse": listed(worse) if worse else None,
         "is_overconfident": means["covered"].min() < 0.9,
+        "by_output": skill_picture(named) if cohort.schema.has_many_outputs else None,
         "is_averaged": len(result.members) > 1,
         "picture": _examples(result, sample, folds[0]),
     }
@@ -216,7 +221,10 @@ def _examples(result: Selection, sample: Panel, fold: Any) -> str | None:
         panel.individuals(panel.ids.get_indexer(ids))
         for panel in (fold.observed, fold.targets, sample)
     )
+    output = pictures.leading_outputs(result.best)[0]
     observed = processes_of(result.best).until_last_visit(observed)
     with held_back():  # Of unusual individuals, which the report lists anyway.
         prediction = result.predict(observed, pictures.along(result.best, whole))
-    return pictures.embedded(pictures.forecasts(prediction, ids, targets=targets), (4.5, 3), 2)
+    return pictures.embedded(
+        pictures.forecasts(prediction, ids, targets=targets, output=output), (4.5, 3), 2
+    )

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LARGE = 512  # The side of a matrix from which one operation keeps several threads busy.
+_MANY, _HUGE = 16, 2500
 _CALLERS: ContextVar[int | None] = ContextVar("callers", default=None)
 _ONE_AT_A_TIME, _SETTING = threading.Lock(), threading.Lock()
 
@@ -48,9 +49,12 @@ def limited() -> Iterator[None]:
         torch.set_num_threads(count)
 
 
-def enable_intraop_threads(side: int) -> None:
-    """Give operations all the threads again if their matrices are this large."""
-    if side >= _LARGE and (count := _CALLERS.get()) is not None:
+def enable_intraop_threads(side: int, n_parts: int = 1) -> None:
+    """Give operations all the threads again if their matrices are this large.
+
+    Work in many parts is better shared by `each`, as long as memory allows several at once.
+    """
+    if side >= (_HUGE if n_parts >= _MANY else _LARGE) and (count := _CALLERS.get()) is not None:
         torch.set_num_threads(count)
 
 

@@ -43,6 +43,7 @@ _FIRST: tuple[Options, ...] = (
     },
     {"individual_kernel": "rbf", "n_clusters": 3, **_UNTRANSFORMED, "individual_scale": False},
 )
+_MULTISCALE: Options = {"individual_kernel": "multiscale", "transform": "quantile"}
 _MEMBERS = 4  # For each cluster: with fewer, a mean is mostly chance.
 _MANY_CLUSTERS, _MANY_MEMBERS = 12, 20
 _CYCLE = 20  # The observations of an individual in which a cycle can show.
@@ -56,7 +57,8 @@ class CandidateGrid:
         self._offered: list[Options] = []
 
     def first(self) -> list[Options]:
-        return self._new(self._defaults(options) for options in _FIRST)
+        wanted = [*_FIRST, *[_MULTISCALE] * (self.cohort.schema.n_outputs > 1)]
+        return self._new(self._defaults(options) for options in wanted)
 
     def second(self, ranked: list[Candidate]) -> list[Options]:
         """Vary the best candidates: other outcomes, other numbers of clusters, and a cycle."""

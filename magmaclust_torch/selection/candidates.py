@@ -24,7 +24,7 @@ from ..prediction import crps
 from ..processes.options import describe_module
 from ..runtime.arrays import to_numpy
 from .fitter import Fitter
-from .folds import Fold, cross_validate
+from .folds import Fold, cross_validate, forecast_fold
 
 Options = dict[str, Any]
 
@@ -124,6 +124,8 @@ class CrossValidator:
     cohort: Panel
     folds: list[Fold]
     fitter: Fitter
+    unseen: bool = False
+    """Whether the fit leaves out the one fold. Hundreds of parameters would learn its targets."""
 
     def __call__(self, options: Options) -> Candidate:
         began = time.perf_counter()
@@ -136,8 +138,14 @@ class CrossValidator:
 
     def _scored(self, options: Options) -> Candidate:
         model = self.fitter.build(options | self.fitter.deferred)
-        warned, end = self.fitter.fit(model, self.cohort, **ROUGH)
-        made = zip(cross_validate(model, self.cohort, self.folds), self.folds, strict=True)
+        if self.unseen:
+            others = self.cohort.individuals(np.flatnonzero(~self.folds[0].held_out))
+            warned, end = self.fitter.fit(model, others)
+            predictions = [forecast_fold(processes_of(model), model.state, self.folds[0])]
+        else:
+            warned, end = self.fitter.fit(model, self.cohort, **ROUGH)
+            predictions = cross_validate(model, self.cohort, self.folds)
+        made = zip(predictions, self.folds, strict=True)
         forecasts = [match(prediction, fold.targets) for prediction, fold in made]
         with torch.no_grad():
             densities = [f.mixture.log_prob(f.y, f.targets.censoring).numpy() for f in forecasts]
@@ -148,6 +156,7 @@ class CrossValidator:
         ):
             raise FloatingPointError("a held-out density is not finite")
         optimism = sum(process.n_learnt(1) for process in processes_of(model)) / len(self.cohort.y)
+        optimism *= not self.unseen
         return Candidate(
             options, "complete", model, warned, forecasts, errors, log_density, 0.0, optimism, end
         )
@@ -167,6 +176,9 @@ class CrossValidator:
         y, output = pd.Series(to_numpy(self.cohort.y)), self.cohort.output_index()
         y = y.mask(y.groupby(output).transform(lambda v: is_wild(v.to_numpy())).astype(bool))
         steps = y.groupby([self.cohort.owner, output]).diff().abs().groupby(output).mean()
+        steps = steps.where(steps > 0, y.groupby(output).std())
         return (
-            steps.where(steps > 0, y.groupby(output).std()).where(lambda s: s > 0, 1.0).to_numpy()
+            steps.reindex(range(self.cohort.schema.n_outputs))
+            .where(lambda s: s > 0, 1.0)
+            .to_numpy()
         )

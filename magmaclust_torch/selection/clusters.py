@@ -20,11 +20,12 @@ from .counting import Counts, by_vbic, carried_on, table_rows, with_structure
 from .description import describing
 from .explanation import explain
 from .fitter import Fitter, announce, n_labels
+from .many_outputs import by_separation, is_large
 from .result import Selection
 from .structure import CHOICES
 from .trials import Trial, Trials
 
-_USUAL = 6
+_USUAL, _USUAL_IF_LARGE = 6, 4
 _MOST = 30  # Past this, clusters are no summary of a cohort.
 _MEMBERS = 3  # The default range grows only while there are this many individuals for a cluster.
 
@@ -76,12 +77,17 @@ def select_n_clusters(
     cohort = fitter.read(data)
     counts = _counts(n_clusters, len(cohort), n_labels(cohort))
     is_open = not set(CHOICES) <= set(fitter.fixed)
+    is_many = is_open and cohort.schema.has_many_outputs and not fitter.deferred
+    if is_many and n_clusters is None and is_large(cohort):
+        del counts.tried[_USUAL_IF_LARGE:]
+    search = by_separation if is_many else with_structure if is_open else by_vbic
     with ProgressBar(progress, "Comparing", "models") as bar:
-        trials = Trials(cohort, fitter, bar, by_probability=is_open)
-        chosen = with_structure(trials, counts) if is_open else by_vbic(trials, counts)
-        (chosen,) = carried_on(trials, [chosen])
+        trials = Trials(cohort, fitter, bar, by_probability=is_open and not is_many)
+        (chosen,) = carried_on(trials, [search(trials, counts)])
         descriptive = describing(trials)
-        rows = table_rows(trials, counts, chosen)
+        rows = (
+            list(map(trials.best, counts.tried)) if is_many else table_rows(trials, counts, chosen)
+        )
 
     if counts.is_cut_short(chosen.n_clusters, len(cohort)):
         warn(

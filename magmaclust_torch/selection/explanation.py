@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator
 
-from ..model.plain_language import listed, outcome_traits
+from ..model.plain_language import listed, outcome_sentences
 from .counting import TIE
 from .description import PLAUSIBLE
 from .structure import MEANS, STOCHASTIC_TERMS, TRENDS
@@ -102,11 +102,8 @@ def _structure(chosen: Trial, trials: Trials) -> Iterator[str]:
         yield "Clusters differ in spread."
     if options.get("mean_kernel") in MEANS:
         yield MEANS[structure.mean_kernel]
-    for name, observation_model in zip(
-        chosen.cohort.schema.outputs, structure.observation_models, strict=True
-    ):
-        if traits := list(outcome_traits(**trials.fitter.open(observation_model._asdict()))):
-            yield f"{name} {listed(traits)}."
+    settings = [trials.fitter.open(model._asdict()) for model in structure.observation_models]
+    yield from outcome_sentences(chosen.cohort.schema, settings)
     for other in trials.ranked(chosen.n_clusters):
         changes = {
             name: value

@@ -11,6 +11,8 @@ from ..data.panel import Panel
 from ..data.sampling import by_level, centre_numbers
 from ..fitting.cross_fitting import CrossFit
 from ..fitting.model_parts import ModelParts
+from ..inference.processes import Processes
+from ..inference.state import State
 from ..model import MagmaClust
 from ..model.base import processes_of
 from ..prediction.forecast import Forecast
@@ -39,13 +41,18 @@ def cross_validate(model: MagmaClust, cohort: Panel, folds: list[Fold]) -> list[
     """
     # The model may yet be refitted.
     parts = ModelParts(processes_of(model).copy(), model.state, None)
-    cross_fit, matched = CrossFit(parts, cohort), []
-    for held_out, observed, targets in folds:
-        state, known = cross_fit.without(held_out), parts.processes.until_last_visit(observed)
-        forecaster = Forecaster(parts.processes, state, known, known.ids)
-        made = Forecast.make(forecaster.roughly(), read_queries(targets, cohort.schema), True, 1.0)
-        matched.append(Prediction(made))
-    return matched
+    cross_fit = CrossFit(parts, cohort)
+    return [forecast_fold(parts.processes, cross_fit.without(f.held_out), f) for f in folds]
+
+
+@torch.no_grad()
+def forecast_fold(processes: Processes, state: State, fold: Fold) -> Prediction:
+    known, at = (
+        processes.until_last_visit(fold.observed),
+        read_queries(fold.targets, state.fitted.schema),
+    )
+    forecaster = Forecaster(processes, state, known, known.ids)
+    return Prediction(Forecast.make(forecaster.roughly(), at, True, 1.0))
 
 
 def can_be_split(cohort: Panel) -> bool:

@@ -54,6 +54,8 @@ class Values:
     """
 
     def __init__(self, y: np.ndarray, visits: np.ndarray) -> None:
+        if not len(y):  # An output that was only declared.
+            y, visits = np.zeros(1), np.zeros(1)
         is_usual = ~is_wild(y)
         self.errors = None if is_usual.all() else "student"
         y, visits = y[is_usual], visits[is_usual]

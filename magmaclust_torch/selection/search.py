@@ -30,12 +30,14 @@ from .candidate_grid import CandidateGrid
 from .candidates import Candidate, CrossValidator, Options
 from .fitter import Fitter, announce, start_for
 from .folds import Holdout, make_folds
+from .many_outputs import ManyOutputsGrid, is_large
 from .observation_models import values_of
 from .result import Selection
-from .stacking import ranking, stack
+from .stacking import MOST, ranking, stack
 
 # Beyond these sizes a comparison gets slower, but hardly surer.
 _ROWS, _FEWEST, _LONGEST = 3000, 60, 40
+_MANY_ROWS, _FOR_LARGE = 500_000, 2  # With many outputs; and the members, if a fit takes minutes.
 _WORTH_SAMPLING = 1.25
 # Enough to add a hazard. Curves that have not settled are climbing on tied values, without limit.
 _BRIEF: dict[str, Any] = {"max_iter": 4}
@@ -58,6 +60,7 @@ def select_model(
 
     Each candidate is fitted once. Every individual then has 40% of its points forecast from the
     rest, under means that have not seen it. If 95% intervals covered less, they are widened.
+    With five outputs or more, a quarter of the individuals is left out of the fits and forecast.
 
     Args:
         data: The cohort.
@@ -88,12 +91,18 @@ def select_model(
     fitter = Fitter(model_options, seed, device, n_jobs)
     listed = None if candidates is None else _listed(candidates)
     cohort = fitter.read(data, listed or [{}])
-    sample = _sample(cohort, fitter.seed)
-    cross_validate = CrossValidator(sample, make_folds(sample, holdout, fitter.seed), fitter)
+    if is_many := cohort.schema.has_many_outputs:
+        sample = sample_individuals(cohort, max(_MANY_ROWS * len(cohort) // len(cohort.y), _FEWEST))
+    else:
+        sample = _sample(cohort, fitter.seed)
+    folds = make_folds(sample, holdout, fitter.seed)[: 1 if is_many else None]
+    cross_validate = CrossValidator(sample, folds, fitter, is_many)
     workers = fitter.workers(cross_validate, sample)
     with ProgressBar(progress, "Comparing", "models") as bar:
         if listed is None:
-            grid = CandidateGrid(sample, values_of(cohort), fitter.fixed)
+            grid = (ManyOutputsGrid if is_many else CandidateGrid)(
+                sample, values_of(cohort), fitter.fixed
+            )
             bar.stage("first candidates", 2 * len(wanted := grid.first()))
             tried = list(bar.counted(workers.map(wanted)))
             bar.stage("variants of the best", len(wanted := grid.second(ranking(tried))))
@@ -103,7 +112,9 @@ def select_model(
             tried = list(bar.counted(workers.map(wanted)))
         bar.stage("fitting the chosen to all the data", 0)
         workers = fitter.workers(partial(_finish, fitter, cohort, sample is cohort), cohort)
-        best, weights = _finished(tried, workers)
+        best, weights = _finished(
+            tried, workers, _FOR_LARGE if is_many and is_large(cohort) else MOST
+        )
 
     for candidate in {best, *weights}:
         candidate.model.variance_scale = variance_scale(candidate.forecasts)
@@ -122,12 +133,14 @@ def select_model(
     return Selection(best.model, table, explanation, None, members, scale, variance_uncertainty)
 
 
-def _finished(tried: list[Candidate], workers: Workers) -> tuple[Candidate, dict[Candidate, float]]:
+def _finished(
+    tried: list[Candidate], workers: Workers, most: int
+) -> tuple[Candidate, dict[Candidate, float]]:
     """Return the best candidate and the members of the average, all fitted on the whole cohort."""
     done: set[Candidate] = set()
     while True:
         group = ranking(tried)
-        weights = stack(group)
+        weights = stack(group, most)
         if not (wanted := [c for c in dict.fromkeys([group[0], *weights]) if c not in done]):
             return group[0], weights
         fits = workers.map([replace(c, forecasts=[]) for c in wanted])
@@ -148,6 +161,8 @@ def _finish(
             )
             model = fitter.build(candidate.options)
             warned, _ = fitter.fit(model, cohort, start, moves=(), tol=_TOLERANCE, **limit)
+        elif cohort.schema.has_many_outputs:  # A start saves mini-batches little.
+            warned, _ = fitter.fit(model := fitter.build(candidate.options), cohort)
         elif not (is_whole and model.converged):
             warned = fitter.refit(model, cohort, _TOLERANCE)
     except Exception as error:  # As for any candidate.

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from .candidates import Candidate
 
-_MOST, _LEAST_WEIGHT = 4, 0.05  # Further or lighter members cost time, and change nothing.
+MOST, _LEAST_WEIGHT = 4, 0.05  # Further or lighter members cost time, and change nothing.
 _TIE = 0.02  # In the sum of two scores in nats: within it, the simpler model is the better.
 # The clusters were formed with the held-out individuals among them. In trials with honest refits,
 # that flattered each cluster by about this many nats, over the number of individuals.
@@ -36,11 +36,11 @@ def ranking(candidates: list[Candidate]) -> list[Candidate]:
     return [best, *(c for c in group if c is not best)]
 
 
-def stack(group: list[Candidate]) -> dict[Candidate, float]:
+def stack(group: list[Candidate], most: int = MOST) -> dict[Candidate, float]:
     """Return the members of the average with their weights, from the heaviest down."""
     for _ in range(2):  # Again among those that are kept.
         weights = (_by_crps(group)[0] + _by_density(group)) / 2
-        order = np.argsort(-weights, kind="stable")[:_MOST]
+        order = np.argsort(-weights, kind="stable")[:most]
         order = order[weights[order] >= min(_LEAST_WEIGHT, weights.max())]
         group, weights = [group[place] for place in order], weights[order]
     return dict(zip(group, (weights / weights.sum()).tolist(), strict=True))

@@ -20,6 +20,7 @@ STOCHASTIC_TERMS = {
     "": "",
     "rbf": "by smooth curves of their own",
     "matern12": "by rough drifts of their own",
+    "multiscale": "by rough drifts of their own, on four time scales",
     "varying(rbf)": "by smooth curves of their own, more at some times than at others",
     "varying(matern12)": "by rough drifts of their own, more at some times than at others",
 }

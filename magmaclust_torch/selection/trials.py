@@ -19,7 +19,7 @@ from ..fitting.warm_start import WarmStart
 from ..inference.state import EMPTY
 from ..model import MagmaClust
 from ..model.base import processes_of
-from ..prediction.forecaster import Forecaster
+from ..prediction.forecaster import Forecaster, affordable
 from ..prediction.quantile_residuals import Residuals, residuals
 from ..runtime.progress import ProgressBar
 from .fitter import SITE_NATS, Fitter, start_for
@@ -79,7 +79,10 @@ class Trial:
             return np.inf
         if not self.has_groups:
             return -np.inf
-        return separation(self._forecaster(sample_individuals(self.cohort, _JUDGES)))
+        count = _JUDGES
+        if self.cohort.schema.has_many_outputs:
+            count = affordable(processes_of(self.model), self.model.state, self.cohort, count, 3)
+        return separation(self._forecaster(sample_individuals(self.cohort, count)))
 
     @property
     def is_separate(self) -> bool:

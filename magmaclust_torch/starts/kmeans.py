@@ -31,12 +31,17 @@ def interpolated(
     """
     n_inputs = len(scales.x_mean)
     curves = np.empty((size, len(knots)))
-    for column, knot in enumerate(knots):
-        gap = grid - knot
-        distance = np.square(gap[:, :n_inputs] / scales.x_std).sum(1)
-        weight = ((gap[:, n_inputs:] == 0).all(1) / (distance + _SMOOTHING) ** 2)[index]
-        total = np.bincount(owner, weight, size)
-        curves[:, column] = np.bincount(owner, weight * residual, size) / (total + 1e-30)
+    output = grid[index, -1] if grid.shape[1] > n_inputs else np.zeros(len(index))
+    wanted = knots[:, n_inputs:].sum(1)
+    for value in np.unique(wanted):
+        rows = np.flatnonzero(output == value)
+        places, own = np.unique(index[rows], return_inverse=True)
+        x, owners, values = grid[places, :n_inputs], owner[rows], residual[rows]
+        for column in np.flatnonzero(wanted == value):
+            distance = np.square((x - knots[column, :n_inputs]) / scales.x_std).sum(1)
+            weight = (1 / (distance + _SMOOTHING) ** 2)[own]
+            total = np.bincount(owners, weight, size)
+            curves[:, column] = np.bincount(owners, weight * values, size) / (total + 1e-30)
     return curves
 
 

@@ -47,11 +47,7 @@ def measure_rows(
 ) -> Scales:
     """Summarise inputs (T, d) and values (T,), each of an `output` among `names` and an `owner`."""
     inputs = [_bulk_moments(column, ranks) for column in x.T]
-    outputs = []
-    for index, name in enumerate(names):
-        if not ranks.add((output == index).sum()):
-            raise ValueError(f"Output {name!r} has no values. Leave it out of `output`.")
-        outputs.append(_moments(y[output == index], ranks))
+    outputs = [_moments(y[output == index], ranks) for index in range(len(names))]
     (x_mean, x_std), (y_mean, y_std) = np.array(inputs).T, np.array(outputs).T
     x_std, y_std = _nonzero(x_std, x_mean), _nonzero(y_std, y_mean)
 
@@ -104,6 +100,7 @@ def _bulk_moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
 
 def _moments(values: np.ndarray, ranks: Ranks) -> tuple[float, float]:
     count, total = ranks.add([len(values), values.sum()])
+    count = max(count, 1)  # An output may have been declared, and not yet be measured.
     mean = total / count
     with np.errstate(over="ignore"):
         std = np.sqrt(ranks.add(np.square(values - mean).sum()) / count)

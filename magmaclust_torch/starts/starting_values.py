@@ -18,8 +18,9 @@ from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
 from ..kernels.constraints import Anchored, Logarithm
-from ..kernels.coregional import CoregionalKernel
+from ..kernels.coregional import CoregionalKernel, IndexedKernel
 from ..kernels.dense import dense
+from ..kernels.multiscale import LENGTHS, MultiscaleKernel
 from ..kernels.shapes import ShapesKernel
 from ..kernels.trend import TrendKernel
 from ..kernels.varying import Amplitude, VaryingNoiseLikelihood
@@ -215,11 +216,18 @@ def _start_top(kernel: Kernel, inputs: _Inputs, variances: np.ndarray) -> None:
         return
     kernel.scales.copy_(kernel.scales.new_tensor(np.sqrt(variances)))
     kernel.inputs.centre = kernel.inputs.centre.new_tensor(inputs.mean)
+    if isinstance(kernel, IndexedKernel):
+        middle = (len(variances) - 1) / 2
+        mean, std = np.r_[inputs.mean, middle], np.r_[inputs.std, middle]
+        inputs = replace(inputs, mean=mean, std=std, axes=np.r_[inputs.axes, 0])
     _start_sum(list(kernel.components), inputs, 1.0)
     for mixing in kernel.mixings:
         # Uncorrelated, but away from zero, where the correlations have no gradient.
-        _offer(mixing, "covar_factor", math.sqrt(0.9) * np.eye(len(variances)))
-        _offer(mixing, "raw_var", 0.1)
+        factor = math.sqrt(0.9) * np.eye(*mixing.covar_factor.shape)
+        if factor.shape[1] < len(factor):  # No output is to lead.
+            factor = np.random.default_rng(0).normal(0, 0.1, factor.shape) / factor.shape[1] ** 0.5
+        _offer(mixing, "covar_factor", factor)
+        _offer(mixing, "raw_var", 1 - np.square(factor).sum(1))
 
 
 def _start_sum(terms: list[Kernel], inputs: _Inputs, variance: float) -> None:
@@ -245,6 +253,11 @@ def _start_kernel(kernel: Kernel, inputs: _Inputs, variance: float, select: bool
         _offer(kernel, "raw_outputscale", variance / _typical_variance(kernel.base_kernel, inputs))
     elif isinstance(kernel, kernels.AdditiveKernel):
         _start_sum(list(kernel.kernels), inputs, variance)
+    elif isinstance(kernel, MultiscaleKernel):
+        for term, length in zip(kernel.terms, LENGTHS, strict=True):
+            # Even inputs range over the root of 12 standard deviations.
+            own = replace(inputs, relative_lengthscale=length * math.sqrt(12))
+            _start_kernel(term, own, variance / len(LENGTHS))
     elif isinstance(kernel, kernels.ProductKernel):
         scaled = next((factor for factor in kernel.kernels if not factor.has_lengthscale), None)
         seasonal = any(isinstance(m, kernels.PeriodicKernel) for m in kernel.modules())
