@@ -106,6 +106,13 @@ def _add_fit(commands: Any) -> None:
         "names, or its descriptive model",
     )
     model.add_argument(
+        "--from",
+        dest="earlier",
+        metavar="MODEL",
+        help="refit the model.pt of an earlier run to DATA, which has the earlier rows and the new "
+        "ones; the clusters keep their numbers",
+    )
+    model.add_argument(
         "--auto", action="store_true", help="choose whatever is not given here by cross-validation"
     )
     model.add_argument(
@@ -227,6 +234,21 @@ def _add_predict(commands: Any) -> None:
         "--level", type=float, default=0.95, help="of the intervals (default 0.95)"
     )
     predict.add_argument("--by-cluster", action="store_true", help="write a row for each cluster")
+    for flag, kind, text in (
+        ("--quantiles", "P", "add a column for each of these quantiles, such as 0.1 0.5 0.9"),
+        ("--below", "VALUE", "add the probability of this value or below, at each input"),
+        ("--above", "VALUE", "add the probability of more than this value, at each input"),
+    ):
+        predict.add_argument(
+            flag, type=float, nargs="+", action="extend", default=[], metavar=kind, help=text
+        )
+    predict.add_argument("--curve", action="store_true", help="forecast the curve, without noise")
+    predict.add_argument(
+        "--slope", action="store_true", help="forecast its slope, per unit of the input"
+    )
+    predict.add_argument(
+        "--smooth", action="store_true", help="the individuals of DATA were in the fit"
+    )
 
 
 def _add_risk(commands: Any) -> None:

@@ -63,18 +63,26 @@ _DEFAULT = (
 
 def fit(arguments: Namespace) -> None:
     folder, arguments.event = Path(arguments.out), _event(arguments)
-    check_free(folder, _RESULTS, arguments.force, [arguments.data, arguments.search])
+    check_free(
+        folder, _RESULTS, arguments.force, [arguments.data, arguments.search, arguments.earlier]
+    )
     device = read_device(arguments.device)
     saved = _from_search(arguments, device)
     schema = Schema() if saved is None else saved.best.state.fitted.schema
     names = covariate_names(vars(arguments) if saved is None else options_of(saved.best))
     cohort = as_panel(read_data(arguments, schema, names))
-    if saved is not None and not saved.best.state.fitted.ids.equals(cohort.ids):
+    if saved is not None and not (
+        arguments.earlier or saved.best.state.fitted.ids.equals(cohort.ids)
+    ):
         raise ValueError(
             "DATA has other individuals than the search had. Give the same file, and any --where."
         )
     with recorded() as cautions:
         result = saved or _fit(arguments, cohort, device)
+        if arguments.earlier:
+            cohort = as_panel(cohort, schema)
+            settings = {n: v for n in ("max_iter", "tol") if (v := vars(arguments)[n]) is not None}
+            result = result.refit(cohort, **settings)
         reference = _reference(arguments.reference, result.best)
     defaulted = [_DEFAULT] * (arguments.clusters is None and not arguments.auto and saved is None)
     cohort.notes = tuple(map(in_flags, cohort.notes))
@@ -148,7 +156,9 @@ def _event(arguments: Namespace) -> Event | None:
 
 
 def _from_search(arguments: Namespace, device: torch.device) -> Selection | None:
-    if arguments.search is None:
+    if arguments.search and arguments.earlier:
+        raise ValueError("--from takes the model.pt of a search too. Drop --search.")
+    if (path := arguments.search or arguments.earlier) is None:
         if arguments.clusters == "descriptive":
             raise ValueError(
                 "Only a search has a descriptive model. Pass its model.pt as --search."
@@ -159,8 +169,9 @@ def _from_search(arguments: Namespace, device: torch.device) -> Selection | None
         for name in (*_MODEL_OPTIONS, "likelihood", "transform", "limits", "auto")
         if vars(arguments)[name]
     ]:
-        raise ValueError(f"--search fits nothing, so `{stated[0]}` would have no effect. Drop one.")
-    saved = Selection.load(arguments.search).to(device)
+        reason = "--search fits nothing" if arguments.search else "--from keeps the model's options"
+        raise ValueError(f"{reason}, so `{stated[0]}` would have no effect. Drop one.")
+    saved = Selection.load(path).to(device)
     return saved if arguments.clusters in (None, "auto") else taking(saved, arguments.clusters)
 
 

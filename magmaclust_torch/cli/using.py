@@ -14,6 +14,7 @@ from ..data.panel import Panel
 from ..model.base import options_of, processes_of
 from ..prediction.prediction import forecast_of
 from ..report import pictures
+from ..runtime.arrays import to_numpy
 from ..runtime.warn import warn
 from ..selection.folds import held_out_rows
 from ..selection.result import Selection, taking
@@ -43,6 +44,10 @@ _SCORES = {
 
 def predict(arguments: Namespace) -> None:
     picture = Path(arguments.plot) if arguments.plot else None
+    if arguments.by_cluster and (arguments.quantiles or arguments.below or arguments.above):
+        raise ValueError(
+            "Quantiles and thresholds are those of the whole forecast. Drop --by-cluster."
+        )
     if picture is not None:
         check_picture(picture, "--plot")
         check_free(picture.parent, [picture.name], arguments.force, _inputs(arguments))
@@ -55,8 +60,13 @@ def predict(arguments: Namespace) -> None:
     at = read_at(arguments, schema, cohort.ids, covariates)
     n_clusters = sum(model.n_clusters for model, _ in result.members) or result.best.n_clusters
     check_size(at, schema, len(cohort), n_clusters if arguments.by_cluster else 1)
-    prediction = result.predict(cohort, at)
+    ask = result.smooth if arguments.smooth else result.predict
+    prediction = ask(cohort, at, not arguments.curve, derivative=int(arguments.slope))
     frame = prediction.to_frame(arguments.level, arguments.by_cluster)
+    columns = {f"Quantile {p:g}": prediction.quantile(p) for p in arguments.quantiles}
+    columns |= {f"P(<= {value:g})": prediction.cdf(value) for value in arguments.below}
+    columns |= {f"P(> {value:g})": 1 - prediction.cdf(value) for value in arguments.above}
+    frame = frame.assign(**{name: to_numpy(values) for name, values in columns.items()})
     if picture is not None:
         ids = prediction.ids[np.unique(forecast_of(prediction).owner)[:_DRAWN]]
         with staged(picture.parent, arguments.force) as scratch:

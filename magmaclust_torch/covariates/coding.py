@@ -49,6 +49,7 @@ class Coding:
         between: (p,) the share of each orthonormal column's variance that is between individuals.
         event_basis: As `logit_basis`, for the formula "event", whose columns multiply a hazard.
         ranges: The least and the greatest value, and the kind, of each numeric covariate.
+        offset_means: Those of the offsets in training, by which they are centred like any column.
     """
 
     options: dict[str, str]
@@ -61,6 +62,7 @@ class Coding:
     between: Any = None
     event_basis: Any = None
     ranges: dict[str, list[Any]] | None = None
+    offset_means: Any = None
 
     @property
     def formulas(self) -> dict[str, CovariateFormula]:
@@ -68,13 +70,19 @@ class Coding:
 
     @property
     def shifts(self) -> list[str]:
-        """The parts that shift the output."""
-        return [part for part in SHIFTS if part in self.options]
+        """The parts that shift the output, by coefficients."""
+        return [part for part in SHIFTS if part in self.options and self.formulas[part].terms]
+
+    @property
+    def has_offset(self) -> bool:
+        return "effects" in self.options and bool(self.formulas["effects"].offsets)
 
     @property
     def shift_columns(self) -> dict[str, str]:
-        """The columns of the data that those parts use, each with a part that does."""
-        return {name: part for part in self.shifts for name in self.formulas[part].columns}
+        """The columns of the data that those parts or an offset use, each with a part that does."""
+        return {
+            n: p for p, formula in self.formulas.items() if p in SHIFTS for n in formula.columns
+        }
 
     def kept(self, part: str) -> np.ndarray:
         """Return which columns of a part's design have coefficients of that part."""
@@ -118,6 +126,9 @@ class Coding:
                 designs=coding.designs | {part: design},
                 ranges=(coding.ranges or {}) | ranges,
             )
+        if coding.has_offset:
+            total = ranks.add(coding.offsets(tables[0], False).sum(0))
+            coding = replace(coding, offset_means=(total / ranks.add(len(cohort.y))).tolist())
         return (
             coding.with_shift_basis(tables[0], cohort.lengths, ranks) if coding.shifts else coding
         )
@@ -179,6 +190,12 @@ class Coding:
     def typical(self, inputs: pd.DataFrame) -> np.ndarray:
         """Return the same for average covariates, at these inputs."""
         return self.over_shifts(lambda part, design, formula: design.typical(formula, inputs))
+
+    def offsets(self, rows: pd.DataFrame, typical: bool) -> np.ndarray:
+        """Return (T, m) the centred offsets; `typical` ones are for average covariates."""
+        table = rows if typical else self.columns_for(rows, "effects")
+        values = self.designs["effects"].offsets(self.formulas["effects"], table, typical)
+        return np.nan_to_num(values - (self.offset_means or 0.0))
 
     def columns_for(self, rows: pd.DataFrame, part: str) -> pd.DataFrame:
         names = self.formulas[part].columns

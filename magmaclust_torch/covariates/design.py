@@ -113,6 +113,16 @@ class Design:
         with np.errstate(all="ignore"):
             return g * h, self._trend(table) @ self.centre * h
 
+    def offsets(self, formula: CovariateFormula, table: pd.DataFrame, typical: bool) -> np.ndarray:
+        """Return (rows, m) the formula's offsets. The `typical` ones are those of inputs alone."""
+        factors = {key: formula.factors[key] for key in formula.offsets}
+        known = {k: f for k, f in factors.items() if not typical or self._is_of_inputs(f)}
+        _refuse_gaps(table)
+        values = self.factor_values(formula._replace(factors=known), table, _restored(self.state))
+        names = [factor.name for factor in known.values()]
+        check(np.hstack([np.zeros((len(table), 0)), *values.values()]), names, table.index)
+        return np.hstack([values.get(key, np.full((len(table), 1), np.nan)) for key in factors])
+
     def typical(self, formula: CovariateFormula, table: pd.DataFrame) -> np.ndarray:
         """Return `matrix` for average covariates, from a `table` of the inputs alone."""
         chosen, result = self.of_inputs(formula), np.zeros((len(table), len(self.columns)))
@@ -126,7 +136,9 @@ class Design:
     def of_inputs(self, formula: CovariateFormula) -> np.ndarray:
         """Return (p,) which columns are functions of the inputs alone."""
         keys = ([key for key, _ in factors] for _, factors in self.columns)
-        return np.array([all(self._is_of_inputs(formula.factors[k]) for k in ks) for ks in keys])
+        return np.array(
+            [all(self._is_of_inputs(formula.factors[k]) for k in ks) for ks in keys], bool
+        )
 
     def labels(self, factor: Factor) -> list[Any] | None:
         """Return the levels of a categorical factor, as they are shown."""

@@ -77,6 +77,14 @@ def columns_in(node: ast.expr) -> Iterator[ast.Name]:
             raise FormulaError(f"{ast.unparse(node)!r} is not allowed")
 
 
+def is_offset(node: ast.expr) -> bool:
+    """Whether it is offset(x), of one column of values."""
+    match node:
+        case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]):
+            return not is_basis(inner)
+    return False
+
+
 def as_category(node: ast.expr) -> tuple[ast.Name, Any] | None:
     """Return the column and any reference level of C(x) or C(x, Treatment(level))."""
     match node:
@@ -116,6 +124,8 @@ def evaluate(node: Any, columns: Mapping[str, Any], state: dict[str, Any]) -> An
         return _ARITHMETIC[type(node.op)](number(node.left), number(node.right))
     if isinstance(node, ast.Compare):
         return _compare(_COMPARISONS[type(node.ops[0])], value(node.left), value(*node.comparators))
+    if is_offset(node):
+        return number(node.args[0])
     if node.func.id in ELEMENTWISE:
         return ELEMENTWISE[node.func.id](number(node.args[0]))
     options = [argument.value for argument in node.args[1:]]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .expressions import ELEMENTWISE, STATEFUL, FormulaError, as_category, columns_in
+from .expressions import ELEMENTWISE, STATEFUL, FormulaError, as_category, columns_in, is_offset
 
 _LONGEST = 2000  # Characters.
 _MOST_PRODUCTS, _MOST_TERMS = 50_000, 1000  # Before equal terms are merged, and after.
@@ -44,6 +44,8 @@ class CovariateFormula(NamedTuple):
     text: str
     factors: dict[str, Factor]
     terms: tuple[Term, ...]
+    offsets: tuple[str, ...] = ()
+    """The keys of the factors inside offset(...), which have a coefficient of 1 and are no terms."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -60,11 +62,13 @@ def read_formula(text: Any, argument: str) -> CovariateFormula:
     if not isinstance(text, str):
         raise TypeError(f'`{argument}` must be a formula such as "age + sex", not {text!r}.')
     try:
-        return _read(text)
+        if (formula := _read(text)).offsets and argument != "effects":
+            raise FormulaError("there is an offset, which only `effects` can have")
+        return formula
     except FormulaError as error:
         raise ValueError(
             f"In the formula {text[:200]!r} of `{argument}`, {error}. Join column names with +, : "
-            f"and *, and put one with spaces between backticks. The functions are C, "
+            f"and *, and put one with spaces between backticks. The functions are C, offset, "
             f"{', '.join([*ELEMENTWISE, *STATEFUL])}; compute anything else as a new column."
         ) from None
 
@@ -76,7 +80,8 @@ def contrasts(terms: Iterable[Term], categorical: set[str]) -> dict[Term, list[d
     """
     from formulaic import model_matrix
 
-    terms = sorted(terms, key=len)
+    if not (terms := sorted(terms, key=len)):
+        return {}
     keys = list(dict.fromkeys(key for term in terms for key in term))
     texts = [":".join(f"f{keys.index(key)}" for key in term) for term in terms]
     sample = {f"f{j}": ["a", "b"] if key in categorical else [0, 1] for j, key in enumerate(keys)}
@@ -125,7 +130,15 @@ def _read(text: str) -> CovariateFormula:
     factors = {ast.unparse(factor.node): factor for term in terms for factor in term}
     # One column may have been spelt both with and without backticks.
     keys = (tuple(dict.fromkeys(ast.unparse(factor.node) for factor in term)) for term in terms)
-    return CovariateFormula(text, factors, tuple({frozenset(t): t for t in keys}.values()))
+    distinct, offsets = (
+        {frozenset(t): t for t in keys}.values(),
+        tuple(k for k in factors if is_offset(factors[k].node)),
+    )
+    if any(len(term) > 1 and set(term) & set(offsets) for term in distinct):
+        raise FormulaError("an offset must be a term by itself")
+    return CovariateFormula(
+        text, factors, tuple(t for t in distinct if t[0] not in offsets), offsets
+    )
 
 
 def _factor(expression: str, spellings: list[str]) -> Factor:
@@ -138,7 +151,8 @@ def _factor(expression: str, spellings: list[str]) -> Factor:
     except (SyntaxError, ValueError, IndexError, RecursionError, MemoryError):
         raise FormulaError("an expression cannot be parsed") from None
     try:
-        leaves = [category[0]] if (category := as_category(node)) else list(columns_in(node))
+        inner = node.args[0] if is_offset(node) else node  # type: ignore[attr-defined]
+        leaves = [category[0]] if (category := as_category(node)) else list(columns_in(inner))
     except (FormulaError, RecursionError):
         raise FormulaError(f"{name!r} is not allowed") from None
     if not leaves:

@@ -117,16 +117,16 @@ class Covariates(nn.Module):
     def design(self, rows: pd.DataFrame, x: Tensor, schema: Schema) -> Tensor | None:
         """Return (T, p) for covariates indexed by ID, at inputs x (T, d); None without shifts.
 
-        With several outputs, a further column holds the output's index; see `expanded`.
+        Further columns hold any offset, and then the index of several outputs; see `expanded`.
         """
-        return self._design(self.coding.centred, rows, x, schema) if self.coding.shifts else None
+        return self._design(rows, x, schema, False) if self.coding.shift_columns else None
 
     def typical_design(self, x: Tensor, schema: Schema) -> Tensor | None:
         """Return the same for average covariates, if terms of the inputs alone make it non-zero."""
-        if not (self.coding.shifts and self.coding.of_inputs.any()):
+        if not (self.coding.has_offset or (self.coding.shifts and self.coding.of_inputs.any())):
             return None
         anybody = pd.DataFrame(index=pd.Index(["average"]).repeat(len(x)))
-        return self._design(self.coding.typical, anybody, x, schema)
+        return self._design(anybody, x, schema, True)
 
     def traits(self, tables: Sequence[pd.DataFrame], ids: pd.Index) -> Any:
         """Return (M, 1 + q) what predicts the cluster, or None."""
@@ -153,24 +153,32 @@ class Covariates(nn.Module):
         """Return (1 or K, p O) the shared coefficients beside each cluster's own."""
         blocks = [self.coefficients(part) for part in self.coding.shifts]
         blocks = [block.mean(0, keepdim=True) for block in blocks] if self.tied else blocks
+        blocks = blocks or [self.coefficients("effects")]  # An offset alone has none.
         return torch.cat([block.expand(len(blocks[-1]), -1) for block in blocks], 1)
 
     def shift(self, design: Tensor) -> Tensor:
-        """Map a `design` (..., p or p + 1) to the shifts (1 or K, ...)."""
-        table = self.shift_coefficients()
-        table = table.unflatten(1, (-1, len(self.units))) * table.new_tensor(self.units)
-        if len(self.units) == 1:
-            return (design.to(table) @ table[..., 0].T).movedim(-1, 0)
+        """Map a `design` (..., p and more) to the shifts (1 or K, ...)."""
+        table, width = self.shift_coefficients(), self.width
+        table = table.unflatten(1, (width, len(self.units))) * table.new_tensor(self.units)
         design = design.to(table)
-        return (table.mT[:, design[..., -1].long()] * design[..., :-1]).sum(-1)
+        if len(self.units) == 1:
+            shifts = (design[..., :width] @ table[..., 0].T).movedim(-1, 0)
+        else:
+            shifts = (table.mT[:, design[..., -1].long()] * design[..., :width]).sum(-1)
+        return shifts + design[..., width] if self.coding.offset_means else shifts
+
+    @property
+    def width(self) -> int:
+        """p, the columns that have coefficients."""
+        return len(self.coding.shift_basis or ())
 
     def expanded(self, design: Tensor) -> Tensor:
         """Return (..., p O) a `design`'s column for each coefficient, which is mostly zeros."""
         units = design.new_tensor(self.units)
         if len(units) == 1:
-            return design * units
+            return design[..., : self.width] * units
         return (
-            design[..., :-1, None] * units.diag()[design[..., -1].long()][..., None, :]
+            design[..., : self.width, None] * units.diag()[design[..., -1].long()][..., None, :]
         ).flatten(-2)
 
     def log_odds(self, traits: Tensor) -> Tensor:
@@ -198,7 +206,7 @@ class Covariates(nn.Module):
     def curvature(self, part: str, n_observations: float, n_individuals: float) -> Tensor:
         """Return a guess of the bound's curvature in each of a part's coefficients."""
         values = self.coefficients(part).detach()
-        if part == "membership":
+        if part == "membership" or not self.width:
             return torch.full_like(values, _PER_MEMBER * n_individuals / len(values))
         within = 1 - np.repeat(self.coding.between, len(self.units))[self._places()[part]]
         total = _PER_INDIVIDUAL * n_individuals + _PER_OBSERVATION * n_observations * within
@@ -242,18 +250,20 @@ class Covariates(nn.Module):
             overwrite(values, state_dict.get(prefix + name, values))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _design(
-        self,
-        columns: Callable[[pd.DataFrame], np.ndarray],
-        rows: pd.DataFrame,
-        x: Tensor,
-        schema: Schema,
-    ) -> Tensor:
-        def at(values: np.ndarray) -> np.ndarray:
-            return columns(with_inputs(rows, values, schema, rows.index))
+    def _design(self, rows: pd.DataFrame, x: Tensor, schema: Schema, typical: bool) -> Tensor:
+        coding = self.coding
 
-        points, basis = to_numpy(x), np.array(self.coding.shift_basis)
-        centred = check(at(points), self.coding.shift_names, rows.index)
+        def at(values: np.ndarray) -> np.ndarray:
+            table = with_inputs(rows, values, schema, rows.index)
+            parts = [(coding.typical if typical else coding.centred)(table)] if self.width else []
+            parts += (
+                [coding.offsets(table, typical).sum(1, keepdims=True)] if coding.has_offset else []
+            )
+            return np.hstack(parts)
+
+        points, basis = to_numpy(x), np.eye(self.width + coding.has_offset)
+        basis[: self.width, : self.width] = coding.shift_basis or 0
+        centred = check(at(points), [*coding.shift_names, "offset"], rows.index)
         matrix = torch.from_numpy(centred @ basis).to(x.device)
         for axis, name in enumerate(schema.inputs if x.requires_grad else ()):
             if name in self.coding.shift_columns:
@@ -282,12 +292,13 @@ class Covariates(nn.Module):
     def _start_shifts(self, latent: Panel, scales: Scales, ranks: Ranks) -> None:
         """Start at least squares, beside a quadratic in the first input."""
         assert latent.design is not None
-        width, output, by_output = len(self.coding.shift_basis[0]), latent.output_index(), []
+        width, output, by_output = self.width, latent.output_index(), []
+        values = latent.y - latent.design[:, width] if self.coding.has_offset else latent.y
         t = (to_numpy(latent.x[:, :1]) - scales.x_mean[0]) / scales.x_std[0]
         for index, (mean, std) in enumerate(zip(scales.y_mean, scales.y_std, strict=True)):
             rows = np.flatnonzero(output == index)
             both = np.hstack([to_numpy(latent.design)[rows, :width], t[rows] ** np.arange(3)])
-            y = (to_numpy(latent.y)[rows] - mean) / std
+            y = (to_numpy(values)[rows] - mean) / std
             gram, trend = ranks.add(both.T @ both), np.arange(width, width + 3)
             gram[trend, trend] *= 1 + 1e-6  # What both could explain goes to the effects.
             by_output.append(np.linalg.lstsq(gram, ranks.add(both.T @ y), rcond=1e-10)[0][:width])

@@ -38,7 +38,7 @@ class Confounding:
         assert cohort.design is not None
         design = to_numpy(cohort.design if typical is None else cohort.design - typical)
         n_outputs, output = cohort.schema.n_outputs, cohort.output_index()
-        design, curves = design[:, : design.shape[1] - (n_outputs > 1)], _any_curve(em)
+        design, curves = design[:, : covariates.width], _any_curve(em)
         labels = to_numpy(em.memberships.argmax(1))[cohort.owner]
         places = self.places(em.processes.n_clusters)
         sizes = ranks.add(np.bincount(labels, minlength=len(places))).clip(1)

@@ -24,9 +24,23 @@ _FAR = 0.5  # Of a training range: past that, a forecast is mostly the prior's.
 
 def warn_of_unreliable(forecast: Forecast) -> None:
     """Warn of individuals whom no cluster fits, and of whatever is far from the training."""
-    forecaster, schema = forecast.forecaster, forecast.schema
+    forecaster, queries = forecast.forecaster, forecast.queries
     warn_of_out_of_distribution(forecaster, forecaster.state)
     warn_of_far_data(forecaster)
+    warn_of_far_queries(forecast)
+    if queries.ids is not None and queries.roster is None:
+        unobserved = forecaster.ids.delete(forecaster.observed)
+        if known := unobserved[unobserved.isin(forecaster.state.fitted.ids)].tolist():
+            warn(
+                f"{len(known):,} individuals in `at`, such as {known[0]!r}, have the IDs of training "
+                "individuals but no rows in `observed`, so they are forecast as strangers. For "
+                "their own curves, use `smooth(data, at)`; if they are new, give them new IDs."
+            )
+
+
+def warn_of_far_queries(forecast: Forecast) -> None:
+    """Warn of inputs and outputs of which the training says little."""
+    forecaster, schema = forecast.forecaster, forecast.schema
     x = to_numpy(forecast.queries.x)
     for name, kind, span, values in zip(
         schema.inputs, schema.kinds, forecaster.state.fitted.span, x.T, strict=False

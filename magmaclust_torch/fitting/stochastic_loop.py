@@ -35,7 +35,10 @@ def iterate_by_mini_batches(fit: Fit, init: Tensor | None, max_iter: int) -> Ite
     if fit.history or fit.is_warm:
         sample.set_memberships(fit.memberships[rows])
     else:
-        first_memberships(sample, None if init is None else init[rows.cpu()])
+        with fit.processes.tied():  # Only so can groupings be compared.
+            first_memberships(sample, None if init is None else init[rows.cpu()])
+            _regroup(sample)
+        sample.set_inducing(sample.inducing)
         name_clusters(sample, may_permute=init is None)
     sample.settle_factors(_PLATEAU * fit.settings.tol)
     if not max_iter:
@@ -51,8 +54,8 @@ def iterate_by_mini_batches(fit: Fit, init: Tensor | None, max_iter: int) -> Ite
         sample.m_step()
         sample.e_step()
         # By now the individual kernel has its size, and has not yet absorbed wrong clusters.
-        if len(fit.history) == 1 and sample.may_regroup and sample.layout.all_resident:
-            regroup(sample, cuts)
+        if len(fit.history) == 1:
+            _regroup(sample)
         if cooled or sample.check() - before < _PLATEAU * sample.tolerance:
             fit.tried = [*fit.tried, _COOLED]
         if left == 1:
@@ -65,6 +68,11 @@ def iterate_by_mini_batches(fit: Fit, init: Tensor | None, max_iter: int) -> Ite
             fit.state = fit.state._replace(sums=sample.sums.times(fit.size / sample.size))
         fit.history.append({"elbo": fit.score(), "n_inducing": len(fit.inducing)})
         yield
+
+
+def _regroup(sample: Fit) -> None:
+    if sample.may_regroup and sample.layout.all_resident:
+        regroup(sample, cuts)
 
 
 def _sample(fit: Fit) -> tuple[Tensor, Fit]:

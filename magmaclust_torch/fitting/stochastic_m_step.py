@@ -176,6 +176,9 @@ class _Drawn(NamedTuple):
     def solver(self, block: Block) -> Solver:
         return block.dense_solver()
 
+    def inherited(self, block: Block, solver: Solver) -> None:
+        return None
+
 
 class _MiniBatch:
     """An estimate of a `population`'s bound under the q(mu) of `em`, as an `MStep` takes it."""

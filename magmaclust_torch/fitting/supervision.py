@@ -16,7 +16,7 @@ from ..inference.local_factors.interface import replaced
 from ..inference.processes import Processes
 from ..inference.state import State
 from ..prediction.forecaster import Forecaster
-from ..runtime.arrays import to_numpy
+from ..runtime.arrays import take, to_numpy
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import Snapshot
@@ -85,22 +85,46 @@ def run_towards(fit: Fit, max_iter: int, state: State, goal: float) -> None:
     report(fit, state, is_hopeless)
 
 
-def go_on(model: ModelParts, cohort: Panel, settings: Settings, max_iter: int) -> None:
-    """Carry a fitted model over to this cohort, of which it may have seen only a sample."""
+def go_on(
+    model: ModelParts,
+    cohort: Panel,
+    settings: Settings,
+    max_iter: int,
+    keeps_clusters: bool = False,
+) -> None:
+    """Carry a fitted model over to this cohort, of which it may have seen only a sample.
+
+    If it `keeps_clusters`, they keep their numbers, and known individuals start in theirs.
+    """
     processes, state, inducing = model
     fit = start_fit(cohort, processes, inducing, replace(settings, moves=()), Ranks(), True)
+    rows = state.fitted.ids.get_indexer(cohort.ids)
+    is_known = (rows >= 0) & keeps_clusters & (not cohort.is_anonymous)
+    # Their own parameters and scales are estimated on the way, as new individuals' are.
+    has_own = processes.individual.sharing == "individual" or processes.individual.scale is not None
+    wanted = np.flatnonzero(~is_known | has_own)
+    memberships = fit.memberships.clone()
     with torch.no_grad():
         if processes.covariates is not None:
             processes.covariates.start_logit(state.sums.proportions)
-        forecaster = Forecaster(processes, state, cohort, cohort.ids).classify()
+        if len(wanted):
+            few = cohort if len(wanted) == len(cohort) else cohort.individuals(wanted)
+            forecaster = Forecaster(processes, state, few, few.ids).classify()
+            memberships[wanted.tolist()] = forecaster.log_memberships.exp()
     if processes.individual.per_individual:
         processes.individual.set_parameter_deltas(forecaster.parameter_deltas)
-    for estimate in (factor for factor in forecaster.factors if not factor.has_latent_marginals):
-        fit.set_factors(replaced(fit.factors, estimate))
-    fit.set_memberships(forecaster.log_memberships.exp())
+    for estimate in forecaster.factors if has_own else ():
+        if not estimate.has_latent_marginals:
+            fit.set_factors(replaced(fit.factors, estimate))
+    memberships[np.flatnonzero(is_known).tolist()] = take(state.memberships, rows[is_known])
+    fit.set_memberships(memberships)
     fit.points.adapt(fit)
+    if keeps_clusters:
+        fit.settle_factors(settings.tol)
     fit.is_warm = True
-    report(fit, state, run(fit, None, max_iter, state, Snapshot()))
+    report(
+        fit, state, run(fit, memberships if keeps_clusters else None, max_iter, state, Snapshot())
+    )
 
 
 def finish(processes: Processes, state: State, init: Tensor | None = None) -> None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..covariates.coding import with_coding
@@ -125,6 +126,12 @@ class Processes(GaussianProcesses):
         """Return stand-ins that keep today's values, and their gradients, when these change."""
         hazard = self.hazard and stand_in(self.hazard, Tensor.clone)
         return Processes(self.mean.frozen(), self.individual.frozen(), hazard)
+
+    def in_float64(self) -> Processes:
+        """Return them, or else a copy that is."""
+        if self.individual.dtype == torch.float64:
+            return self
+        return Processes(*(part.double() for part in self.copy().modules))
 
     def copy(self) -> Processes:
         with MODULE_LOCK:

@@ -59,6 +59,8 @@ class Record:
 
     has_narrow_deltas: bool = False
     """As for a `Process`. Likewise."""
+    changes: dict[str, Any] | None = None
+    """What `refit` has changed, if that made the model. Likewise."""
 
     @property
     def widening(self) -> np.ndarray:

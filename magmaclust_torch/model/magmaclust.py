@@ -22,7 +22,7 @@ from ..data.tables import observed_rows, read_log_weights, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
-from ..diagnostics.extrapolation import warn_of_far_data, warn_of_unreliable
+from ..diagnostics.extrapolation import warn_of_far_data, warn_of_far_queries, warn_of_unreliable
 from ..diagnostics.information import check_memory
 from ..diagnostics.outliers import Outliers, outliers, warn_of_out_of_distribution
 from ..diagnostics.schedule import warn_of_schedule
@@ -41,10 +41,12 @@ from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOptio
 from ..likelihoods.transforms import copyable
 from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
-from ..prediction.means import mean_distribution, typical_curves
+from ..prediction.means import mean_distribution, slope_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
 from ..prediction.queries import individuals, read_queries
 from ..prediction.risk import RiskRequest
+from ..prediction.slopes import SlopeForecast, check_derivative
+from ..prediction.smoothing import Smoother
 from ..processes.options import IndividualSharing, MeanSharing
 from ..processes.penalties import added_loss, log_prior
 from ..processes.posterior import Basis
@@ -58,7 +60,7 @@ from ..runtime.snapshot import all_or_nothing, grad_mode
 from ..runtime.wrappers import ranks_of
 from ..runtime.writing import PathLike
 from ..storage import saving
-from . import layers, standard_errors
+from . import layers, refitting, standard_errors
 from .base import ModelBase, has_objects, options_of, processes_of
 from .coefficients import coefficient_table
 from .hyperparameters import hyperparameters
@@ -374,6 +376,7 @@ class MagmaClust(ModelBase):
         log_weights: Any = None,
         *,
         update_memberships: bool = True,
+        derivative: int = 0,
     ) -> Prediction:
         """Do what `predict` does, with gradients.
 
@@ -383,6 +386,7 @@ class MagmaClust(ModelBase):
             noise: As in `predict`.
             log_weights: (M, K) in place of the log proportions.
             update_memberships: As in `predict`.
+            derivative: As in `predict`.
 
         Returns:
             A forecast whose tensors have gradients.
@@ -394,7 +398,9 @@ class MagmaClust(ModelBase):
             >>> model(data, [9.0]).mean.sum().backward()
         """
         with grad_mode(torch.is_grad_enabled()):
-            made = forecast(self, observed, at, noise, log_weights, update_memberships)
+            made = forecast(
+                self, observed, at, noise, log_weights, update_memberships, None, derivative
+            )
             return Prediction(made.checked())
 
     @entry
@@ -407,6 +413,7 @@ class MagmaClust(ModelBase):
         log_weights: Any = None,
         *,
         update_memberships: bool = True,
+        derivative: int = 0,
     ) -> Prediction:
         """Forecast new individuals, all in one batched call, and warn of any that no cluster fits.
 
@@ -417,6 +424,8 @@ class MagmaClust(ModelBase):
             log_weights: See the class.
             update_memberships: False keeps the clusters' probabilities at the proportions,
                 whatever has been observed (the paper's step 3ter).
+            derivative: 1 forecasts the slope of the curve, per unit of the first input and without
+                noise. Both kernels must be smooth.
 
         Returns:
             The forecast, with a row for each individual and input.
@@ -429,9 +438,60 @@ class MagmaClust(ModelBase):
             >>> list(prediction.to_frame())
             ['ID', 'Input', 'Mean', 'Var', 'Lower', 'Upper']
         """
-        made = self.forward(observed, at, noise, log_weights, update_memberships=update_memberships)
+        options: dict[str, Any] = {"derivative": derivative} if derivative != 0 else {}
+        made = self.forward(
+            observed, at, noise, log_weights, update_memberships=update_memberships, **options
+        )
         warn_of_unreliable(forecast_of(made))
         return made
+
+    @entry
+    @torch.no_grad()
+    def smooth(
+        self, data: Data, at: Any, noise: bool = False, *, derivative: int = 0
+    ) -> Prediction:
+        """Fill in the curves of individuals whom the fit has seen, whom `predict` counts twice.
+
+        Args:
+            data: The training rows of some or all of them.
+            at: As in `predict`.
+            noise: Whether to give a further observation, or else the curve beneath it.
+            derivative: As in `predict`.
+
+        Returns:
+            Their curves, in the clusters that `memberships()` gives them.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> mc.MagmaClust(3).fit(data).smooth(data, at=[2.0, 8.0]).mean.shape
+            torch.Size([100])
+        """
+        made = forecast(self, data, at, noise, derivative=derivative, kind=Smoother).checked()
+        warn_of_far_queries(made)
+        return Prediction(made)
+
+    @entry
+    def refit(self, data: Data, max_iter: int = 100, tol: float = 1e-3) -> Self:
+        """Fit a copy from where this fit ended, so that the clusters keep their numbers.
+
+        Args:
+            data: The whole cohort as it is now: the earlier rows, with any new visits and people.
+            max_iter: As in `fit`.
+            tol: As in `fit`. It is coarser, since the fit starts near its end.
+
+        Returns:
+            The new model, whose `summary` says how many moved and how the shares changed.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> mc.MagmaClust(3).fit(data.query("ID <= 40")).refit(data).memberships().shape
+            (50, 3)
+        """
+        check_count("max_iter", max_iter)
+        with grad_mode(True):
+            return refitting.refit(self, data, Settings.checked(tol), max_iter)
 
     @entry
     @torch.no_grad()
@@ -562,7 +622,7 @@ class MagmaClust(ModelBase):
 
     @entry
     def mean_processes(
-        self, at: Any, latent: bool = False, *, differentiable: bool = False
+        self, at: Any, latent: bool = False, *, differentiable: bool = False, derivative: int = 0
     ) -> MultivariateNormal:
         """Return the posterior of the clusters' means.
 
@@ -574,6 +634,7 @@ class MagmaClust(ModelBase):
             latent: Whether to give the exact Gaussian beneath a transform or a link.
             differentiable: Whether to keep gradients for `at`, and for the parameters of the mean
                 processes and of any transform.
+            derivative: 1 gives their slopes, per unit of the first input.
 
         Returns:
             A Gaussian with batch shape (K,) and event shape (a,). With O outputs the event has O *
@@ -591,6 +652,10 @@ class MagmaClust(ModelBase):
             check_joint_size(len(x), self._processes)
             outcomes = None if latent else self.individual_process.outcomes
             posterior = self.state.posterior(self.mean_process)
+            check_derivative(derivative)
+            if derivative:
+                dtype = self.individual_process.dtype
+                return slope_distribution(posterior, x, self.state.fitted, outcomes, dtype)
             at = typical_curves(posterior, x, self.state.fitted.schema)
             return mean_distribution(posterior, at, outcomes, self.individual_process.dtype)
 
@@ -903,6 +968,8 @@ def forecast(
     log_weights: Any = None,
     update_memberships: bool = True,
     scale: float | None = None,
+    derivative: int = 0,
+    kind: type[Forecaster] = Forecaster,
 ) -> Forecast:
     """Return what is behind `model.predict`, with any `scale` in place of its `variance_scale`."""
     schema = model.state.fitted.schema
@@ -910,15 +977,19 @@ def forecast(
     queries = read_queries(at, schema)
     ids = individuals(observed, cohort, queries, log_weights, schema)
     # So that joint distributions that are asked for later belong to this same forecast.
-    processes = processes_of(model).frozen()
+    check_derivative(derivative)
+    processes, dtype = processes_of(model), model.individual_process.dtype
+    processes = (processes.in_float64() if derivative else processes).frozen()
     weights = read_log_weights(log_weights, ids, model.n_clusters, processes.device)
     others = None
     if processes.covariates is not None:  # Even an empty table, so that what it lacks is named.
         others = pd.DataFrame() if (table := queries.covariates(ids)) is None else table
-    forecaster = Forecaster(
-        processes, model.state, cohort, ids, weights, update_memberships, others
-    )
-    return Forecast.make(forecaster, queries, noise, scale or model.variance_scale)
+    forecaster = kind(processes, model.state, cohort, ids, weights, update_memberships, others)
+    if not derivative:
+        return Forecast.make(forecaster, queries, noise, scale or model.variance_scale)
+    slopes = SlopeForecast(forecaster, queries, scale or model.variance_scale)
+    slopes.dtype = dtype
+    return slopes
 
 
 def n_parameters(model: MagmaClust) -> int:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..data.schema import Schema
 from ..diagnostics.classification import by_cluster
+from ..diagnostics.differences import Differences
+from ..inference.processes import Processes
 from ..inference.state import State
 from ..likelihoods.family import Family
 from ..likelihoods.options import FAMILIES
@@ -24,6 +26,7 @@ _VERDICTS = (
     (0.7, "The clusters overlap somewhat."),
     (0.0, "The clusters overlap so much that an individual's cluster says little."),
 )
+_NEAR = 0.5  # In standard deviations of the members.
 _SCALES = {
     "sqrt": "is modelled on the square-root scale",
     "log": "is modelled on the log scale",
@@ -67,6 +70,19 @@ def overview(state: State) -> str:
     )
 
 
+def nearness(processes: Processes, state: State) -> Iterator[str]:
+    """Say so if the clusters' curves mostly coincide, however surely the model sorts individuals."""
+    full = np.setdiff1d(range(len(state.counts)), state.empty_clusters)
+    if len(full) < 2:
+        return
+    gaps = np.ptp(Differences.of(processes, state).standardised[full], axis=0)
+    if np.median(gaps, 1).max() < _NEAR:
+        yield (
+            f"Over most of the range of {state.fitted.schema.inputs[0]}, the clusters' curves "
+            "nearly coincide: they differ by less than half the spread of their members."
+        )
+
+
 def cluster_table(state: State, labels: list[Any]) -> pd.DataFrame:
     """Return a row of text for each cluster; `labels` are the known names of the first ones."""
     table = by_cluster(to_numpy(state.memberships), to_numpy(state.sums.proportions))
@@ -107,6 +123,23 @@ def assumptions(options: dict[str, Any], state: State) -> Iterator[str]:
             yield "A typical curve is the one that individuals would have followed had none left."
     if (scale := state.fitted.variance_scale) != 1:
         yield f"Forecast variances are multiplied by {scale:.3g}, to keep the intervals honest."
+
+
+def changes(state: State) -> Iterator[str]:
+    """Say what `refit` has changed, if that made the model."""
+    if (changed := state.fitted.changes) is None:
+        return
+    left = f", and {changed['n_left']:,} left" * (changed["n_left"] > 0)
+    yield f"Since the earlier fit, {changed['n_joined']:,} individuals joined{left}."
+    if len(state.counts) > 1:
+        before, after = (
+            listed(f"{share:.1%}" for share in shares)
+            for shares in (changed["proportions"], state.sums.proportions.tolist())
+        )
+        yield (
+            f"Of the {changed['n_kept']:,} in both fits, {changed['n_moved']:,} moved to another "
+            f"cluster. The shares went from {before} to {after}."
+        )
 
 
 def cautions(state: State) -> Iterator[str]:

@@ -113,7 +113,11 @@ def _profile(em: EM, confounding: Any, sums: Sums | None) -> LinearResponse:
 
 
 def _confounding(em: EM) -> Any:
-    return None if em.cohort.design is None else Confounding(em)
+    return Confounding(em) if _has_shifts(em) else None
+
+
+def _has_shifts(em: EM) -> bool:
+    return em.cohort.design is not None and em.processes.covariates.width > 0
 
 
 class _Variances:
@@ -235,7 +239,7 @@ def _values(em: EM) -> Iterator[Estimate]:
     proportions, covariates = _proportions(em), em.processes.covariates
     if em.cohort.traits is not None:
         yield from _log_odds(covariates)
-    if em.cohort.design is not None:
+    if _has_shifts(em):
         table = to_numpy(covariates.shift_coefficients().expand(len(proportions), -1))
         effects = _effects(em, _in_data_units(em, table), proportions)
         yield from (Estimate(part, term, k, float(value)) for (part, term, k), value in effects)

@@ -17,7 +17,15 @@ from ..inference.processes import Processes
 from ..inference.state import State
 from ..likelihoods.transforms import Learnt
 from .hyperparameters import hyperparameters
-from .plain_language import assumptions, cautions, cluster_table, listed, overview
+from .plain_language import (
+    assumptions,
+    cautions,
+    changes,
+    cluster_table,
+    listed,
+    nearness,
+    overview,
+)
 
 MAIN_OPTIONS = (
     "n_clusters",
@@ -99,11 +107,13 @@ def known_labels(processes: Processes) -> list[Any]:
 
 
 def _paragraph(options: dict[str, Any], processes: Processes, state: State) -> str:
-    leading, schema = [], state.fitted.schema
+    leading, schema = list(nearness(processes, state)), state.fitted.schema
     if schema.has_many_outputs and processes.n_clusters > 1:
         names = [schema.outputs[j] for j in Differences.of(processes, state).order[:_LEADING]]
-        leading = [f"They differ most in {listed(names)}."]
-    return " ".join([overview(state), *leading, *assumptions(options, state), *cautions(state)])
+        leading += [f"They differ most in {listed(names)}."]
+    return " ".join(
+        [overview(state), *leading, *assumptions(options, state), *changes(state), *cautions(state)]
+    )
 
 
 def _parameter_lines(table: pd.DataFrame) -> Iterator[str]:

@@ -16,6 +16,7 @@ from ..data.panel import Panel
 from ..metrics import read_targets
 from ..model import MagmaClust
 from ..prediction.prediction import Prediction, forecast_of
+from ..prediction.slopes import SlopeForecast
 from ..runtime.arrays import to_numpy
 from ..runtime.checks import check_choice, check_count, check_level
 from ..runtime.seeding import seeded
@@ -50,6 +51,11 @@ class _Curve:
 
     def finish(self, ax: Axes, targets: Data | None) -> None:
         """Add the observed and the held-out points, and the labels."""
+        if isinstance(self.forecast, SlopeForecast):  # The points are not on its scale.
+            style.label_input(ax.xaxis, self.schema)
+            name = f"{self.schema.outputs[self.index]} per unit of {self.schema.inputs[0]}"
+            ax.set_ylabel(name, parse_math=False)
+            return
         held_out = None if targets is None else read_targets(self.prediction, targets)
         self._points(
             ax, self.forecast.forecaster.cohort, label="Observed", color=style.INK, zorder=6

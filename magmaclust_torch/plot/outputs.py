@@ -1,16 +1,40 @@
-"""The report's pictures of many outputs at once."""
+"""The report's pictures that compare clusters, and many outputs at once."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..data.schema import Schema
 from ..diagnostics.differences import Differences
 from . import style
 
 _COLOURS = "RdBu_r"
+
+
+def differences(
+    x: np.ndarray,
+    clusters: Mapping[int, tuple[np.ndarray, np.ndarray]],
+    spread: np.ndarray,
+    output: Hashable,
+    schema: Schema,
+    ax: Axes,
+) -> Axes:
+    """Draw clusters' differences from the cohort's mean with their standard errors, (a,) each."""
+    ax, x = style.axes(ax), style.position(x, schema)
+    ax.fill_between(x, -spread, spread, color=style.GREY, alpha=0.15, lw=0, label="Individuals")
+    ax.axhline(0, color=style.INK, lw=0.8)
+    for cluster, (gap, std) in clusters.items():
+        colour = style.colour(cluster)
+        ax.fill_between(x, gap - 1.96 * std, gap + 1.96 * std, color=colour, alpha=0.25, lw=0)
+        ax.plot(x, gap, color=colour, lw=2, label=f"Cluster {cluster}")
+    style.set_limits(ax, spread, -spread, *(gap for gap, _ in clusters.values()))
+    style.label_input(ax.xaxis, schema)
+    ax.set_ylabel(f"{output}, less the cohort's mean", parse_math=False)
+    style.legend(ax)
+    return ax
 
 
 def heat_map(differences: Differences, outputs: Sequence[Hashable], ax: Axes) -> Axes:

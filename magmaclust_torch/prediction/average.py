@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, distributions
 
+from ..runtime.arrays import take
 from .forecast import Forecast
 from .mixture import Mixture
 
@@ -31,6 +32,15 @@ class Average(Forecast):
     @property
     def shift_columns(self) -> list[str]:
         return list(dict.fromkeys(name for part in self.members for name in part.shift_columns))
+
+    def draws(self, count: int) -> Tensor:
+        sizes = [member.log_probabilities.shape[1] for member in self.members]
+        tables = self.log_probabilities.detach().split(sizes, 1)
+        shares = torch.stack([table.logsumexp(1) for table in tables], 1).softmax(1)
+        chosen, draws = take(torch.multinomial(shares, count, replacement=True), self.owner).T, []
+        for member, table in zip(self.members, tables, strict=True):
+            draws.append(member.reweighted(table.clamp_min(-1e300).log_softmax(1)).draws(count))
+        return torch.stack(draws).gather(0, chosen[None])[0]
 
     def components(self, id: Hashable) -> distributions.Distribution:
         return _Joined([member.components(id) for member in self.members])

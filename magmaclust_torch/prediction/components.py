@@ -66,6 +66,8 @@ class Components:
     latent_variances: Tensor
     noise: Tensor
     tails: Tails | None = None
+    nodes: Tensor | None = None
+    """(3, J, K, R) log shares, means and variances, if each component is a mixture of J."""
 
     def log_prob(self, y: Tensor, censoring: Tensor | None = None) -> Tensor:
         """Map y (..., R) to the log of its weighted density (..., R)."""
@@ -87,7 +89,7 @@ class Components:
             shares, means, variances = (t.unflatten(0, (-1, len(self.noise))) for t in terms)
             return pool_moments(shares, means, variances)
 
-        return self._unweighted().each(pooled)
+        return self.unweighted().each(pooled)
 
     def cluster_log_probs(self, y: Tensor, censoring: Tensor | None) -> Tensor:
         """Map y (R,) to its log density (K, R) under each component."""
@@ -96,7 +98,7 @@ class Components:
             terms = mixture[0] + outcome.log_prob(y[None], sides, *mixture[1:])
             return terms.unflatten(0, (-1, len(self.noise))).logsumexp(0)
 
-        return self._unweighted().each(pooled, y, censoring)
+        return self.unweighted().each(pooled, y, censoring)
 
     def cdf(self, y: Tensor) -> Tensor:
         """Map any numbers y (..., R) to the probability of y or below."""
@@ -129,9 +131,10 @@ class Components:
         if variance_uncertainty and self.tails is not None:
             degrees = 1 / (1 / self.tails.degrees + variance_uncertainty)
             return replace(self.widened(scale), tails=self.tails._replace(degrees=degrees))
-        return replace(
-            self, latent_variances=scale * self.latent_variances, noise=scale * self.noise
-        )
+        nodes = self.nodes
+        nodes = None if nodes is None else torch.stack([nodes[0], nodes[1], scale * nodes[2]])
+        variances = scale * self.latent_variances
+        return replace(self, latent_variances=variances, noise=scale * self.noise, nodes=nodes)
 
     def with_known_errors(self, y: Tensor, variance: Tensor) -> Components:
         """Add to the noise a `variance` (R,) in the data's units, known of the values y (R,)."""
@@ -141,7 +144,12 @@ class Components:
     def rows(self, positions: np.ndarray) -> Components:
         """Return the mixtures at these positions."""
         tables = (take(table.T, positions).T for table in self._tables)
-        return self._with(self.outcomes, tables, lambda column: take(column, positions))
+        nodes = (
+            None
+            if self.nodes is None
+            else take(self.nodes.movedim(-1, 0), positions).movedim(0, -1)
+        )
+        return self._with(self.outcomes, tables, lambda column: take(column, positions), nodes)
 
     def on_host(self) -> Components:
         """Return these mixtures on the CPU, without gradient."""
@@ -150,7 +158,8 @@ class Components:
             outcomes = outcomes.under(lambda tensor: tensor.detach().cpu())
         log_weights, *latent = (table.detach().cpu() for table in self._tables)
         tables = (log_weights.log_softmax(0), *latent)
-        return self._with(outcomes, tables, lambda column: column.detach().cpu())
+        nodes = None if self.nodes is None else self.nodes.detach().cpu()
+        return self._with(outcomes, tables, lambda column: column.detach().cpu(), nodes)
 
     def each(
         self, function: Callable[..., Any], *values: Tensor | None, needs_cdf_only: bool = False
@@ -190,26 +199,42 @@ class Components:
             return tuple(map(join, zip(*parts, strict=True)))
         return join(parts)
 
+    def sample(self, chosen: Tensor, z: Tensor) -> Tensor:
+        """Return (n, R) values in the `chosen` rows of `by_scale`, for standardised latent z."""
+        _, mean, variance, noise = (table.gather(0, chosen) for table in self.by_scale)
+        return self.outcomes.map(Outcome.sample, self.output, mean + variance.sqrt() * z, noise)
+
     def singly(self) -> Components:
         """Return each row's K components as rows of their own, (1, R * K)."""
         size = len(self.log_weights)
         tables = (table.T.reshape(1, -1) for table in (0 * self.noise, *self._tables[1:]))
-        return self._with(self.outcomes, tables, lambda column: column.repeat_interleave(size))
+        nodes = None if self.nodes is None else self.nodes.mT.flatten(2)[:, :, None]
+        return self._with(self.outcomes, tables, lambda c: c.repeat_interleave(size), nodes)
 
-    def _unweighted(self) -> Components:
+    def unweighted(self) -> Components:
         return replace(self, log_weights=torch.zeros_like(self.latent_means))
 
     def _with(
-        self, outcomes: Outcomes, tables: Iterable[Tensor], move: Callable[[Tensor], Tensor]
+        self,
+        outcomes: Outcomes,
+        tables: Iterable[Tensor],
+        move: Callable[[Tensor], Tensor],
+        nodes: Tensor | None,
     ) -> Components:
         """Return other `tables`, with whatever has one entry for each row put through `move`."""
         tails = None if self.tails is None else Tails(*map(move, self.tails))
         log_weights, means, variances, noise = tables
-        return Components(outcomes, move(self.output), log_weights, means, variances, noise, tails)
+        return Components(
+            outcomes, move(self.output), log_weights, means, variances, noise, tails, nodes
+        )
 
     @cached_property
     def by_scale(self) -> tuple[Tensor, ...]:
         """The log weights, means, variances and noise, with a row for each scale and cluster."""
+        if self.nodes is not None:
+            log_shares, means, variances = self.nodes
+            tables = self.log_weights + log_shares, means, variances, torch.zeros_like(means)
+            return tuple(table.flatten(0, 1) for table in tables)
         if self.tails is None:
             return self._tables
         log_weights, means, variances, noise = self._tables

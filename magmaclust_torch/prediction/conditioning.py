@@ -26,6 +26,9 @@ class Prior(Protocol):
     def solver(self, block: Block) -> Solver:
         """Return that of their covariance plus the block's noise."""
 
+    def inherited(self, block: Block, solver: Solver) -> Tensor | None:
+        """Return (K, P, n) what an uncertain `mean` adds to the latent variances, if anything."""
+
 
 class Context(NamedTuple):
     """All that stays the same while a chunk's local factors change.
@@ -48,7 +51,8 @@ class Context(NamedTuple):
         personal = personal or apply_all((f for f in factors if f not in latent), self.block)
         block, mean = apply_all(latent, personal), self.prior.mean
         solver = self.prior.solver(block)
-        factors = tuple(f.update_latent_marginals(block, solver, mean, None) for f in factors)
+        inherited = self.prior.inherited(block, solver) if latent else None
+        factors = tuple(f.update_latent_marginals(block, solver, mean, inherited) for f in factors)
         return Conditional(self, factors, personal, block, condition(solver, block.y, mean))
 
     def settle(self, factors: Factors, tolerance: float = TOLERANCE) -> Conditional:

@@ -15,7 +15,7 @@ from ..runtime.decompositions import jittered_cholesky
 from ..runtime.snapshot import grad_mode
 from .components import Components, Tails
 from .forecaster import Forecaster
-from .joint import Observed
+from .joint import Joint, Observed
 from .mixture import Mixture
 from .queries import Queries
 from .shifts import shifts
@@ -81,7 +81,21 @@ class Forecast:
         """Return the joint distribution over one individual's rows."""
         logits = self.log_probabilities[self.position(id)].to(self.dtype)
         weights = distributions.Categorical(logits=logits)
-        return distributions.MixtureSameFamily(weights, self.components(id))
+        return Joint(weights, self.components(id))
+
+    @torch.no_grad()
+    def draws(self, count: int) -> Tensor:
+        """Return (`count`, R) from the default generators, jointly within each individual."""
+        (components,), size = self.mixture.parts, self.log_probabilities.shape[1]
+        # One cluster, and one scale, hold for the whole of an individual's curves.
+        _, first, owner = np.unique(self.owner, return_index=True, return_inverse=True)
+        shares = take(components.by_scale[0].T, first).softmax(1)
+        chosen = take(torch.multinomial(shares, count, replacement=True), owner)
+        z = torch.randn(chosen.shape, dtype=torch.float64, device=chosen.device)
+        z = self.forecaster.correlated(
+            take(self.queries.x, self.query), self.owner, chosen % size, z
+        )
+        return components.sample(chosen.T, z.T)
 
     def components(self, id: Hashable) -> distributions.Distribution:
         """Return that distribution in each cluster, with a batch shape of (K,)."""

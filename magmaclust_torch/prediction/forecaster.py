@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.hyper_posterior import Marginal
+from ..core.linalg import masked
 from ..data.batching import Chunk, make_chunks
 from ..data.grid import cover
 from ..data.lookup import all_rows
@@ -32,16 +33,18 @@ from ..processes.personal import PersonalProcess
 from ..processes.pivoting import pivots
 from ..runtime import memory, threads
 from ..runtime.arrays import take, to_numpy
+from ..runtime.decompositions import square_root
 from ..runtime.ranks import Ranks
 from .conditioning import TOLERANCE, Conditional, Context
 from .integration import Moments, average, nodes, under_prior
-from .priors import DensePrior, LowRankPrior
+from .priors import DensePrior, LowRankPrior, MultiTaskPrior
 
 _BLOCK = 4096  # Rows of the unobserved whose features are held at once.
 # For long series, the basis gains up to so many of so many inputs, where it misses the means.
 _MORE_POINTS, _CANDIDATES = 256, 768
 # What takes seconds, as a sum of cubed lengths; and the like for each point of a filtered series.
 _WORK, _PER_FILTERED_POINT, _FEWEST_SERIES = 1e10, 50_000, 12
+_PAIRED = 64  # Rows at a time, where only neighbours' correlations are wanted.
 _WITHOUT_GRAPH = 4  # Times as many long series fit in a chunk.
 
 
@@ -197,25 +200,88 @@ class Forecaster:
             for table, part in zip(tables, self._unobserved(at), strict=True):
                 table[:, torch.from_numpy(rows).to(self.device)] = part[:, 0]
 
-        # A last, empty entry stands for padding.
-        by_owner = np.append(np.argsort(owner, kind="stable"), len(x))
-        counts = np.bincount(owner, minlength=len(self.ids))
-        starts, counts = (counts.cumsum() - counts)[self.observed], counts[self.observed]
-        tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
-
-        def fill(conditional: Conditional) -> None:
-            members = conditional.chunk.members.cpu().numpy()
-            steps = np.arange(max(counts[members].max(), 1))
-            rows = by_owner[np.where(steps < counts[members], starts[members] + steps, -1)]
+        def fill(conditional: Conditional, rows: np.ndarray) -> None:
             at = self.posterior.at(take(x, rows % len(x)).to(self.device))
             index = torch.from_numpy(rows).to(self.device)
             for table, part in zip(tables, self._forecast(conditional, at), strict=True):
                 table[:, index] = part[:, :, 0]
 
-        for tier in np.unique(tiers):
-            chosen = np.flatnonzero(tiers == tier)
-            self._for_each(fill, chosen, False, int(counts[chosen].max()))
+        self._with_rows(fill, owner, False)
         return Latent(*(table[:, :-1] for table in tables))
+
+    def correlated(self, x: Tensor, owner: np.ndarray, clusters: Tensor, z: Tensor) -> Tensor:
+        """Give independent standard draws z (R, n) the correlations of each owner's latent values.
+
+        They are at inputs x (R, d), and in the `clusters` (R, n).
+        """
+        z, clusters = (torch.nn.functional.pad(table, (0, 0, 0, 1)) for table in (z, clusters))
+        result = torch.zeros_like(z)
+
+        def fill(index: Tensor, correlations: Tensor) -> None:
+            is_real = (index < len(x)).double()
+            roots = square_root(masked(correlations, is_real > 0) + (1 - is_real).diag_embed())
+            result[index] = sum(
+                (root @ z[index]) * (clusters[index] == k) for k, root in enumerate(roots)
+            )
+
+        check_joint_size(int(np.bincount(owner).max()), self.processes)
+        self._with_correlations(fill, x, owner, len(x))
+        return result[:-1]
+
+    def pair_correlations(self, x: Tensor, owner: np.ndarray) -> Tensor:
+        """Return (K, R) those of the latent values at neighbouring inputs x (2 R, d) of an owner."""
+        table = self.scores.new_zeros(len(self.scores), len(x) // 2 + 1)
+
+        def fill(index: Tensor, correlations: Tensor) -> None:
+            table[:, index[:, ::2] // 2] = correlations.diagonal(1, -2, -1)[..., ::2]
+
+        self._with_correlations(fill, x, owner, _PAIRED)
+        return table[:, :-1]
+
+    def _with_correlations(
+        self, use: Callable[[Tensor, Tensor], None], x: Tensor, owner: np.ndarray, most: int
+    ) -> None:
+        """`use` at `most` so many rows (P, a) of each owner at a time, with those (K, P, a, a)."""
+
+        def call(conditional: Conditional | None, every: np.ndarray) -> None:
+            for rows in np.split(every, range(most, every.shape[1], most), 1):
+                at = self.posterior.at(take(x, rows % len(x)).to(self.device))
+                covariance = self._joint(conditional, at).variance
+                scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).rsqrt()
+                index = torch.from_numpy(rows).to(self.device)
+                use(index, covariance * scale[..., None] * scale[..., None, :])
+
+        unobserved = np.flatnonzero(~np.isin(owner, self.observed))
+        for rows in pd.Series(unobserved).groupby(owner[unobserved]).indices.values():
+            call(None, unobserved[rows][None])
+        self._with_rows(call, owner, True, most)
+
+    def _with_rows(
+        self,
+        use: Callable[[Conditional, np.ndarray], None],
+        owner: np.ndarray,
+        is_joint: bool,
+        most: int = 0,
+    ) -> None:
+        """`use` each chunk with its members' rows (P, a) among `owner` (R,); R marks padding."""
+        by_owner = np.append(np.argsort(owner, kind="stable"), len(owner))
+        counts = np.bincount(owner, minlength=len(self.ids))
+        starts, counts = (counts.cumsum() - counts)[self.observed], counts[self.observed]
+
+        def call(conditional: Conditional) -> None:
+            members = conditional.chunk.members.cpu().numpy()
+            steps = np.arange(max(counts[members].max(), 2))
+            use(
+                conditional,
+                by_owner[np.where(steps < counts[members], starts[members] + steps, -1)],
+            )
+
+        tiers = np.ceil(np.log2(counts.clip(16)) / 2)  # So that one long request pads no other.
+        for tier in np.unique(tiers):
+            width = int(counts[chosen := np.flatnonzero(tiers == tier)].max())
+            if is_joint:  # Their own matrices count too.
+                width = (side := min(width, most)) + side**2 // int(self._rows.lengths.mean())
+            self._for_each(call, chosen, False, width)
 
     def joint(self, position: int, x: Tensor) -> Latent:
         """Return one individual's forecast (K, a) at x (a, d), with covariances (K, a, a)."""
@@ -224,13 +290,16 @@ class Forecaster:
             self.posterior.at(x[None].to(self.device)),
             np.flatnonzero(self.observed == position),
         )
+        conditional = self._jobs(self._rows, place, False, len(x))[0]() if place.size else None
+        return Latent(*(table[:, 0] for table in self._joint(conditional, at)))
+
+    def _joint(self, conditional: Conditional | None, at: Marginal) -> Latent:
+        """Return forecasts (K, P, a) with covariances (K, P, a, a); None stands for no data."""
         prior = partial(_covariance, self.posterior.covariance(at, at), at.x)
-        if not place.size:
-            mean, _, noise = self._unobserved(at)
-            return Latent(mean[:, 0], under_prior(self.process, prior)[:, 0], noise[:, 0])
-        (conditional,) = (job() for job in self._jobs(self._rows, place, False, len(x)))
+        if conditional is None:
+            return self._unobserved(at)._replace(variance=under_prior(self.process, prior))
         _, mean, covariance, noise = average(conditional, at, prior, is_joint=True)
-        return Latent(mean[:, 0, 0], covariance[:, 0, 0], noise[:, 0, 0].double())
+        return Latent(mean[:, :, 0], covariance[:, :, 0], noise[:, :, 0].double())
 
     def _log_weights(self, log_weights: Tensor | None) -> Tensor:
         traits = known = None
@@ -272,7 +341,7 @@ class Forecaster:
         """Return for each chunk of those individuals what conditions it, and settles its factors."""
         first = self._first_factors(cohort)
 
-        def settled(chunk: Chunk, kind: type[DensePrior | LowRankPrior]) -> Conditional:
+        def settled(chunk: Chunk, kind: type[MultiTaskPrior]) -> Conditional:
             prior = kind(self.posterior, chunk := chunk.to(self.device))
             block = Block(chunk, PersonalProcess.of(self.process))
             log_weights = self.log_prior[:, self._places[chunk.members]]
@@ -284,7 +353,7 @@ class Forecaster:
 
     def _chunks(
         self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool
-    ) -> Iterator[tuple[Chunk, type[DensePrior | LowRankPrior]]]:
+    ) -> Iterator[tuple[Chunk, type[MultiTaskPrior]]]:
         rank, has_sites = len(self.posterior.basis.inducing), have_latent_marginals(self.factors)
         is_long = (cohort.lengths[positions] > self._longest) & (not dense)
         short, capacity = positions[~is_long], memory.chunk_capacity(self.device)

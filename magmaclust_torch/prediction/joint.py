@@ -18,6 +18,16 @@ from .components import Components
 from .conditioning import Context
 
 
+class Joint(distributions.MixtureSameFamily):
+    """The mixture over the clusters."""
+
+    def cdf(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(
+            "A joint distribution function has no closed form. Use `Prediction.cdf` for each row "
+            "by itself, or count among the draws of `Prediction.sample`."
+        )
+
+
 class Observed(distributions.Distribution):
     """Observations (a,) of jointly Gaussian latent values, with a batch shape of (K,).
 
@@ -100,3 +110,6 @@ class _Known(NamedTuple):
 
     def solver(self, block: Block) -> DenseSolver:
         return DenseSolver(self.covariance, block.noise, None)
+
+    def inherited(self, block: Block, solver: object) -> None:
+        return None

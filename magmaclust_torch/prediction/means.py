@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.hyper_posterior import Marginal
 from ..data.schema import Schema
+from ..inference.state import Record
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
@@ -18,6 +19,7 @@ from ..runtime.arrays import to_numpy
 from ..runtime.decompositions import jittered_cholesky
 from .components import Components
 from .mixture import Mixture
+from .slopes import differences, either_side, half_step, response_slopes, slope_factor
 
 _ORDERS = 12  # Of the series; what is left, which only a kink makes noticeable, is taken as local.
 
@@ -45,9 +47,27 @@ def mean_distribution(
     mean, covariance = at.mean, posterior.covariance(at, at)
     if outcomes is not None and not outcomes.is_plain:
         mean, covariance = _in_data_units(outcomes.noise_free(), at.x[:, -1], mean, covariance)
+    return _gaussians(mean, jittered_cholesky(covariance), dtype)
+
+
+def slope_distribution(
+    posterior: Posterior, x: Tensor, record: Record, outcomes: Outcomes | None, dtype: torch.dtype
+) -> MultivariateNormal:
+    """Return the same for their slopes. Their covariance is linearised under a transform."""
+    pairs, gaps = either_side(x, half_step([posterior.basis.process], record))
+    at = typical_curves(posterior, pairs, record.schema)
+    mean, covariance = at.mean, posterior.covariance(at, at)
+    if outcomes is not None and not outcomes.is_plain:
+        rise = response_slopes(outcomes, pairs[:, -1], mean)
+        mean = _in_data_units(outcomes.noise_free(), pairs[:, -1], mean, covariance)[0]
+        covariance = covariance * rise[:, :, None] * rise[:, None]
+    return _gaussians(differences(mean, gaps), slope_factor(covariance, gaps), dtype)
+
+
+def _gaussians(mean: Tensor, factor: Tensor, dtype: torch.dtype) -> MultivariateNormal:
     # Given its factor, GPyTorch neither adds absolute jitter nor turns to iterative solvers.
-    factor = jittered_cholesky(covariance).to(dtype)
-    return _MeanProcesses(mean.to(dtype), CholLinearOperator(TriangularLinearOperator(factor)))
+    root = TriangularLinearOperator(factor.to(dtype))
+    return _MeanProcesses(mean.to(dtype), CholLinearOperator(root))
 
 
 def _in_data_units(

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, distributions
 
 from ..runtime.arrays import as_float64, to_numpy
-from ..runtime.checks import check_level
+from ..runtime.checks import check_count, check_level, read_seed
 from ..runtime.entry import entry
+from ..runtime.seeding import seeded
 from .forecast import Forecast
 
 
@@ -132,6 +133,30 @@ class Prediction:
             )
         forecast = self._forecast
         return forecast.mixture.quantile(float(p)).to(forecast.forecaster.device, forecast.dtype)
+
+    @entry
+    def sample(self, n: int, seed: int | None = 0) -> Tensor:
+        """Draw whole curves, to ask about a peak, an area or the crossing of a threshold.
+
+        Forecast with `noise=False` for those: the more noisy values, the more extreme the extremes.
+
+        Args:
+            n: The number of draws.
+            seed: Seeds them; None draws one. The global random state is left as it was.
+
+        Returns:
+            (n, R) in the data's units, jointly within each individual, and without gradient.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> prediction = mc.MagmaClust(3).fit(data).predict(data.head(3), at=[8.0, 9.0])
+            >>> prediction.sample(100).shape
+            torch.Size([100, 2])
+        """
+        check_count("n", n)
+        with seeded(read_seed(seed) % 2**63, self._forecast.forecaster.device), torch.no_grad():
+            return self._forecast.draws(int(n)).to(self._forecast.dtype)
 
     @entry
     def to_frame(self, level: float = 0.95, by_cluster: bool = False) -> pd.DataFrame:

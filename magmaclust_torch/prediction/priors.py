@@ -37,6 +37,9 @@ class MultiTaskPrior(ABC):
     def solver(self, block: Block) -> Solver:
         """Return that of cov_k + Psi."""
 
+    def inherited(self, block: Block, solver: Solver) -> Tensor | None:
+        return None
+
     @abstractmethod
     def individual_solver(self, block: Block) -> Solver:
         """Return that of Psi alone."""

@@ -257,7 +257,7 @@ class RiskRequest:
         schema, covariates = forecaster.state.fitted.schema, forecaster.processes.covariates
         base = take(self.queries.x, self.query[rows]).detach().to(times.device)
         x, design = node_inputs(base[:, None], times, schema.n_outputs), None
-        if covariates.coding.shifts:
+        if covariates.coding.shift_columns:
             ids, flat = forecaster.ids[self.owner[rows]].repeat(x.shape[1]), x.flatten(0, 1)
             table = with_inputs(self._latest.reindex(ids), to_numpy(flat), schema, ids)
             design = covariates.design(table, flat, schema).unflatten(0, x.shape[:2])

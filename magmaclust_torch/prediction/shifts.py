@@ -18,7 +18,7 @@ def shifts(
 ) -> Tensor | float:
     """Return (1 or K, R) for the rows of these individuals (R,) and points (R,)."""
     covariates, schema = forecaster.processes.covariates, forecaster.state.fitted.schema
-    if covariates is None or not covariates.coding.shifts:
+    if covariates is None or not covariates.coding.shift_columns:
         return 0.0
     x = take(queries.x, query)
     rows = with_inputs(queries.columns_at(query), to_numpy(x), schema, forecaster.ids[owner])

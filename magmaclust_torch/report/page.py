@@ -13,7 +13,15 @@ from .. import __version__
 from ..data.cohort import Data, as_panel
 from ..model import MagmaClust
 from ..model.base import options_of, processes_of
-from ..model.plain_language import assumptions, cautions, listed, outputs_in_words, overview
+from ..model.plain_language import (
+    assumptions,
+    cautions,
+    changes,
+    listed,
+    nearness,
+    outputs_in_words,
+    overview,
+)
 from ..model.summary import describe, details
 from ..runtime.checks import check_choice
 from ..runtime.entry import entry
@@ -23,8 +31,10 @@ from ..selection.folds import Holdout
 from ..selection.result import Selection, as_selection
 from . import sections
 from .description import description_section, modes_picture, tree_picture
+from .differences import differences_section
 from .effects import effects_section
 from .events import events_section
+from .kernel_check import kernel_advice
 from .methods import methods
 from .outputs import outputs_section
 
@@ -74,6 +84,7 @@ def write_report(
         content = {
             "data": sections.data(cohort),
             "clusters": sections.clusters(result, cohort),
+            "differences": differences_section(model, cohort),
             "outputs": outputs_section(model),
             "tree": tree_picture(result),
             "modes": modes_picture(result),
@@ -85,6 +96,7 @@ def write_report(
         }
     messages = [
         *cautions(state),
+        *kernel_advice(result, cohort),
         *notes,
         *(str(warning) for warning in warned if type(warning) is UserWarning),
     ]
@@ -92,7 +104,9 @@ def write_report(
     text = _template().render(
         content,
         title=f"{outputs_in_words(cohort.schema)} against {listed(cohort.schema.inputs)}",
-        overview=overview(state),
+        overview=" ".join(
+            [overview(state), *nearness(processes_of(model), state), *changes(state)]
+        ),
         assumptions=" ".join(assumptions(options, state)),
         warnings=[message for message in dict.fromkeys(messages) if message not in cohort.notes],
         methods=methods(result, cohort),

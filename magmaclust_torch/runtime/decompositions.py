@@ -27,6 +27,15 @@ def jittered_cholesky(matrix: Tensor) -> Tensor:
     return factor * torch.nan
 
 
+def square_root(matrices: Tensor) -> Tensor:
+    """Return R with R R' the covariances (..., n, n), whose finest detail no jitter blurs."""
+    roots = cholesky(with_jitter(matrices, 1e-13))
+    if (failed := roots[..., 0, 0].isnan()).any():
+        values, vectors = eigh(matrices[failed])
+        roots[failed] = vectors * values.clamp_min(0).sqrt()[:, None]
+    return roots
+
+
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues (P, n) and eigenvectors (P, n, n) of symmetric `matrices`."""
     count = max(_WORKSPACE // max(matrices.shape[-1], _PADDED) ** 2, 1)

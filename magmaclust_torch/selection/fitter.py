@@ -70,6 +70,12 @@ class Fitter:
                     )
                 if (options := covariate_options(arguments)) is not None:
                     cohort = with_coding(cohort, coding_for(options, cohort, Ranks()))
+        # An offset is on one scale: the logarithm of counts, and else the data's own.
+        if Coding(covariate_options(self.fixed) or {}).has_offset:
+            are_counts = bool(((cohort.y >= 0) & (cohort.y % 1 == 0)).all())
+            is_free = are_counts and self.fixed.get("transform") is None
+            usual = {"likelihood": "negative_binomial" if is_free else None, "transform": None}
+            self.fixed = usual | self.fixed
         return cohort
 
     @property

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
 import torch
 
-from ..data.cohort import Data
-from ..diagnostics.extrapolation import warn_of_unreliable
+from ..data.cohort import Data, as_panel
+from ..diagnostics.extrapolation import warn_of_far_queries, warn_of_unreliable
+from ..diagnostics.outliers import Outliers
 from ..model.magmaclust import MagmaClust, contents, forecast
 from ..model.saved_models import restore
 from ..prediction.average import Average
+from ..prediction.forecast import Forecast
+from ..prediction.forecaster import Forecaster
 from ..prediction.prediction import Prediction
+from ..prediction.smoothing import Smoother
 from ..runtime.archive import read_archive, write_archive
 from ..runtime.entry import entry
 from ..runtime.warn import held_back
 from ..runtime.writing import PathLike
 
+_REFITTED = "These models were fitted again to newer data. The search, on the earlier data, said:"
 _SHOWN = [
     "n_clusters",
     "individual_kernel",
@@ -66,13 +72,16 @@ class Selection:
 
     @entry
     @torch.no_grad()
-    def predict(self, observed: Data | None, at: Any, noise: bool = True) -> Prediction:
+    def predict(
+        self, observed: Data | None, at: Any, noise: bool = True, *, derivative: int = 0
+    ) -> Prediction:
         """Forecast as `MagmaClust.predict` does, with the weighted average of the `members`.
 
         Args:
             observed: What has been measured of the individuals; None for someone not yet measured.
             at: Inputs (a,) or (a, d) common to all, or a frame or cohort of (ID, input) rows.
             noise: Whether to forecast an observation, or else the curve beneath it.
+            derivative: 1 forecasts the slope of the curve, if every member has smooth kernels.
 
         Returns:
             The forecast, whose clusters are those of all the members, one member after another.
@@ -86,12 +95,124 @@ class Selection:
             torch.Size([2])
         """
         if not self.members:
-            return self.best.predict(observed, at, noise)
-        models, weights = zip(*self.members, strict=True)
-        made = [forecast(model, observed, at, noise, scale=self.variance_scale) for model in models]
-        average = Average(made, weights, self.variance_doubt).checked()
-        warn_of_unreliable(average)
+            return self.best.predict(observed, at, noise, derivative=derivative)
+        warn_of_unreliable(average := self._average(observed, at, noise, derivative, Forecaster))
         return Prediction(average)
+
+    @entry
+    @torch.no_grad()
+    def smooth(
+        self, data: Data, at: Any, noise: bool = False, *, derivative: int = 0
+    ) -> Prediction:
+        """Do what `MagmaClust.smooth` does, with the same average.
+
+        Args:
+            data: The training rows of some or all of the individuals.
+            at: As in `predict`.
+            noise: Likewise.
+            derivative: Likewise.
+
+        Returns:
+            Their curves.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [2, 3]})
+            >>> selection.smooth(data, at=[2.0, 8.0]).mean.shape
+            torch.Size([100])
+        """
+        if not self.members:
+            return self.best.smooth(data, at, noise, derivative=derivative)
+        warn_of_far_queries(average := self._average(data, at, noise, derivative, Smoother))
+        return Prediction(average)
+
+    def memberships(self, new: Data | None = None) -> pd.DataFrame:
+        """Return those of `best`, since different models' clusters cannot be averaged.
+
+        Args:
+            new: Individuals to classify; by default those of the training.
+
+        Returns:
+            (M, K) probabilities, indexed by ID.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> mc.select_model(mc.simulate(), candidates={"n_clusters": [3]}).memberships().shape
+            (50, 3)
+        """
+        return self.best.memberships(new)
+
+    def log_prob(self, cohort: Data) -> torch.Tensor:
+        """Return the predictive log density of new individuals, under the mixture of the `members`.
+
+        Args:
+            cohort: The individuals.
+
+        Returns:
+            (M,) in nats.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> mc.select_model(data, candidates={"n_clusters": [2, 3]}).log_prob(data).shape
+            torch.Size([50])
+        """
+        members = self.members or ((self.best, 1.0),)
+        return torch.stack([m.log_prob(cohort) + math.log(w) for m, w in members]).logsumexp(0)
+
+    def outliers(self, data: Data, level: float = 0.05, seed: int | None = 0) -> Outliers:
+        """Return those of `best`; see `MagmaClust.outliers`.
+
+        Args:
+            data: The individuals.
+            level: Bounds the chance of any false mark in each table.
+            seed: Draws the residuals of discrete and censored values.
+
+        Returns:
+            The tables `individuals` and `observations`.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data, candidates={"n_clusters": [3]})
+            >>> len(selection.outliers(data).individuals)
+            50
+        """
+        return self.best.outliers(data, level, seed)
+
+    @entry
+    def refit(self, data: Data, max_iter: int = 100, tol: float = 1e-3) -> Selection:
+        """Refit every model as `MagmaClust.refit` does, and search for nothing.
+
+        Args:
+            data: The whole cohort as it is now.
+            max_iter: As in `MagmaClust.refit`.
+            tol: Likewise.
+
+        Returns:
+            A new selection with the same weights, and the `table` of the search as it was.
+
+        Examples:
+            >>> import magmaclust_torch as mc
+            >>> data = mc.simulate()
+            >>> selection = mc.select_model(data.query("ID <= 40"), candidates={"n_clusters": [3]})
+            >>> selection.refit(data).memberships().shape
+            (50, 3)
+        """
+        cohort = as_panel(data, self.best.state.fitted.schema)
+        newer: dict[Any, Any] = {None: None, self.best: self.best.refit(cohort, max_iter, tol)}
+        with held_back():  # As in a search, only the best one's matter.
+            newer |= {model: model.refit(cohort, max_iter, tol) for model in self._distinct()[1:]}
+        is_noted = not self.explanation or self.explanation.startswith(_REFITTED)
+        return replace(
+            self,
+            best=newer[self.best],
+            explanation=self.explanation if is_noted else f"{_REFITTED}\n{self.explanation}",
+            models=self.models and {count: newer[model] for count, model in self.models.items()},
+            members=tuple((newer[model], weight) for model, weight in self.members),
+            descriptive=newer[self.descriptive],
+        )
 
     @entry
     @torch.no_grad()
@@ -214,6 +335,18 @@ class Selection:
         table = self.table.loc[:, :"best"] if "vbic" in self.table else self.table.filter(_SHOWN)
         text = table.to_string(index=False, float_format="{:.3f}".format, na_rep="-")
         return f"{self.explanation}\n\n{text}\n\n{self.best.summary()}".lstrip()
+
+    def _average(
+        self, observed: Data | None, at: Any, noise: bool, derivative: int, kind: type[Forecaster]
+    ) -> Forecast:
+        models, weights = zip(*self.members, strict=True)
+        options: dict[str, Any] = {
+            "scale": self.variance_scale,
+            "derivative": derivative,
+            "kind": kind,
+        }
+        made = [forecast(model, observed, at, noise, **options) for model in models]
+        return Average(made, weights, self.variance_doubt).checked()
 
     def _distinct(self) -> list[MagmaClust]:
         others = [*(self.models or {}).values(), *(model for model, _ in self.members)]
