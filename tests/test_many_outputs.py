@@ -203,7 +203,8 @@ def test_a_users_index_kernel_relates_the_outputs():
     scales = model.individual_kernel.scales[(x := cohort.x[:9])[:, 1].long()]
     close(model.individual_kernel(x).to_dense(), own(x).to_dense() * scales * scales[:, None])
     layer = mc.MagmaClustLayer(2, 6, n_outputs=3, individual_kernel=kernel(3))
-    assert layer.initialize(batch := cohort.to_batch())(batch).log_prob.isfinite().all()
+    batch = cohort.to_batch()
+    assert layer.initialize(batch)(batch).log_prob.isfinite().all()
     with pytest.raises(ValueError, match="num_tasks=2, but there are 3 outputs"):
         mc.MagmaClust(2, individual_kernel=kernel(2)).fit(cohort)
 
@@ -211,7 +212,8 @@ def test_a_users_index_kernel_relates_the_outputs():
 def test_declared_outputs_keep_their_places_in_a_sample_that_lacks_one():
     whole = records(30, 3, 12)
     cohort = cohort_of(whole[whole["Measure"] != 1], outputs=[2, 1, 0])
-    assert set((batch := cohort.to_batch()).output_id[batch.mask].tolist()) == {0, 2}
+    batch = cohort.to_batch()
+    assert set(batch.output_id[batch.mask].tolist()) == {0, 2}
     layer = mc.MagmaClustLayer(2, 6, n_outputs=3, **MODEL).initialize(batch)
     assert layer(cohort_of(whole, outputs=[2, 1, 0]).to_batch()).log_prob.isfinite().all()
     with pytest.warns(UserWarning, match="no values of 1"):

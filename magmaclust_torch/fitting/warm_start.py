@@ -75,6 +75,25 @@ class WarmStart(NamedTuple):
             factors=tuple(factor.reordered(order) for factor in self.factors),
         )
 
+    def merged(self) -> WarmStart:
+        """Return the same fit with one cluster fewer: the two that share most members are one."""
+        assert self.memberships is not None
+        sizes = self.memberships.sum(0)
+        # The 1 lets an empty or a tiny cluster go first.
+        overlap = (
+            (self.memberships.T @ self.memberships + 1) / (sizes[:, None] + 1)
+        ).fill_diagonal_(0)
+        gone, kept = divmod(int(overlap.argmax()), len(sizes))
+        order = torch.tensor([k for k in range(len(sizes)) if k != gone], device=sizes.device)
+        joining = torch.eye(len(sizes)).to(sizes)[:, order]
+        joining[gone] = joining[kept]
+        return self._replace(
+            moves={key: move[order % len(move)][: len(move)] for key, move in self.moves.items()},
+            proportions=self.proportions @ joining,
+            memberships=self.memberships @ joining,
+            factors=(),
+        )
+
     @torch.no_grad()
     def apply(self, fit: Fit) -> None:
         """Move a fit that has just been started to here, as far as it has the same parts."""

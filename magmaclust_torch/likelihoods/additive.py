@@ -94,7 +94,7 @@ class Gaussian(Family):
         mean, variance = torch.broadcast_tensors(mean, variance + noises)
         weights = log_weights.exp()
         # The kink at a limit needs all the nodes.
-        stride = 3 if warp.limits == (-math.inf, math.inf) and warp.name == '"quantile"' else 1
+        stride = warp.stride if warp.limits == (-math.inf, math.inf) else 1
         nodes, shares = (along_first(part[::stride].copy(), mean) for part in FINE)
         values, shares = warp.inverse(mean.addcmul(variance.sqrt(), nodes)), shares.flatten()
         shares = shares / shares.sum()

@@ -74,7 +74,7 @@ def _denominator(t: Tensor, secant: Tensor, left: Tensor, right: Tensor) -> Tens
 class Quantile(Warp):
     """A `Spline` through a few training quantiles, with ties at their middle rank."""
 
-    name = '"quantile"'
+    name, stride = '"quantile"', 3
 
     def __init__(self, limits: tuple[float, float]) -> None:
         super().__init__(limits)
@@ -122,7 +122,7 @@ class JoinedQuantiles:
     It acts on all of them at once, where a loop over dozens of outputs would outweigh the algebra.
     """
 
-    name, limits, is_identity = Quantile.name, UNLIMITED, False
+    name, stride, limits, is_identity = Quantile.name, Quantile.stride, UNLIMITED, False
 
     def __init__(self, warps: list[Any], output: Tensor) -> None:
         knots = torch.stack([warp.seen.knots for warp in warps], 1)

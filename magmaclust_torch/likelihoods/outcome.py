@@ -129,8 +129,11 @@ class Outcome(NamedTuple):
         """Map any numbers y (..., R) to the probability of y or below."""
         family, warp = self
         u = warp.to_latent(y.clamp(*warp.cuts.values.tolist()))
-        beyond = 1e150 * (y - warp.from_latent(y.new_zeros(()))).sign()  # Of a transform's domain.
-        below = family.cdf(family.floor(u.where(u.isfinite(), beyond)), *mixture)
+        if not (is_inside := u.isfinite()).all():  # Of a transform's domain.
+            u = u.where(is_inside, 1e150 * (y - warp.from_latent(y.new_zeros(()))).sign())
+        below = family.cdf(family.floor(u), *mixture)
+        if warp.limits == UNLIMITED:
+            return below
         return below.masked_fill(y >= warp.limits[1], 1.0) * (y >= warp.limits[0])
 
     def quantile(self, p: float, *mixture: Tensor, truncate_scales: bool = False) -> Tensor:

@@ -38,6 +38,8 @@ class Warp(gpytorch.Module):
     name = ""
     ratio_name = ""
     remedy = ""
+    stride = 1
+    """Every so many of the `FINE` nodes integrate its inverse; the smoother, the fewer."""
     n_estimated = 0
     """The numbers that it takes from the data beside its parameters."""
 
@@ -111,7 +113,7 @@ class Warp(gpytorch.Module):
 
 
 class Log(Warp):
-    name = '"log"'
+    name, stride = '"log"', 6
     ratio_name = "ratio"
     remedy = (
         'Use transform="learnt", which takes any number; or, if zeros mean "too small to measure", '
@@ -175,7 +177,7 @@ class Learnt(Warp):
     slope 1, so that the kernels' variances need not follow the power.
     """
 
-    name = '"learnt"'
+    name, stride = '"learnt"', 6
 
     def __init__(self, limits: tuple[float, float]) -> None:
         super().__init__(limits)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..core.sums import variational_bic
 from ..data.cohort import Data, as_panel
-from ..data.tables import observed_rows, read_log_weights, read_memberships
+from ..data.tables import observed_rows, read_memberships
 from ..diagnostics.bands import band_frame
 from ..diagnostics.classification import Diagnostics, as_fitted, diagnose
 from ..diagnostics.comparison import compare
@@ -39,13 +39,12 @@ from ..inference.state import checksums_of
 from ..layer.layer import MagmaClustLayer
 from ..likelihoods.options import LikelihoodOption, LimitsOption, TransformOption
 from ..likelihoods.transforms import copyable
-from ..prediction.forecast import Forecast
 from ..prediction.forecaster import Forecaster, check_joint_size
 from ..prediction.means import mean_distribution, slope_distribution, typical_curves
 from ..prediction.prediction import Prediction, forecast_of
-from ..prediction.queries import individuals, read_queries
+from ..prediction.queries import read_queries
 from ..prediction.risk import RiskRequest
-from ..prediction.slopes import SlopeForecast, check_derivative
+from ..prediction.slopes import check_derivative
 from ..prediction.smoothing import Smoother
 from ..processes.options import IndividualSharing, MeanSharing
 from ..processes.penalties import added_loss, log_prior
@@ -63,6 +62,7 @@ from ..storage import saving
 from . import layers, refitting, standard_errors
 from .base import ModelBase, has_objects, options_of, processes_of
 from .coefficients import coefficient_table
+from .forecasting import Request, forecast
 from .hyperparameters import hyperparameters
 from .recipe import Recipe
 from .summary import summary, summary_html
@@ -398,9 +398,8 @@ class MagmaClust(ModelBase):
             >>> model(data, [9.0]).mean.sum().backward()
         """
         with grad_mode(torch.is_grad_enabled()):
-            made = forecast(
-                self, observed, at, noise, log_weights, update_memberships, None, derivative
-            )
+            request = Request.read(self, observed, at, log_weights)
+            made = forecast(self, request, noise, update_memberships, derivative=derivative)
             return Prediction(made.checked())
 
     @entry
@@ -467,7 +466,8 @@ class MagmaClust(ModelBase):
             >>> mc.MagmaClust(3).fit(data).smooth(data, at=[2.0, 8.0]).mean.shape
             torch.Size([100])
         """
-        made = forecast(self, data, at, noise, derivative=derivative, kind=Smoother).checked()
+        request = Request.read(self, data, at)
+        made = forecast(self, request, noise, derivative=derivative, kind=Smoother).checked()
         warn_of_far_queries(made)
         return Prediction(made)
 
@@ -958,38 +958,6 @@ class MagmaClust(ModelBase):
         ids = cohort.everybody if everybody else cohort.ids
         weights = self._weights(log_weights, ids)
         return Forecaster(self._processes, self.state, cohort, ids, weights)
-
-
-def forecast(
-    model: MagmaClust,
-    observed: Data | None,
-    at: Any,
-    noise: bool = True,
-    log_weights: Any = None,
-    update_memberships: bool = True,
-    scale: float | None = None,
-    derivative: int = 0,
-    kind: type[Forecaster] = Forecaster,
-) -> Forecast:
-    """Return what is behind `model.predict`, with any `scale` in place of its `variance_scale`."""
-    schema = model.state.fitted.schema
-    cohort = None if observed is None else as_panel(observed, schema, may_be_empty=True)
-    queries = read_queries(at, schema)
-    ids = individuals(observed, cohort, queries, log_weights, schema)
-    # So that joint distributions that are asked for later belong to this same forecast.
-    check_derivative(derivative)
-    processes, dtype = processes_of(model), model.individual_process.dtype
-    processes = (processes.in_float64() if derivative else processes).frozen()
-    weights = read_log_weights(log_weights, ids, model.n_clusters, processes.device)
-    others = None
-    if processes.covariates is not None:  # Even an empty table, so that what it lacks is named.
-        others = pd.DataFrame() if (table := queries.covariates(ids)) is None else table
-    forecaster = kind(processes, model.state, cohort, ids, weights, update_memberships, others)
-    if not derivative:
-        return Forecast.make(forecaster, queries, noise, scale or model.variance_scale)
-    slopes = SlopeForecast(forecaster, queries, scale or model.variance_scale)
-    slopes.dtype = dtype
-    return slopes
 
 
 def n_parameters(model: MagmaClust) -> int:

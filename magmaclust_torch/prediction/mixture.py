@@ -69,8 +69,25 @@ class Mixture:
     @torch.no_grad()
     def quantile(self, p: float) -> Tensor:
         """Return (R,) the least values whose probability of it or below is at least `p`."""
-        low, high = (host := self.on_host()).quantiles_of_parts(p).aminmax(dim=0)
-        return high if len(self.parts) == 1 else host.by_output(partial(_between, p), low, high)
+
+        def bracket(outcome: Outcome, *mixture: Tensor) -> tuple[Tensor, ...]:
+            return tuple(map(outcome.decode, outcome.family.quantile_bracket(p, *mixture)))
+
+        host = self._on_host
+        if len(self.parts) == 1:
+            return host.quantiles_of_parts(p)[0]
+        # The quantile lies between the parts' own. Those of Gaussians have close bounds.
+        if all(family.is_gaussian for part in self.parts for family, _ in part.outcomes):
+            ends = torch.stack(
+                [end for part in host.parts for end in part.each(bracket, needs_cdf_only=True)]
+            )
+        else:
+            ends = host.quantiles_of_parts(p)
+        return host.by_output(partial(_between, p), *ends.aminmax(dim=0))
+
+    @cached_property
+    def _on_host(self) -> Mixture:
+        return self.on_host()
 
     def quantiles_of_parts(self, p: float, truncate_scales: bool = False) -> Tensor:
         """Return (m, R) each part's own `quantile`, for mixtures on the host."""
@@ -118,6 +135,8 @@ class Mixture:
 
     def rows(self, positions: np.ndarray) -> Mixture:
         """Return the mixtures at these positions."""
+        if np.array_equal(positions, np.arange(len(self.output))):
+            return self
         parts = [part.rows(positions) for part in self.parts]
         return Mixture(parts, take(self.log_shares.T, positions).T)
 

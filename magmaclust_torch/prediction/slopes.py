@@ -98,7 +98,9 @@ def response_slopes(outcomes: Outcomes, output: Tensor, g: Tensor) -> Tensor:
 class SlopeForecast(Forecast):
     """The slopes at R rows, from the forecast of the `curves` on either side of each."""
 
-    def __init__(self, forecaster: Forecaster, queries: Queries, scale: float) -> None:
+    def __init__(
+        self, forecaster: Forecaster, queries: Queries, scale: float, dtype: torch.dtype
+    ) -> None:
         x, gaps = either_side(queries.x, half_step(forecaster.processes, forecaster.state.fitted))
         twice = np.arange(len(x)) // 2
         pairs = replace(
@@ -114,6 +116,8 @@ class SlopeForecast(Forecast):
         super().__init__(
             forecaster, queries, False, self.curves.log_probabilities, Mixture([slopes]), scale
         )
+
+        self.dtype = dtype
 
     def draws(self, count: int) -> Tensor:
         return differences(self.curves.reweighted(self.log_probabilities).draws(count), self.gaps)

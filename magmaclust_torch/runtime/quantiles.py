@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
-from scipy.optimize.elementwise import find_root
+from scipy.special import ndtri
 from torch import Tensor
 
-_CLOSE = 1e-10  # In probability, relative to the nearer tail.
+_CLOSE = 1e-10  # In standard normal units of the probability.
+_SECANTS, _MOST_STEPS = 8, 120
 
 Cdf = Callable[[Tensor, Tensor], Tensor]
 """Maps values (r,) of the distributions at some rows (r,) to the probability of those or below."""
@@ -30,15 +30,27 @@ def find_quantile(cdf: Cdf, p: float, low: Tensor, high: Tensor, is_discrete: bo
             low[rows], high[rows] = a.where(enough, middle), middle.where(enough, b)
         return high + 0.0  # Rounding may have left a zero negative.
 
-    def excess(share: np.ndarray, row: np.ndarray) -> np.ndarray:
-        at = torch.from_numpy(row.astype(np.int64))
-        return cdf(low[at].lerp(high[at], torch.from_numpy(share.copy())), at).numpy() - p
+    def excess(values: Tensor, rows: Tensor) -> Tensor:
+        """On this scale, a distribution function is nearly a line."""
+        return torch.special.ndtri(cdf(values, rows).clamp(1e-300, 1 - 1e-16)) - ndtri(p)
 
-    if len(rows := (high > low).nonzero()[:, 0]):
-        tolerances = {"xatol": 1e-14, "fatol": _CLOSE * min(p, 1 - p)}
-        root = find_root(excess, (0.0, 1.0), args=(rows.numpy(),), tolerances=tolerances)
-        # At a jump, such as a limit's, the quantile is the bracket's end that has enough.
-        share = np.where(root.f_bracket[0] >= 0, *root.bracket)
-        share = np.where(np.abs(root.f_x) <= tolerances["fatol"], root.x, share)
-        high[rows] = low[rows].lerp(high[rows], torch.from_numpy(share))
+    if not len(rows := (high > low).nonzero()[:, 0]):
+        return high
+    a, b = low[rows], high[rows]
+    at_a, at_b, width = excess(a, rows), excess(b, rows), b - a
+    # At a jump, such as a limit's, the quantile is the bracket's end that has enough.
+    high[rows], is_open = a.where(at_a >= 0, b), (at_a < 0) & (at_b > _CLOSE)
+    # Anderson and Bjorck's false position, in which b is the latest point. Halving makes sure.
+    for step in range(_MOST_STEPS):
+        if not is_open.all():
+            rows, a, b, at_a, at_b, width = (v[is_open] for v in (rows, a, b, at_a, at_b, width))
+        if not len(rows):
+            break
+        middle = b.lerp(a, 0.5 if step >= _SECANTS and step % 2 else at_b / (at_b - at_a))
+        crosses = ((value := excess(middle, rows)) > 0) != (at_b > 0)
+        shrink = 1 - value / at_b
+        a, at_a = b.where(crosses, a), at_b.where(crosses, at_a * shrink.where(shrink > 0, 0.5))
+        b, at_b, is_near = middle, value, value.abs() <= _CLOSE
+        high[rows] = b.where(is_near | (value > 0), a)
+        is_open = ~is_near & ((b - a).abs() > 1e-14 * (width + b.abs()))
     return high

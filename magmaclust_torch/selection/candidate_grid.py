@@ -44,6 +44,9 @@ _FIRST: tuple[Options, ...] = (
     {"individual_kernel": "rbf", "n_clusters": 3, **_UNTRANSFORMED, "individual_scale": False},
 )
 _MULTISCALE: Options = {"individual_kernel": "multiscale", "transform": "quantile"}
+FEW_ROWS = 300
+"""Among so few, dozens of parameters would learn the targets. So each fold is fitted anew, and no
+candidate gives its clusters parameters of their own."""
 _MEMBERS = 4  # For each cluster: with fewer, a mean is mostly chance.
 _MANY_CLUSTERS, _MANY_MEMBERS = 12, 20
 _CYCLE = 20  # The observations of an individual in which a cycle can show.
@@ -58,6 +61,8 @@ class CandidateGrid:
 
     def first(self) -> list[Options]:
         wanted = [*_FIRST, *[_MULTISCALE] * (self.cohort.schema.n_outputs > 1)]
+        if len(self.cohort.y) <= FEW_ROWS:
+            wanted = [options for options in wanted if "individual_params" not in options]
         return self._new(self._defaults(options) for options in wanted)
 
     def second(self, ranked: list[Candidate]) -> list[Options]:

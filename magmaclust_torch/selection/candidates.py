@@ -125,7 +125,7 @@ class CrossValidator:
     folds: list[Fold]
     fitter: Fitter
     unseen: bool = False
-    """Whether the fit leaves out the one fold. Hundreds of parameters would learn its targets."""
+    """Whether each fold has a fit without it, since the parameters could learn its targets."""
 
     def __call__(self, options: Options) -> Candidate:
         began = time.perf_counter()
@@ -137,13 +137,15 @@ class CrossValidator:
         return candidate
 
     def _scored(self, options: Options) -> Candidate:
-        model = self.fitter.build(options | self.fitter.deferred)
-        if self.unseen:
-            others = self.cohort.individuals(np.flatnonzero(~self.folds[0].held_out))
-            warned, end = self.fitter.fit(model, others)
-            predictions = [forecast_fold(processes_of(model), model.state, self.folds[0])]
-        else:
-            warned, end = self.fitter.fit(model, self.cohort, **ROUGH)
+        settings, predictions = {} if self.cohort.schema.has_many_outputs else ROUGH, []
+        for fold in self.folds if self.unseen else ():
+            model = self.fitter.build(options | self.fitter.deferred)
+            others = self.cohort.individuals(np.flatnonzero(~fold.held_out))
+            warned, end = self.fitter.fit(model, others, **settings)
+            predictions.append(forecast_fold(processes_of(model), model.state, fold))
+        if not self.unseen:
+            model = self.fitter.build(options | self.fitter.deferred)
+            warned, end = self.fitter.fit(model, self.cohort, **settings)
             predictions = cross_validate(model, self.cohort, self.folds)
         made = zip(predictions, self.folds, strict=True)
         forecasts = [match(prediction, fold.targets) for prediction, fold in made]

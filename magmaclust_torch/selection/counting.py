@@ -189,8 +189,38 @@ def _explore(trials: Trials, counts: Counts) -> None:
     reviewed = {fewest, *_review_rival(trials, counts)}
     source = leader(trials)
     _group_by_variance(trials, counts, source, first_jobs(trials, source, mean_kernels))
+    _follow_the_score(trials, counts)
     chosen = leader(trials)
-    improve(trials, chosen, *COVARIANCE * (chosen.n_clusters not in reviewed), mean_kernels)
+    is_new = chosen.n_clusters not in reviewed or _spreads(chosen) != _spreads(source)
+    improve(trials, chosen, *COVARIANCE * is_new, mean_kernels)
+
+
+def _follow_the_score(trials: Trials, counts: Counts) -> None:
+    """Judge a structure at its own best size, and not at that of the structure it would replace.
+
+    One that is far ahead, but whose clusters are not separate, may only have the wrong number.
+    """
+    done: set[tuple[Structure, int]] = set()
+    while True:
+        floor = leader(trials).score + max(_CLOSE, _WORTH_SITES * len(trials.cohort.y))
+        ahead = (
+            t
+            for t in trials.ranked()
+            if t.score > floor and (t.structure, t.n_clusters) not in done
+        )
+        if (source := next(ahead, None)) is None:
+            return
+        done.add((source.structure, size := source.n_clusters))
+        jobs = [Job(size - 1, source.structure, source.end.merged(), ())] * (
+            size - 1 in counts.tried and size > 2
+        )
+        if source is trials.ranked()[0] and size + 1 in counts.tried and size <= _EXTENSION:
+            jobs.append(_grown(source, size + 1, _MOVES))
+        trials.fit(jobs)
+
+
+def _spreads(trial: Trial) -> str:
+    return trial.structure.individual_params
 
 
 def _review_rival(trials: Trials, counts: Counts) -> list[int]:
@@ -296,11 +326,12 @@ def _group_by_variance(
     """
     structure = source.structure._replace(individual_params="cluster")
     has_tails = structure != structure.gaussian()
-    sizes = [count for count in counts.near(source.n_clusters) if count >= source.n_clusters]
+    sizes = [
+        count for count in counts.near(source.n_clusters) if count >= max(source.n_clusters, 2)
+    ]
     jobs = [
         Job(count, structure.gaussian(), source.end.padded(count), ("split_by_variance",))
         for count in reversed(sizes[: 1 + bool(has_tails or source.kurtosis.max() > 0)])
-        if count > 1
     ]
     splits = trials.fit([*jobs, *alongside])[: len(jobs)]
     if has_tails:

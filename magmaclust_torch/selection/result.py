@@ -13,7 +13,8 @@ import torch
 from ..data.cohort import Data, as_panel
 from ..diagnostics.extrapolation import warn_of_far_queries, warn_of_unreliable
 from ..diagnostics.outliers import Outliers
-from ..model.magmaclust import MagmaClust, contents, forecast
+from ..model.forecasting import Request, forecast
+from ..model.magmaclust import MagmaClust, contents
 from ..model.saved_models import restore
 from ..prediction.average import Average
 from ..prediction.forecast import Forecast
@@ -340,12 +341,13 @@ class Selection:
         self, observed: Data | None, at: Any, noise: bool, derivative: int, kind: type[Forecaster]
     ) -> Forecast:
         models, weights = zip(*self.members, strict=True)
+        request = Request.read(self.best, observed, at)
         options: dict[str, Any] = {
             "scale": self.variance_scale,
             "derivative": derivative,
             "kind": kind,
         }
-        made = [forecast(model, observed, at, noise, **options) for model in models]
+        made = [forecast(model, request, noise, **options) for model in models]
         return Average(made, weights, self.variance_doubt).checked()
 
     def _distinct(self) -> list[MagmaClust]:

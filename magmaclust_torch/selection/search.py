@@ -26,8 +26,8 @@ from ..runtime.entry import entry
 from ..runtime.progress import Progress, ProgressBar
 from ..runtime.workers import Workers
 from .calibration import calibrate, variance_scale
-from .candidate_grid import CandidateGrid
-from .candidates import Candidate, CrossValidator, Options
+from .candidate_grid import FEW_ROWS, CandidateGrid
+from .candidates import ROUGH, Candidate, CrossValidator, Options
 from .fitter import Fitter, announce, start_for
 from .folds import Holdout, make_folds
 from .many_outputs import ManyOutputsGrid, is_large
@@ -37,6 +37,7 @@ from .stacking import MOST, ranking, stack
 
 # Beyond these sizes a comparison gets slower, but hardly surer.
 _ROWS, _FEWEST, _LONGEST = 3000, 60, 40
+
 _MANY_ROWS, _FOR_LARGE = 500_000, 2  # With many outputs; and the members, if a fit takes minutes.
 _WORTH_SAMPLING = 1.25
 # Enough to add a hazard. Curves that have not settled are climbing on tied values, without limit.
@@ -96,7 +97,9 @@ def select_model(
     else:
         sample = _sample(cohort, fitter.seed)
     folds = make_folds(sample, holdout, fitter.seed)[: 1 if is_many else None]
-    cross_validate = CrossValidator(sample, folds, fitter, is_many)
+    cross_validate = CrossValidator(
+        sample, folds, fitter, unseen := is_many or len(cohort.y) <= FEW_ROWS
+    )
     workers = fitter.workers(cross_validate, sample)
     with ProgressBar(progress, "Comparing", "models") as bar:
         if listed is None:
@@ -111,7 +114,7 @@ def select_model(
             bar.stage("candidates", len(wanted := [fitter.fixed | options for options in listed]))
             tried = list(bar.counted(workers.map(wanted)))
         bar.stage("fitting the chosen to all the data", 0)
-        workers = fitter.workers(partial(_finish, fitter, cohort, sample is cohort), cohort)
+        workers = fitter.workers(partial(_finish, fitter, cohort, sample is cohort, unseen), cohort)
         best, weights = _finished(
             tried, workers, _FOR_LARGE if is_many and is_large(cohort) else MOST
         )
@@ -150,7 +153,7 @@ def _finished(
 
 
 def _finish(
-    fitter: Fitter, cohort: Panel, is_whole: bool, candidate: Candidate
+    fitter: Fitter, cohort: Panel, is_whole: bool, anew: bool, candidate: Candidate
 ) -> tuple[MagmaClust, list[Warning], str]:
     model, warned = candidate.model, candidate.warned
     try:
@@ -161,8 +164,13 @@ def _finish(
             )
             model = fitter.build(candidate.options)
             warned, _ = fitter.fit(model, cohort, start, moves=(), tol=_TOLERANCE, **limit)
-        elif cohort.schema.has_many_outputs:  # A start saves mini-batches little.
-            warned, _ = fitter.fit(model := fitter.build(candidate.options), cohort)
+        elif anew:  # A start would save little: the cohort is small, or fitted by mini-batches.
+            settings = (
+                {}
+                if cohort.schema.has_many_outputs
+                else ROUGH | {"tol": _TOLERANCE, "max_iter": 100}
+            )
+            warned, _ = fitter.fit(model := fitter.build(candidate.options), cohort, **settings)
         elif not (is_whole and model.converged):
             warned = fitter.refit(model, cohort, _TOLERANCE)
     except Exception as error:  # As for any candidate.
