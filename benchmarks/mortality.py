@@ -2,9 +2,9 @@
 
     python benchmarks/mortality.py DATA.parquet DEATHS.csv
 
-It trains on the rows whose `Role` is "train", and scores the other patients from all their rows. A
-fifth of the training patients decides when to stop. The last line is the AUROC of the network whose
-loss has also trained the layer.
+It trains on the rows whose `Role` is "train", and scores the other patients from all their rows. An
+eighth of the training patients decides when to stop. The last line is the AUROC of the network
+whose loss has also trained the layer.
 """
 
 import argparse
@@ -31,25 +31,36 @@ def binned(data):
     return table.agg({"Input": "mean", "Output": "median"}).reset_index()[ROLES[:4]]
 
 
+class Dense(nn.Module):
+    """A batch of linear layers."""
+
+    def __init__(self, shape, n_inputs, n_outputs, gain):
+        super().__init__()
+        self.weight = nn.Parameter(gain * torch.randn(*shape, n_inputs, n_outputs) / n_inputs**0.5)
+        self.bias = nn.Parameter(torch.zeros(*shape, 1, n_outputs))
+
+    def forward(self, x):
+        return x @ self.weight + self.bias
+
+
 class Head(nn.Module):
     """Several small networks side by side. Each sums up every output's curve, and then all."""
 
-    def __init__(self, n_outputs, n_features, n_covariates, width=6, hidden=48):
+    def __init__(self, n_outputs, n_features, n_covariates, width=10, hidden=48):
         super().__init__()
-        size = MEMBERS * n_outputs
-        self.by_output = nn.Conv1d(size * n_features, size * width, 1, groups=size)
-        inputs = n_outputs * width + n_covariates
-        self.hidden = nn.Conv1d(MEMBERS * inputs, MEMBERS * hidden, 1, groups=MEMBERS)
-        self.last = nn.Conv1d(MEMBERS * hidden, MEMBERS, 1, groups=MEMBERS)
+        self.by_output = Dense((MEMBERS, n_outputs), n_features, width, 0.8)
+        self.hidden = Dense((MEMBERS,), n_outputs * width + n_covariates, hidden, 0.5)
+        self.last = Dense((MEMBERS,), hidden, 1, 0.5)
 
     def forward(self, curves, covariates):
         """Map (B, D, features) and (B, c) to each member's logit (B, members)."""
-        kept = nn.functional.dropout1d(curves.repeat(1, MEMBERS, 1), 0.15, self.training)
-        summaries = self.by_output(kept.flatten(1)[..., None]).relu().view(len(curves), MEMBERS, -1)
-        summaries = nn.functional.dropout(summaries, 0.3, self.training)
-        both = torch.cat([summaries, covariates[:, None].expand(-1, MEMBERS, -1)], 2)
-        hidden = self.hidden(both.flatten(1)[..., None]).relu()
-        return self.last(nn.functional.dropout(hidden, 0.3, self.training))[..., 0]
+        curves = curves.transpose(0, 1)
+        summaries = self.by_output(curves + 0.3 * self.training * torch.randn_like(curves)).relu()
+        kept = nn.functional.dropout(torch.ones_like(summaries[..., :1]), 0.25, self.training)
+        both = [(summaries * kept).transpose(1, 2).flatten(2), covariates.expand(MEMBERS, -1, -1)]
+        hidden = self.hidden(torch.cat(both, 2)).relu()
+        # The odds of death start near one in six.
+        return self.last(nn.functional.dropout(hidden, 0.3, self.training))[..., 0].T - 1.8
 
 
 class Network(nn.Module):
@@ -152,7 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
     parser.add_argument("deaths")
-    parser.add_argument("--epochs", type=int, default=4, help="of training through the layer")
+    parser.add_argument("--epochs", type=int, default=3, help="of training through the layer")
     arguments, began = parser.parse_args(), time.perf_counter()
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
@@ -160,7 +171,7 @@ def main():
         arguments.data, arguments.deaths
     )
     known, new = (torch.from_numpy(np.flatnonzero(side)) for side in (is_training, ~is_training))
-    validation, rows = known[torch.randperm(len(known))].tensor_split([len(known) // 5])
+    validation, rows = known[torch.randperm(len(known))].tensor_split([len(known) // 8])
 
     def run(name, network, groups, inputs, epochs):
         loss = train(network, groups, inputs, died, rows, validation, epochs)
@@ -176,8 +187,8 @@ def main():
     run("GRU", recurrent, [{"params": recurrent.parameters()}], (values, covariates), 25)
     with torch.no_grad():
         frozen = network.curves(batch)
-    head = {"params": list(network.head.parameters()), "lr": 1e-3, "weight_decay": 0.3}
-    run("Frozen layer", network.head, [head], (frozen, covariates), 40)
+    head = {"params": list(network.head.parameters()), "lr": 2e-3, "weight_decay": 0.3}
+    run("Frozen layer", network.head, [head], (frozen, covariates), 30)
     layer = {"params": list(network.layer.parameters()), "lr": 1e-3, "weight_decay": 0.0}
     run("End to end", network, [head | {"lr": 2e-4}, layer], (batch, covariates), arguments.epochs)
 

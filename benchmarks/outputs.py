@@ -83,7 +83,8 @@ def scale(size):
     before = peak_gigabytes()
     seconds = timed(mc.MagmaClust(3, **MODEL).fit, cohort)[1]
     print(
-        f"{size:,} individuals: {seconds:.0f} s; {before:.2f} GB before, {peak_gigabytes():.2f} GB after"
+        f"{size:,} individuals: {seconds:.0f} s; {before:.2f} GB before, {peak_gigabytes():.2f} "
+        "GB after"
     )
 
 

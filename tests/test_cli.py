@@ -66,6 +66,40 @@ def test_fit_and_predict_give_the_librarys_results(run, tmp_path, fitted, parts)
     close(pd.read_csv("own.csv")["Mean"], fitted.predict(*parts[1:]).mean, 1e-5)
 
 
+def test_centiles_slopes_smoothing_and_refits_are_the_librarys(run, parts):
+    training, observed, _ = parts
+    training.to_csv("old.csv", index=False)
+    observed.to_csv("joined.csv", index=False)
+    (whole := pd.concat([training, observed])).to_csv("whole.csv", index=False)
+    assert run("fit", "old.csv", "--clusters", "2", "--transform", "quantile", "--out", "a")[0] == 0
+    model, middle = mc.load("a/model.pt"), round(training["Output"].median())
+
+    def table(file, flags):
+        assert (
+            run(*f"predict a/model.pt {file} --at 3,8 --out t.csv --force {flags}".split())[0] == 0
+        )
+        return pd.read_csv("t.csv")
+
+    rows = table("joined.csv", f"--curve --quantiles 0.1 0.9 --below {middle} --above {middle}")
+    curve = model.predict(observed, [3, 8], noise=False)
+    close(rows["Quantile 0.9"], curve.quantile(0.9), 1e-5)
+    close(rows[f"P(<= {middle})"], curve.cdf(middle), 1e-5)
+    close(rows[f"P(> {middle})"], 1 - curve.cdf(middle), 1e-5)
+    close(
+        table("joined.csv", "--slope")["Mean"],
+        model.predict(observed, [3, 8], derivative=1).mean,
+        1e-5,
+    )
+    close(
+        table("old.csv", "--smooth --curve")["Var"], model.smooth(training, [3, 8]).variance, 1e-5
+    )
+
+    status, out, _ = run("fit", "whole.csv", "--from", "a/model.pt", "--out", "b")
+    assert status == 0
+    assert "moved" in out
+    close(mc.load("b/model.pt").memberships(), model.refit(whole).memberships(), 1e-5)
+
+
 @pytest.mark.slow
 def test_choices_dates_and_several_outputs(run, parts):
     frame = parts[0].assign(

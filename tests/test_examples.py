@@ -37,6 +37,12 @@ def test_a_fitted_model_is_a_prior_for_gpytorch_and_botorch(capsys):
     assert abs(chosen - best) < 1
 
 
+def test_the_classifier_example_learns_from_simulated_records(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["classifier.py"])
+    runpy.run_path(str(ROOT / "examples" / "classifier.py"))
+    assert float(re.search(r"AUROC (.*)", capsys.readouterr().out)[1]) > 0.75
+
+
 def test_the_swimmers_example_splits_a_plain_file(tmp_path, monkeypatch, capsys):
     mc.simulate(100, n_points=15).to_csv(tmp_path / "swimmers.csv")
     monkeypatch.setattr(sys, "argv", ["swimmers.py", str(tmp_path / "swimmers.csv")])

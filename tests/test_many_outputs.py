@@ -16,6 +16,7 @@ from magmaclust_torch.model.base import processes_of
 from magmaclust_torch.processes.posterior import Basis, for_each_output
 from magmaclust_torch.runtime.ranks import Ranks
 
+from . import children
 from .support import close, labels
 
 MODEL = {"individual_kernel": "multiscale", "transform": "quantile"}
@@ -239,3 +240,23 @@ def test_both_searches_take_many_outputs():
     table = mc.select_model(cohort, n_jobs=1, individual_scale=False, max_iter=3, tol=1.0).table
     assert (table["status"] == "complete").all()
     assert table.loc[0, "n_clusters"] == 3
+
+
+def on_a_rank(rank, folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    share = cohort_of(records().query(f"ID // 40 == {rank}"))
+    model = mc.MagmaClust(2, **MODEL).fit(share, process_group=torch.distributed.group.WORLD)
+    model.save(f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.slow
+def test_two_ranks_learn_one_model_by_mini_batches(tmp_path):
+    children.run(*((on_a_rank, rank, str(tmp_path)) for rank in range(2)), statuses=(0, 0))
+    models, new = (
+        [mc.load(tmp_path / f"{rank}.pt") for rank in range(2)],
+        cohort_of(records(seed=1)),
+    )
+    close(*(model.log_prob(new) for model in models), 1e-8)
+    found = pd.concat(map(labels, models))
+    assert adjusted_rand_score(found.index % 2, found) == 1

@@ -58,3 +58,19 @@ def test_float32_agrees_with_float64(shared, name, device):
     single = mc.MagmaClust().to(device).float().fit(training, init=start, tol=1e-3)
     assert adjusted_rand_score(labels(double), labels(single)) >= 0.95
     assert score(single, *new)["mse"] == pytest.approx(score(double, *new)["mse"], rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_search_finds_groups_that_differ_in_variance(shared):
+    frame = pd.read_csv(shared / "motions.csv")
+    found = labels(mc.select_n_clusters(frame[["ID", "Input", "Output"]]).best)
+    assert adjusted_rand_score(frame.groupby("ID")["Group"].first(), found) > 0.65
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_report_says_that_curves_coincide_and_that_the_kernel_forgets(shared, tmp_path):
+    training = roles(pd.read_csv(shared / "panels" / "berkeley.csv"))[0]
+    path = mc.write_report(mc.MagmaClust(2).fit(training), training, tmp_path / "report.html")
+    text = " ".join(path.read_text().split())
+    for words in ("nearly coincide", "the clusters differ most at", "--individual-kernel"):
+        assert words in text

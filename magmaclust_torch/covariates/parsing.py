@@ -45,7 +45,7 @@ class CovariateFormula(NamedTuple):
     factors: dict[str, Factor]
     terms: tuple[Term, ...]
     offsets: tuple[str, ...] = ()
-    """The keys of the factors inside offset(...), which have a coefficient of 1 and are no terms."""
+    """The keys of the factors inside offset(...), whose coefficient is 1, so they are no terms."""
 
     @property
     def columns(self) -> tuple[str, ...]:

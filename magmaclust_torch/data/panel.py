@@ -185,7 +185,7 @@ class Panel:
         return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
 
     def only(self, rows: np.ndarray) -> Panel:
-        """Return the arrays that chunks are made of, at sorted `rows`; everybody keeps its place."""
+        """Return what chunks are made of, at sorted `rows`; everybody keeps its place."""
         other = copy.copy(self)
         for name in ("x", "y", "noise_variance", "censoring", "design"):
             setattr(other, name, None if (v := getattr(self, name)) is None else take(v, rows))
@@ -205,7 +205,7 @@ class Panel:
         return self.grid[self.grid_index, -1].astype(int)
 
     def with_outputs(self, outputs: Any) -> Panel:
-        """Return this cohort under a declared list of `outputs`, which may hold more than it has."""
+        """Return this cohort under declared `outputs`, which may hold more than it has."""
         if outputs is None:
             return self
         names = tuple(pd.Index(outputs).tolist()) if pd.api.types.is_list_like(outputs) else ()

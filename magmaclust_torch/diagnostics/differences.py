@@ -30,7 +30,7 @@ class Differences(NamedTuple):
     def of(cls, processes: Processes, state: State) -> Differences:
         record, posterior = state.fitted, state.posterior(processes.mean)
         inputs = np.tile(np.mean(record.span, 1), (_POINTS, 1))
-        inputs[:, 0] = np.linspace(*record.span[0], _POINTS)
+        inputs[:, 0] = np.linspace(record.span[0][0], record.span[0][1], _POINTS)
         x = for_each_output(torch.from_numpy(inputs), record.schema.n_outputs).to(processes.device)
         means, shares = typical_curves(posterior, x, record.schema).mean, posterior.proportions
         variance = (processes.individual.variance(x) + processes.individual.noise(x)).double()

@@ -44,6 +44,7 @@ class CoregionalKernel(Wrapper):
             )
         for parameter in self.mixings.parameters():
             nn.init.zeros_(parameter)
+        mixing: Any
         for mixing in self.mixings if is_shrunk else ():
             mixing.register_prior("shrinkage_prior", Shrinkage(), _matrix)
         self.register_buffer("scales", torch.ones(n_outputs))

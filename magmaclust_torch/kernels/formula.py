@@ -127,8 +127,8 @@ class Formula:
         return ValueError(
             f"In the kernel formula {self.text[:200]!r}, {reason}. Combine "
             f"{', '.join(_LEAVES)}, multiscale, constant, trend, shapes and linear (or SE, LIN, "
-            "PERIO, RQ) with +, *, brackets, varying(...) and warped(...); positive starts go by name, as in "
-            "periodic(period=12)."
+            "PERIO, RQ) with +, *, brackets, varying(...) and warped(...); positive starts go by "
+            "name, as in periodic(period=12)."
         )
 
 

@@ -40,14 +40,17 @@ class Warp(gpytorch.Module):
     remedy = ""
     stride = 1
     """Every so many of the `FINE` nodes integrate its inverse; the smoother, the fewer."""
-    n_estimated = 0
-    """The numbers that it takes from the data beside its parameters."""
 
     def __init__(self, limits: tuple[float, float] = UNLIMITED) -> None:
         super().__init__()
         self.limits = limits
         self.cuts = Float64Buffers(values=torch.tensor(limits, dtype=torch.float64, device="cpu"))
         """Where censoring begins: at a limit or, if that maps to infinity, a little inside it."""
+
+    @property
+    def n_estimated(self) -> int:
+        """The numbers that it takes from the data beside its parameters."""
+        return 0
 
     @property
     def is_identity(self) -> bool:

@@ -71,7 +71,7 @@ def overview(state: State) -> str:
 
 
 def nearness(processes: Processes, state: State) -> Iterator[str]:
-    """Say so if the clusters' curves mostly coincide, however surely the model sorts individuals."""
+    """Say so if the clusters' curves mostly coincide, however surely individuals are sorted."""
     full = np.setdiff1d(range(len(state.counts)), state.empty_clusters)
     if len(full) < 2:
         return

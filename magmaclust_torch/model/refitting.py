@@ -33,8 +33,12 @@ def refit(model: Model, data: Data, settings: Settings, max_iter: int) -> Model:
     go_on(parts := parts_of(newer), cohort, settings, max_iter, keeps_clusters=True)
     if newer.state.fitted.converged:
         standard_errors.finish(parts, cohort, Ranks())
-    known = {"variance_scale": record.variance_scale, "changes": _changes(model, newer)}
-    newer.state.record = replace(newer.state.fitted, schema=record.schema, **known)
+    newer.state.record = replace(
+        newer.state.fitted,
+        schema=record.schema,
+        variance_scale=record.variance_scale,
+        changes=_changes(model, newer),
+    )
     return newer
 
 

@@ -70,8 +70,9 @@ def summary_html(name: str, options: dict[str, Any], processes: Processes, state
         return f"<p>{escape(summary(name, options, processes, state))}</p>"
     table = cluster_table(state, known_labels(processes)).to_html(index=False, border=0)
     return (
-        f"<p>{escape(_paragraph(options, processes, state))}</p>{table}<details><summary>Technical details"
-        f"</summary><pre>{escape(details(name, options, processes, state))}</pre></details>"
+        f"<p>{escape(_paragraph(options, processes, state))}</p>{table}"
+        "<details><summary>Technical details</summary>"
+        f"<pre>{escape(details(name, options, processes, state))}</pre></details>"
     )
 
 

@@ -233,8 +233,8 @@ class Components:
         """The log weights, means, variances and noise, with a row for each scale and cluster."""
         if self.nodes is not None:
             log_shares, means, variances = self.nodes
-            tables = self.log_weights + log_shares, means, variances, torch.zeros_like(means)
-            return tuple(table.flatten(0, 1) for table in tables)
+            by_node = self.log_weights + log_shares, means, variances, torch.zeros_like(means)
+            return tuple(table.flatten(0, 1) for table in by_node)
         if self.tails is None:
             return self._tables
         log_weights, means, variances, noise = self._tables

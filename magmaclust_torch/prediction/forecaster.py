@@ -229,7 +229,7 @@ class Forecaster:
         return result[:-1]
 
     def pair_correlations(self, x: Tensor, owner: np.ndarray) -> Tensor:
-        """Return (K, R) those of the latent values at neighbouring inputs x (2 R, d) of an owner."""
+        """Return (K, R) those of latent values at neighbouring inputs x (2 R, d) of an owner."""
         table = self.scores.new_zeros(len(self.scores), len(x) // 2 + 1)
 
         def fill(index: Tensor, correlations: Tensor) -> None:
@@ -338,7 +338,7 @@ class Forecaster:
     def _jobs(
         self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool = False
     ) -> list[Callable[[], Conditional]]:
-        """Return for each chunk of those individuals what conditions it, and settles its factors."""
+        """Return for each chunk of those individuals what conditions it and settles its factors."""
         first = self._first_factors(cohort)
 
         def settled(chunk: Chunk, kind: type[MultiTaskPrior]) -> Conditional:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,9 +44,10 @@ class Smoother(Forecaster):
         return table
 
     def _chunks(
-        self, cohort: Panel, *arguments: Any
+        self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool
     ) -> Iterator[tuple[Chunk, type[MultiTaskPrior]]]:
-        return ((chunk, HeldPrior) for chunk, _ in super()._chunks(cohort, *arguments[:-1], True))
+        chunks = super()._chunks(cohort, positions, share, width, dense=True)
+        return ((chunk, HeldPrior) for chunk, _ in chunks)
 
 
 class HeldPrior(DensePrior):

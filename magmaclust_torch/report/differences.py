@@ -102,6 +102,6 @@ def _in_words(curves: _Curves, full: np.ndarray, cohort: Panel) -> str:
     return (
         f"In {curves.name}, the clusters differ most at {there(most)}: cluster {high[most]} lies "
         f"above cluster {low[most]} by {size(most)} the spread of individuals within a cluster. "
-        f"They differ least at {there(least)}, by {size(least)} that spread. The typical difference "
-        f"is {np.median(gaps / curves.spread):.1f} times the spread."
+        f"They differ least at {there(least)}, by {size(least)} that spread. The typical "
+        f"difference is {np.median(gaps / curves.spread):.1f} times the spread."
     )

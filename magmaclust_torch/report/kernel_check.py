@@ -39,6 +39,6 @@ def kernel_advice(result: Selection, cohort: Panel) -> Iterator[str]:
             f"A richer account of how individuals differ scores {gain:,.0f} higher on "
             f"{len(sample):,} of them, where 3 is strong evidence. So these clusters may only make "
             "up for the kernel, and forecasts may forget an individual's level too soon. Fit again "
-            f'with --individual-kernel "{RICHER}" (in Python, individual_kernel=), or let --clusters '
-            "auto choose."
+            f'with --individual-kernel "{RICHER}" (in Python, individual_kernel=), or let '
+            "--clusters auto choose."
         )

@@ -32,7 +32,8 @@ def _sentences(result: Selection, cohort: Panel) -> Iterator[str]:
         for name in (options["mean_kernel"], options["individual_kernel"])
     )
     yield (
-        f"We modelled {outputs_in_words(schema)} against {listed(schema.inputs)} ({len(cohort.y):,} "
+        f"We modelled {outputs_in_words(schema)} against {listed(schema.inputs)} "
+        f"({len(cohort.y):,} "
         f"measurements of {len(cohort):,} individuals) with MagmaClust, a mixture of Gaussian "
         "processes (Leroy, Latouche, Guedj and Gey, Journal of Machine Learning Research 24, "
         f"2023), as implemented in magmaclust_torch {__version__}."

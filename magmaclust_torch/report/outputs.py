@@ -50,8 +50,8 @@ def skill_picture(scores: pd.DataFrame) -> str | None:
 def _correlations(model: MagmaClust) -> str | None:
     """Draw those of each term of the individual kernel, with like outputs side by side."""
     schema, process = model.state.fitted.schema, processes_of(model).individual
-    kernel = process.row(process.values(None)).kernel
-    kernel = kernel if isinstance(kernel, Coregional) else getattr(kernel, "base", None)
+    whole = process.row(process.values(None)).kernel
+    kernel = whole if isinstance(whole, Coregional) else getattr(whole, "base", None)
     if not isinstance(kernel, Coregional):
         return None
     tables = np.array([to_numpy(mixing.double()) for mixing in kernel.mixings])

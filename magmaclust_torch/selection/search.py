@@ -165,7 +165,7 @@ def _finish(
             model = fitter.build(candidate.options)
             warned, _ = fitter.fit(model, cohort, start, moves=(), tol=_TOLERANCE, **limit)
         elif anew:  # A start would save little: the cohort is small, or fitted by mini-batches.
-            settings = (
+            settings: dict[str, Any] = (
                 {}
                 if cohort.schema.has_many_outputs
                 else ROUGH | {"tol": _TOLERANCE, "max_iter": 100}

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
-from magmaclust_torch.processes.options import describe_module
 
 import magmaclust_torch as mc
 from magmaclust_torch.kernels.formula import Formula
+from magmaclust_torch.processes.options import describe_module
 
 from ..support import close, long_frame, value
 

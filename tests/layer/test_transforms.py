@@ -22,6 +22,7 @@ EVERY_KERNEL = {
 BY_CLUSTER = EVERY_KERNEL | {"mean_params": "cluster", "individual_params": "cluster"}
 CASES = [pytest.param({"likelihood": name}, id=name) for name in LIKELIHOODS]
 CASES += [pytest.param(EVERY_KERNEL, id="kernels"), pytest.param(BY_CLUSTER, id="by cluster")]
+MANY_OUTPUTS = {"n_outputs": 5, "individual_kernel": "multiscale", "transform": "quantile"}
 WAITING = {"linalg_cholesky", "_linalg_check_errors", "_linalg_solve_ex", "linalg_inv_ex"}
 WAITING |= {"_linalg_eigh", "_linalg_svd", "_linalg_slogdet", "cholesky_solve", "cholesky_inverse"}
 WAITING |= {"nonzero", "masked_select", "equal", "_local_scalar_dense"}
@@ -157,6 +158,7 @@ def test_the_bound_has_second_derivatives():
         {"likelihood": "zero_inflated_negative_binomial"},
         {"transform": "learnt", "limits": (None, 3)},
         {"n_outputs": 2, "likelihood": ["student", "poisson"], "transform": ["log", None]},
+        MANY_OUTPUTS,
     ],
     ids=str,
 )
@@ -177,3 +179,26 @@ def test_a_whole_step_runs_on_the_meta_device_and_never_waits(options):
     assert all(result.is_meta and result.shape == (12, 3) for result in results)
     assert all(p.grad.is_meta for p in layer.parameters() if p.numel())
     assert not WAITING & set(operations.seen)
+
+
+class Records(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = layer_of(**MANY_OUTPUTS)
+
+    def forward(self, x, y, mask, output_id):
+        posterior = self.layer(mc.Batch(x, y, mask, output_id))
+        return posterior.predict(x, output_id).mean, self.layer.elbo(posterior, 100)
+
+
+@pytest.mark.slow
+def test_many_outputs_compile_and_export():
+    network = Records()
+    first, other = (
+        (b.x, b.y, b.mask, b.output_id)
+        for b in (batch_of(n_outputs=5), batch_of(5, 9, 2, n_outputs=5))
+    )
+    all_close(torch.compile(network, fullgraph=True, backend="aot_eager")(*first), network(*first))
+    sizes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
+    program = torch.export.export(network, first, dynamic_shapes=[sizes] * 4)
+    all_close(program.module()(*other), network(*other))
