@@ -18,7 +18,7 @@ quick: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(QUICK)
 
 docs: .venv/ready
-	$(BIN)/mkdocs build
+	$(BIN)/zensical build --strict --clean
 
 pictures: .venv/ready
 	$(BIN)/python docs/pages.py

@@ -1,13 +1,9 @@
 site_name: magmaclust_torch
 site_description: Cluster short, irregular series and forecast new ones
-strict: true
 use_directory_urls: false  # So that the built site also opens from a folder.
-exclude_docs: "*.py\n__pycache__"
-hooks: [docs/hooks.py]
-validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+validation: {invalid_links: true, invalid_link_anchors: true}
 
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 
@@ -29,29 +25,30 @@ plugins:
 
 nav:
   - index.md
-  - For analysts:
+  - Tutorials:
+      - layer-tutorial.md
       - tutorial.md
       - case-study.md
-      - command-line.md
-      - files.md
+      - outputs-case-study.md
+  - How to:
+      - pytorch.md
+      - gpytorch.md
+      - kernels.md
+      - outputs.md
+      - large-cohorts.md
       - clusters.md
       - choosing.md
+      - questions.md
       - covariates.md
       - events.md
       - outcomes.md
-      - outputs.md
-  - For PyTorch engineers:
-      - pytorch.md
-      - kernels.md
-      - gpytorch.md
-      - large-cohorts.md
+      - command-line.md
+      - files.md
       - saving.md
-  - Method and evidence:
+      - lcmm.md
+      - magmaclustr.md
+  - The model:
       - model.md
       - accuracy.md
       - benchmarks.md
-      - lcmm.md
-      - magmaclustr.md
-  - Reference:
-      - api.md
-      - reference.md
+  - Reference: reference.md

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -15,6 +16,7 @@ SHARINGS = [
     for individual in ("shared", "individual", "cluster")
 ]
 INTEGRATED = {"mean_params": "shared", "individual_params": "integrated"}
+as_strangers = pytest.mark.filterwarnings("ignore:.*so they are forecast as strangers")
 
 
 def sharing_name(options):

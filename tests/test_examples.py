@@ -104,19 +104,11 @@ def test_the_notebook_and_the_reference_are_up_to_date():
     assert names <= set(re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE))
 
 
-def test_the_manual_names_everything_public_and_its_links_hold():
-    text = (ROOT / "docs" / "api.md").read_text()
-    methods = [
-        name
-        for cls in (mc.MagmaClust, mc.Prediction, mc.Cohort)
-        for name in vars(cls)
-        if name[0] != "_"
-    ]
-    assert [
-        name
-        for name in [*mc.__all__, *mc.plot.__all__, *methods]
-        if not re.search(rf"[`.]{name}\b", text)
-    ] == []
+def test_the_reference_has_every_public_member_and_the_links_hold():
+    # The reference shows the members that have docstrings.
+    classes = mc.MagmaClust, mc.MagmaClustLayer, mc.Batch, mc.Prediction, mc.Cohort, mc.Selection
+    members = [(name, m) for cls in classes for name, m in vars(cls).items() if name[0] != "_"]
+    assert [name for name, member in members if member is not None and not member.__doc__] == []
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import magmaclust_torch as mc
 
 from . import dense
-from .support import SHARINGS, close, labels, sharing_name, value
+from .support import SHARINGS, as_strangers, close, labels, sharing_name, value
 
 NAMES = ["weight", "height"]
 
@@ -124,6 +124,7 @@ def test_the_units_of_one_output_change_only_its_results():
 
 
 @pytest.mark.parametrize("correlation", [0.9, -0.9])
+@as_strangers
 def test_one_output_forecasts_the_other(correlation):
     training, new = simulate(100, correlation), simulate(200, correlation, seed=1)
     model = mc.MagmaClust(1).fit(cohort_of(training))

@@ -70,7 +70,7 @@ def test_a_browser_shows_text_as_text_and_prints_it(page, tmp_path):
     assert "<script" not in dom
     pdf = (tmp_path / "a.pdf").read_bytes()
     assert 2 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 6
-    assert pdf.count(b"/Subtype /Image") >= dom.count("<img") == 2
+    assert pdf.count(b"/Subtype /Image") >= dom.count("<img") == 3
 
 
 def test_a_search_is_explained_even_without_matplotlib(parts, tmp_path, monkeypatch):

@@ -32,10 +32,9 @@ def warn_of_unreliable(forecast: Forecast) -> None:
         unobserved = forecaster.ids.delete(forecaster.observed)
         if known := unobserved[unobserved.isin(forecaster.state.fitted.ids)].tolist():
             warn(
-                f"{len(known):,} individuals in `at`, such as {known[0]!r}, have the IDs of "
-                "training "
-                "individuals but no rows in `observed`, so they are forecast as strangers. For "
-                "their own curves, use `smooth(data, at)`; if they are new, give them new IDs."
+                f"`at` has IDs of training individuals without rows in `observed` ({len(known):,}, "
+                f"such as {known[0]!r}), so they are forecast as strangers. For their own curves, "
+                "use `smooth(data, at)`; if they are new, give them new IDs."
             )
 
 

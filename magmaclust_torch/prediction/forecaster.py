@@ -323,23 +323,29 @@ class Forecaster:
             return
         # Sites differ by cluster, and are not worth their memory.
         count = sum(not factor.has_latent_marginals for factor in self.factors)
-        assembly, first = Assembly(self.factors[:count]), self._first_factors(self._rows)[:count]
+        assembly, first = Assembly(self.factors[:count]), self._first_factors(self._rows)
 
         def run(job: Callable[[], Conditional]) -> None:
             use(conditional := job())
-            selected = tuple(factor.select(conditional.chunk) for factor in first)
+            selected = tuple(factor.select(conditional.chunk) for factor in first[:count])
             assembly.add(conditional.chunk, selected, conditional.factors[:count])
 
-        jobs = self._jobs(self._rows, positions, share, width)
+        jobs = self._jobs(self._rows, positions, share, width, first=first)
         is_shared = self.device.type == "cpu" and not torch.is_grad_enabled()
         threads.each(run, jobs, is_shared and not self.process.per_individual)
         self.factors = assembly.factors + self.factors[count:]
 
     def _jobs(
-        self, cohort: Panel, positions: np.ndarray, share: bool, width: int, dense: bool = False
+        self,
+        cohort: Panel,
+        positions: np.ndarray,
+        share: bool,
+        width: int,
+        dense: bool = False,
+        first: Factors | None = None,
     ) -> list[Callable[[], Conditional]]:
         """Return for each chunk of those individuals what conditions it and settles its factors."""
-        first = self._first_factors(cohort)
+        first = self._first_factors(cohort) if first is None else first
 
         def settled(chunk: Chunk, kind: type[MultiTaskPrior]) -> Conditional:
             prior = kind(self.posterior, chunk := chunk.to(self.device))

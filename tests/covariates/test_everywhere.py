@@ -15,7 +15,7 @@ import magmaclust_torch as mc
 from benchmarks import trials
 from magmaclust_torch.cli.main import main
 
-from ..support import close
+from ..support import as_strangers, close
 
 
 def estimates(model, part, data=None):
@@ -23,6 +23,7 @@ def estimates(model, part, data=None):
     return table[table["part"] == part]["estimate"].to_numpy()
 
 
+@as_strangers
 def test_someone_not_yet_measured_is_forecast_from_their_covariates(model):
     at = pd.DataFrame({"ID": [1, 2], "Input": 4.0, "age": [30, 80], "sex": ["f", "m"], "dose": 0.0})
     odds = np.array([[1, 30, 0], [1, 80, 1]]) @ estimates(model, "membership")

@@ -7,7 +7,7 @@ import torch
 
 import magmaclust_torch as mc
 
-from ..support import close, long_frame
+from ..support import as_strangers, close, long_frame
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +36,7 @@ def effects(data, formula):
         "I((arm == 'drug') * scale(Input))",
     ],
 )
+@as_strangers
 def test_one_row_is_forecast_as_it_is_among_others(data, formula):
     model, at = fit(data, formula), data.drop(columns="Output")
     close(model.predict(None, at[7:8]).mean, model.predict(None, at).mean[7], 1e-9)

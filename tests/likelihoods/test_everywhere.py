@@ -18,7 +18,17 @@ from benchmarks import families, scenarios
 from magmaclust_torch.cli.main import main
 from magmaclust_torch.runtime import memory
 
-from ..support import INTEGRATED, SHARINGS, close, labels, sharing_name, split, truth, value
+from ..support import (
+    INTEGRATED,
+    SHARINGS,
+    as_strangers,
+    close,
+    labels,
+    sharing_name,
+    split,
+    truth,
+    value,
+)
 
 QUICK = {"n_init": 1, "tol": 1e-3}
 
@@ -249,6 +259,7 @@ def test_units_change_nothing_else(options, unit):
     close((second - unit[1]) / unit[0], first, 2e-3)
 
 
+@as_strangers
 def test_values_on_a_limit_that_the_transform_cannot_take_are_censored():
     frame = families.simulate("log", 200, 6)
     frame["Output"] *= frame["Output"] > 0.5
@@ -292,6 +303,7 @@ def test_known_variances_are_in_the_datas_units():
 
 
 @pytest.mark.parametrize("name", ["poisson", "ordinal", "limits"])
+@as_strangers
 def test_pictures_stay_in_the_outputs_range(name):
     training, observed, targets = cohort(name)
     model = build(name).fit(training, **QUICK)

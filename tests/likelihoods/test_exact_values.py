@@ -15,7 +15,7 @@ from magmaclust_torch.likelihoods.outcome import Outcome
 from magmaclust_torch.likelihoods.transforms import Warp
 from magmaclust_torch.metrics import match
 
-from ..support import close, long_frame
+from ..support import as_strangers, close, long_frame
 
 NOISE, DEGREES = 0.3, 5.0
 
@@ -290,6 +290,7 @@ def test_means_in_the_datas_units_have_the_lognormal_moments():
     )
 
 
+@as_strangers
 def test_a_column_of_flags_censors_as_a_limit_does():
     frame = families.simulate("limits", 40)
     flags = pd.Series(

@@ -6,6 +6,8 @@ import torch
 import magmaclust_torch as mc
 from benchmarks import families
 
+from ..support import as_strangers
+
 BERNOULLI = gpytorch.likelihoods.BernoulliLikelihood()
 
 
@@ -52,6 +54,7 @@ def test_what_cannot_work_is_refused_at_construction(options, message):
         ("limits", 3.5, "change `limits`"),
     ],
 )
+@as_strangers
 def test_an_impossible_value_is_named_with_its_row(name, wrong, remedy):
     frame = families.simulate(name, 12, 4).astype({"Output": float}).rename(lambda row: row + 100)
     model = mc.MagmaClust(1, **families.FAMILIES[name][0]).fit(frame, tol=1e-2)

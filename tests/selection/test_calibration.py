@@ -7,7 +7,7 @@ import magmaclust_torch as mc
 from magmaclust_torch.metrics import match
 from magmaclust_torch.selection.calibration import calibrate, variance_scale
 
-from ..support import close, long_frame, split
+from ..support import as_strangers, close, long_frame, split
 
 
 def test_the_scale_widens_every_form_of_a_forecast_and_moves_nothing_else(fitted, parts):
@@ -39,6 +39,7 @@ def test_the_scale_lasts_until_the_next_fit(fitted, parts, tmp_path):
 @pytest.mark.parametrize(
     ("true", "known", "expected"), [(3, 0, 3), (3, 2, 3), (1, 0, 1), (0.2, 0, 1), (1e6, 0, 100)]
 )
+@as_strangers
 def test_the_scale_of_gaussian_errors_is_found(fitted, true, known, expected):
     forecast = fitted.predict(None, np.linspace(0, 10, 8)).most_probable().to_frame()
     variance = np.tile(true * forecast["Var"] + known * forecast["Var"].mean(), (2000, 1))
@@ -49,6 +50,7 @@ def test_the_scale_of_gaussian_errors_is_found(fitted, true, known, expected):
     assert found == pytest.approx(expected, rel=0.06 if true in (1, 3) else 0)
 
 
+@as_strangers
 def test_heavy_tails_are_mended_without_widening_the_centre():
     rng, x = np.random.default_rng(0), np.arange(4.0)
     model = mc.MagmaClust(1, individual_kernel="constant", individual_scale=True)

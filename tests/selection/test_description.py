@@ -82,7 +82,7 @@ def test_the_command_takes_a_row_without_searching_again(tmp_path, monkeypatch, 
     fit, saved = ["fit", str(data), "--quiet", "--out"], str(tmp_path / "a" / "model.pt")
     assert main([*fit, str(tmp_path / "a"), "--clusters", "auto", *fixed]) == 0
     described = pd.read_csv(tmp_path / "a" / "descriptive_memberships.csv")
-    monkeypatch.setattr("magmaclust_torch.selection.fitter.Fitter.fit", None)
+    monkeypatch.setattr("magmaclust_torch.selection.trials.Trials.fit", None)
     assert main([*fit, str(tmp_path / "b"), "--search", saved, "--clusters", "descriptive"]) == 0
     assert pd.read_csv(tmp_path / "b" / "memberships.csv").equals(described)
     assert "taken by hand" in (tmp_path / "b" / "report.html").read_text()
