@@ -260,3 +260,17 @@ def test_two_ranks_learn_one_model_by_mini_batches(tmp_path):
     close(*(model.log_prob(new) for model in models), 1e-8)
     found = pd.concat(map(labels, models))
     assert adjusted_rand_score(found.index % 2, found) == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("sharing", ["shared", "cluster"])
+def test_long_records_at_repeated_times_have_the_plain_covariance(sharing, dtype):
+    model = mc.MagmaClust(2, individual_kernel="multiscale + trend", individual_params=sharing)
+    model.prepare(cohort_of(records())).to(dtype)
+    rows = records(3, length=150).round({"Input": 0})[["Input", "Measure"]]
+    x = torch.tensor(rows.to_numpy()).view(3, 150, 2)
+    with torch.no_grad():
+        for parameter in model.individual_kernel.parameters():
+            parameter += torch.linspace(0, 0.3, parameter.numel()).view_as(parameter)
+        for functions in (process.functions() for process in processes_of(model)):
+            torch.testing.assert_close(functions.gram_matrix(x), functions.covariance(x, x))

@@ -102,7 +102,7 @@ class ChunkTerms:
         if layout.kind is Gridded and pairs is not None:
             kind = partial(Gridded, size=len(layout.grid), index=chunk.grid_index, pairs=pairs)
             return QuadraticTerms(solved, at_points(solver, solved.residual, None), kind)
-        prior = mean.covariance(x, x) if pairs is None else self._pick("mean", pairs)
+        prior = mean.gram_matrix(x) if pairs is None else self._pick("mean", pairs)
         if layout.kind is Projected and basis.is_sparse:
             products = at_points(solver, solved.residual, prior)
             products = projected_by_output(products, basis.kronecker_features(x))

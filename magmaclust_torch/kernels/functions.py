@@ -180,6 +180,8 @@ class Coregional:
     mixings: list[Tensor]
 
     def __post_init__(self) -> None:
+        if len(self.parts) == 1:  # Nearly singular saved models keep their rounding.
+            return
         # A scale costs less on a mixing than on a matrix of all the points.
         self.mixings = [
             mixing * part.scale[..., None, None] if isinstance(part, Scaled) else mixing

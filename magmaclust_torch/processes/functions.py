@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.functions import Covariance, OfInputs
+from ..kernels.gram import gram_matrix
 from ..kernels.markov import StateSpace, state_space
 from ..kernels.pointwise import Level
 
@@ -41,6 +42,10 @@ class Functions:
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Return (1 or K, ..., n, m)."""
         return self.each(lambda row, a, b: row.kernel(a, b, False), x1, x2)
+
+    def gram_matrix(self, x: Tensor) -> Tensor:
+        """Return `covariance(x, x)`, by a way that cannot be traced."""
+        return self.each(lambda row, a: gram_matrix(row.kernel, a), x)
 
     def variance(self, x: Tensor) -> Tensor:
         """Return (1 or K, ..., n)."""

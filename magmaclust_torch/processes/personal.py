@@ -34,7 +34,8 @@ class PersonalProcess(NamedTuple):
         return self._replace(functions=self.shared.functions(deltas))
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.scaled(self.functions.covariance(x1, x2))
+        functions = self.functions
+        return self.scaled(functions.gram_matrix(x1) if x1 is x2 else functions.covariance(x1, x2))
 
     def variance(self, x: Tensor) -> Tensor:
         return self.scaled(self.functions.variance(x))
