@@ -164,23 +164,21 @@ class CrossValidator:
         )
 
     def _errors(self, fold: Matched) -> np.ndarray:
-        unit = self._units[fold.targets.output_index()]
+        unit, spread = self._units[:, fold.targets.output_index()]
         gaps, sides = np.r_[-_MIDDLES, _MIDDLES][:, None], fold.targets.censoring
         cdf = fold.mixture.cdf(fold.y + torch.from_numpy(gaps * unit))
         errors = crps.errors(cdf, torch.from_numpy(gaps > 0), sides).numpy()
-        # With several outputs, each counts in its own units.
-        widths = np.tile(np.diff(_EDGES), 2)[:, None] * (unit if len(self._units) == 1 else 1)
-        return errors * np.sqrt(widths)
+        # Outputs count in their spreads. In steps, one that hardly moves would outweigh the rest.
+        width = unit if self.cohort.schema.n_outputs == 1 else unit / spread
+        return errors * np.sqrt(np.tile(np.diff(_EDGES), 2)[:, None] * width)
 
     @cached_property
     def _units(self) -> np.ndarray:
-        """(O,) the mean change from one observation to the next."""
+        """(2, O) the mean change from one observation to the next, and the standard deviation."""
         y, output = pd.Series(to_numpy(self.cohort.y)), self.cohort.output_index()
         y = y.mask(y.groupby(output).transform(lambda v: is_wild(v.to_numpy())).astype(bool))
         steps = y.groupby([self.cohort.owner, output]).diff().abs().groupby(output).mean()
-        steps = steps.where(steps > 0, y.groupby(output).std())
-        return (
-            steps.reindex(range(self.cohort.schema.n_outputs))
-            .where(lambda s: s > 0, 1.0)
-            .to_numpy()
-        )
+        spreads = y.groupby(output).std()
+        both = pd.concat([steps.where(steps > 0, spreads), spreads], axis=1)
+        both = both.reindex(range(self.cohort.schema.n_outputs))
+        return both.where(both > 0, 1.0).to_numpy().T

@@ -20,7 +20,9 @@ from .trials import Job, Trial, Trials
 
 _LARGE = 200_000  # Observations, past which a fit takes minutes.
 _WIDE_RATIO = 3.0  # Of the largest value to the least; below it, a logarithm changes little.
-_FOR_LARGE = 3  # The first candidates, which are all that a large cohort gets.
+# The first candidates, which are all that a large cohort gets. It compares them on a sample, where
+# a low rank would gain from a scarcity that the whole cohort does not have.
+_FOR_LARGE = 2
 
 
 def is_large(cohort: Panel) -> bool:

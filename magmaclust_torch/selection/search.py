@@ -79,7 +79,8 @@ def select_model(
     Returns:
         A selection whose `predict` is the average, and whose `best` is the best single model. Its
         table has each candidate's options; its held-out `crps`, `nlpd`, `mse` and `coverage`; its
-        `lag` in NLPD behind the best, with `lag_se`; its `weight`; and its `status`.
+        `lag` in NLPD behind the best, with `lag_se`; its `weight`; and its `status`. With several
+        outputs, the `crps` is in each one's standard deviations.
 
     Examples:
         >>> import magmaclust_torch as mc

@@ -111,3 +111,15 @@ def test_given_candidates_ties_and_failures(parts, capsys):
     ):
         with pytest.raises(ValueError, match=message):
             mc.select_model(parts[0], candidates=bad)
+
+
+def test_an_output_that_hardly_moves_does_not_outweigh_the_others():
+    data = mc.simulate(24, n_points=10, seed=1)
+    rng, late = np.random.default_rng(0), data.groupby("ID").cumcount() >= 8
+    # A weight that is copied from visit to visit, with a rare new weighing.
+    data["weight"] = rng.normal(80, 15, 25)[data["ID"]] + 3.0 * (late & (data["ID"] % 8 == 0))
+    cohort = mc.Cohort.from_frame(data, output=["Output", "weight"])
+    candidates = [{"n_clusters": 1, "individual_kernel": k} for k in ("constant", "constant + rbf")]
+    scores = mc.select_model(cohort, candidates=candidates, n_jobs=1).table["crps"]
+    # In standard deviations, where a forecast that knows nothing has 0.56.
+    assert scores.between(0.02, 0.56).all()
