@@ -17,6 +17,7 @@ _MOVED = {
     "_record": {"Record": "inference.state"},
     "data.covariates.coding": {"Coding": "covariates.coding"},
     "data.covariates.design": {"Column": "covariates.design", "Design": "covariates.design"},
+    "data.covariates.follow_up": {"FollowUp": "events.follow_up"},
     "data.design": {"Design": "storage.legacy:Attributes"},
     "data.event": {"Event": "events.event"},
     "data.terms": {"Terms": "storage.legacy:Attributes"},
