@@ -16,6 +16,22 @@ from magmaclust_torch.runtime import decompositions, memory, ranks, unpickling
 from .support import close
 
 
+@pytest.mark.parametrize("n_matrices", [1, 3])
+def test_rows_of_three_clusters_meet_their_own_matrices_or_a_shared_one(n_matrices):
+    generator = torch.Generator().manual_seed(0)
+    root, rows = (
+        torch.randn(shape, generator=generator, dtype=torch.float64, requires_grad=True)
+        for shape in ((n_matrices, 2, 4, 4), (3, 2, 5, 4))
+    )
+    noise = torch.ones(n_matrices, 2, 4, dtype=torch.float64, requires_grad=True)
+
+    def invert(root, noise, rows):
+        return linalg.invert(root @ root.mT, noise, None, rows)
+
+    close(invert(root, noise, rows)[2], rows @ (root @ root.mT + torch.eye(4)).inverse())
+    assert torch.autograd.gradcheck(invert, (root, noise, rows))
+
+
 def test_large_batches_are_cut_to_what_cuda_can_do(monkeypatch):
     matrices, sizes = torch.rand(7, 3, 3).double(), []
     matrices = matrices @ matrices.mT + torch.eye(3)

@@ -108,9 +108,12 @@ class HyperPosterior:
         """Return (K,) the KL divergences from the prior."""
         return (trace(self.excess) + self._moments[2]) * 0.5
 
-    def departure(self, features: Tensor) -> Tensor:
-        """Map features (1 or K, ..., r) to the posterior mean less the prior's (K, ...)."""
-        return _times(features, self.mean[..., None])[..., 0]
+    def departure(self, features: Tensor, draw: Tensor | None = None) -> Tensor:
+        """Map features (1 or K, ..., r) to the posterior mean less the prior's (K, ...).
+
+        A `draw` (K, r) of u takes the place of its mean.
+        """
+        return _times(features, (self.mean if draw is None else draw)[..., None])[..., 0]
 
     def at(
         self, x: Tensor, prior_mean: Tensor, features: Tensor, reduced: Tensor | None = None

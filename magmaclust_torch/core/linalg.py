@@ -101,6 +101,11 @@ def invert(
     The factorisation runs in the dtype of `noise`. The results are float64, because what is built
     from them largely cancels. The inverse is zero on the padding; `rows` is (..., S, n).
     """
+    if covariance.ndim == rows.ndim == 4 and covariance.shape[0] == noise.shape[0] < rows.shape[0]:
+        # Clusters that share a matrix go through it side by side, since a batch would copy it.
+        together = rows.transpose(0, 1).flatten(1, 2)[None]
+        inverse, log_det, solved = invert(covariance, noise, mask, together)
+        return inverse, log_det, solved[0].unflatten(1, (rows.shape[0], -1)).transpose(0, 1)
     arguments = covariance.to(noise.dtype), noise, mask, rows
     return _Invert.apply(*arguments) if torch.is_grad_enabled() else _Invert.forward(*arguments)
 

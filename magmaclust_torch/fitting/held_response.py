@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.solvers import DenseSolver
 from ..core.sums import Sums
-from ..core.terms import at_points
 from ..inference.em import EM
 from ..runtime import threads
 from .linear_response import LinearResponse, Response, inverse_root
@@ -145,16 +145,17 @@ class HeldResponse(LinearResponse):
             x, design, members = block.chunk.x, block.chunk.design, block.chunk.members
             columns = basis.features(x)
             mean = basis.functions.prior(x, design) + means.departure(columns)
-            solved = at_points(block.dense_solver(), block.y - mean[:, :, None], None)
+            solver, residual = block.dense_solver(), block.y - mean[:, :, None]
             if design is not None:
                 design = em.processes.covariates.expanded(design)
                 columns = torch.cat([design.expand(len(columns), -1, -1, -1), columns], -1)
-                each = (columns.mT @ (solved.matrix @ design)).flatten(2)
+                each = (columns.mT @ _solve(solver, design[None])).flatten(2)
                 products += (weighted[:, members].mT @ each).view_as(products)
-            yield (
-                members[members < size],
-                (solved.vector @ columns)[:, members < size].transpose(0, 1),
-            )
+            # Clusters that share a matrix go through it side by side, since a batch would copy it.
+            residual = residual.unflatten(0, (len(solver.factor), -1)).permute(0, 2, 4, 1, 3)
+            solved = _solve(solver, residual.flatten(3)).view(residual.shape).movedim(3, 1)
+            scores = torch.einsum("kpns,kpnc->pskc", solved.flatten(0, 1), columns)
+            yield members[members < size], scores[members < size]
 
     def _complete(
         self, own: Tensor, cross: Tensor, to_shifts: Tensor, to_logit: Tensor
@@ -178,3 +179,8 @@ class HeldResponse(LinearResponse):
         whole[size:, :size] = (cross @ to_shifts).flatten(0, 1)
         whole[:size, size:] = whole[size:, :size].T
         return whole, torch.cat([gradient, -self.sums.hyper_posterior.mean.flatten()])
+
+
+def _solve(solver: DenseSolver, columns: Tensor) -> Tensor:
+    """Return Psi^-1 columns without the inverse, which costs more than these few columns do."""
+    return solver.back_substitute(solver.whiten(columns.to(solver.factor.dtype))).double()

@@ -223,7 +223,7 @@ class _MiniBatch:
         chunk, size = chunk.to(self.processes.device), len(self.population.rows)
         with torch.no_grad():
             basis = self.posterior.basis
-            departure = (basis.features(chunk.x) @ self.weights[:, None, :, None])[..., 0]
+            departure = self.posterior.q.departure(basis.features(chunk.x), self.weights)
             mean = basis.functions.prior(chunk.x) + departure
         if chunk.design is not None:
             mean = mean + self.processes.covariates.shift(chunk.design)
