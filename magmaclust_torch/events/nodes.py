@@ -24,7 +24,7 @@ from ..data.lookup import all_rows
 from ..data.panel import Panel
 from ..likelihoods.observations import Observations
 from ..runtime.arrays import take
-from ..runtime.decompositions import eigh
+from ..runtime.decompositions import made_definite
 from ..runtime.quasi_random import standard_nodes
 from .expected_survival import log_expected_survival
 from .follow_up import FollowUp
@@ -212,11 +212,8 @@ def draw(mean: Tensor, covariance: Tensor, pairs: int) -> Tensor:
     covariance = covariance.double()
     jitter = _JITTER * covariance.detach().diagonal(dim1=-2, dim2=-1).abs() + 1e-300
     factor = cholesky(covariance + jitter.diag_embed())
-    if (failed := factor.isnan().any(-1).any(-1, keepdim=True)).any():
-        # Where data leave next to nothing of a large prior, rounding makes the rest indefinite.
-        values = eigh(covariance.detach().nan_to_num())[0]
-        repair = 2 * values[..., :1].abs() + _JITTER * values[..., -1:].abs()
-        factor = cholesky(covariance + (jitter + repair * failed).diag_embed())
+    if factor.isnan().any():
+        factor = cholesky(made_definite(covariance) + jitter.diag_embed())
     z = standard_nodes(covariance.shape[-1], pairs).to(mean.device)
     departures = (factor @ z.T).movedim(-1, 0)
     return mean + departures.unflatten(-1, mean.shape[-2:])

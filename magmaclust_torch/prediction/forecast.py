@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, distributions
 
 from ..runtime.arrays import take
-from ..runtime.decompositions import jittered_cholesky
+from ..runtime.decompositions import posterior_cholesky
 from ..runtime.snapshot import grad_mode
 from .components import Components, Tails
 from .forecaster import Forecaster
@@ -110,7 +110,7 @@ class Forecast:
             if not chosen.outcomes.is_plain or chosen.tails is not None:
                 return Observed(chosen, self.scale * covariance, self.dtype)
             covariance = covariance + noise.diag_embed() * self.noise
-            factor = jittered_cholesky(self.scale * covariance).to(self.dtype)
+            factor = posterior_cholesky(self.scale * covariance).to(self.dtype)
             return distributions.MultivariateNormal(
                 chosen.latent_means.to(factor), scale_tril=factor
             )

@@ -13,7 +13,7 @@ from ..inference.block import Block
 from ..inference.local_factors.sites import Sites
 from ..likelihoods.outcome import Outcome
 from ..likelihoods.outcomes import Outcomes
-from ..runtime.decompositions import jittered_cholesky
+from ..runtime.decompositions import posterior_cholesky
 from .components import Components
 from .conditioning import Context
 
@@ -52,7 +52,7 @@ class Observed(distributions.Distribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        rows, factor = self.rows, jittered_cholesky(self.covariance)
+        rows, factor = self.rows, posterior_cholesky(self.covariance)
         centred = distributions.MultivariateNormal(0 * rows.latent_means, scale_tril=factor)
         g, (log_shares, factors) = centred.sample(sample_shape), self._scales()
         if len(factors) > 1:  # One scale holds for the whole of a curve.
@@ -87,7 +87,7 @@ class Observed(distributions.Distribution):
             table.expand(len(y), *table.shape).flatten(0, 1)[None]
             for table in (rows.latent_means, factors * rows.noise, scaled)
         )
-        y, factor = y.flatten(0, 1)[:, None], jittered_cholesky(covariance)
+        y, factor = y.flatten(0, 1)[:, None], posterior_cholesky(covariance)
         x, members = rows.output[None, :, None].expand(len(y), -1, 1), sides[:, :1].long()
         known: Any = _Known(rows.outcomes, mean, factor @ factor.mT, noise)
         block = Block(Chunk(members, x, y, members, None, None, sides, None), known)

@@ -16,7 +16,7 @@ from ..likelihoods.outcomes import Outcomes
 from ..likelihoods.quadrature import FINE, along_first
 from ..processes.posterior import Posterior
 from ..runtime.arrays import to_numpy
-from ..runtime.decompositions import jittered_cholesky
+from ..runtime.decompositions import posterior_cholesky
 from .components import Components
 from .mixture import Mixture
 from .slopes import differences, either_side, half_step, response_slopes, slope_factor
@@ -47,7 +47,7 @@ def mean_distribution(
     mean, covariance = at.mean, posterior.covariance(at, at)
     if outcomes is not None and not outcomes.is_plain:
         mean, covariance = _in_data_units(outcomes.noise_free(), at.x[:, -1], mean, covariance)
-    return _gaussians(mean, jittered_cholesky(covariance), dtype)
+    return _gaussians(mean, posterior_cholesky(covariance), dtype)
 
 
 def slope_distribution(

@@ -22,7 +22,7 @@ from ..likelihoods.quadrature import along_first
 from ..likelihoods.transforms import IDENTITY
 from ..processes.sharing import Process
 from ..runtime.arrays import take
-from ..runtime.decompositions import jittered_cholesky
+from ..runtime.decompositions import jittered_cholesky, made_definite
 from .components import Components
 from .forecast import Forecast
 from .forecaster import Forecaster
@@ -81,10 +81,8 @@ def differences(values: Tensor, gaps: Tensor) -> Tensor:
 
 def slope_factor(covariance: Tensor, gaps: Tensor) -> Tensor:
     """Map the covariances (K, 2 R, 2 R) `either_side` to the slopes' Cholesky factors (K, R, R)."""
-    covariance = differences(differences(covariance, gaps).mT, gaps)
-    # Rounding leaves it short of positive, by more than a jitter.
-    floor = -2 * torch.linalg.eigvalsh(covariance.detach())[:, :1].clamp_max(-1e-300)
-    return jittered_cholesky(covariance + floor.expand(-1, len(gaps)).diag_embed())
+    # Rounding leaves them short of positive, by more than a jitter.
+    return jittered_cholesky(made_definite(differences(differences(covariance, gaps).mT, gaps)))
 
 
 def response_slopes(outcomes: Outcomes, output: Tensor, g: Tensor) -> Tensor:

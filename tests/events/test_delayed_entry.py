@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import magmaclust_torch as mc
+from magmaclust_torch.events import nodes
 from magmaclust_torch.events.expected_survival import log_expected_survival
 from magmaclust_torch.fitting.fit_in_progress import Fit
 from magmaclust_torch.model.base import processes_of
+from magmaclust_torch.runtime import decompositions
 
 from ..support import close
 
@@ -145,9 +147,27 @@ def test_cumulative_incidence_never_falls(delayed):
     assert risks.groupby(["ID", "Input"])["Risk"].sum().max() <= 1 + 1e-12
 
 
-def test_a_curve_that_the_data_pin_down_has_a_finite_risk(dropout):
+def test_a_curve_that_the_data_pin_down_has_a_finite_risk_and_finite_draws(dropout):
     """Rounding then leaves its covariance indefinite."""
     data = dropout[0].assign(Output=lambda d: d.groupby("ID")["Output"].transform("first"))
     model = mc.MagmaClust(1, "trend", "constant", event=mc.Event()).prepare(data)
     model.individual_kernel.constant, model.likelihood.noise = torch.tensor(1e8), 1e-7
     assert np.isfinite(model.risk(data.query("Input < 3"), [6.0])[["Risk", "Upper"]]).all(axis=None)
+    for noise in (True, False):
+        curves = model.predict(data.query("Input < 3"), np.linspace(0, 6, 14), noise)
+        for id in curves.ids[:10]:
+            assert (draw := curves.distribution(id).sample()).isfinite().all()
+            assert curves.distribution(id).log_prob(draw).isfinite()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_rounding_in_either_triangle_leaves_finite_draws_and_spares_the_others(transposed):
+    rounding = 1e-16 * torch.tensor([[1.0, 30.0], [0.0, 1.0]], dtype=torch.float64)
+    sound = torch.tensor([[4.0, 1.0], [1.0, 2.0]], dtype=torch.float64)
+    both = torch.stack([rounding.T if transposed else rounding, sound])[None]
+    mean = torch.zeros(1, 2, 2, 1, dtype=torch.float64)
+    draws = nodes.draw(mean, both, 8)
+    assert draws[:, :, 0].abs().max() < 1e-6
+    close(draws[:, :, 1:], nodes.draw(mean[:, 1:], both[:, 1:], 8), 1e-9)
+    factors = decompositions.posterior_cholesky(both)
+    close(factors @ factors.mT, both, 1e-8)
