@@ -93,6 +93,19 @@ def with_noise(covariance: Tensor, noise: Tensor, mask: Tensor | None) -> Tensor
     return masked(covariance.to(noise.dtype), mask) + noise.diag_embed()
 
 
+def rows_by_matrix(rows: Tensor, n_matrices: int) -> Tensor:
+    """Map (K, P, S, n) to (G, P, K S / G, n), for G = 1 or K matrices.
+
+    Clusters that share a matrix then go through it side by side, where a batch would copy it.
+    """
+    return rows.unflatten(0, (n_matrices, -1)).transpose(1, 2).flatten(2, 3)
+
+
+def rows_by_cluster(rows: Tensor, n_clusters: int) -> Tensor:
+    """Undo `rows_by_matrix`."""
+    return rows.unflatten(2, (n_clusters // rows.shape[0], -1)).transpose(1, 2).flatten(0, 1)
+
+
 def invert(
     covariance: Tensor, noise: Tensor, mask: Tensor | None, rows: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -102,10 +115,8 @@ def invert(
     from them largely cancels. The inverse is zero on the padding; `rows` is (..., S, n).
     """
     if covariance.ndim == rows.ndim == 4 and covariance.shape[0] == noise.shape[0] < rows.shape[0]:
-        # Clusters that share a matrix go through it side by side, since a batch would copy it.
-        together = rows.transpose(0, 1).flatten(1, 2)[None]
-        inverse, log_det, solved = invert(covariance, noise, mask, together)
-        return inverse, log_det, solved[0].unflatten(1, (rows.shape[0], -1)).transpose(0, 1)
+        inverse, log_det, solved = invert(covariance, noise, mask, rows_by_matrix(rows, 1))
+        return inverse, log_det, rows_by_cluster(solved, rows.shape[0])
     arguments = covariance.to(noise.dtype), noise, mask, rows
     return _Invert.apply(*arguments) if torch.is_grad_enabled() else _Invert.forward(*arguments)
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.linalg import rows_by_cluster, rows_by_matrix
 from ..core.solvers import DenseSolver
 from ..core.sums import Sums
 from ..inference.em import EM
@@ -151,10 +152,8 @@ class HeldResponse(LinearResponse):
                 columns = torch.cat([design.expand(len(columns), -1, -1, -1), columns], -1)
                 each = (columns.mT @ _solve(solver, design[None])).flatten(2)
                 products += (weighted[:, members].mT @ each).view_as(products)
-            # Clusters that share a matrix go through it side by side, since a batch would copy it.
-            residual = residual.unflatten(0, (len(solver.factor), -1)).permute(0, 2, 4, 1, 3)
-            solved = _solve(solver, residual.flatten(3)).view(residual.shape).movedim(3, 1)
-            scores = torch.einsum("kpns,kpnc->pskc", solved.flatten(0, 1), columns)
+            solved = _solve(solver, rows_by_matrix(residual, len(solver.factor)).mT).mT
+            scores = torch.einsum("kpsn,kpnc->pskc", rows_by_cluster(solved, len(mean)), columns)
             yield members[members < size], scores[members < size]
 
     def _complete(
